@@ -1,0 +1,204 @@
+"""The union bound on the bit error rate, and the SNR at which it meets a target."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from maim_torch.checks import (
+    align_noise,
+    check_complex,
+    check_joint_points,
+    check_noise_values,
+    check_symbols,
+    describe,
+    exact_log2,
+)
+from maim_torch.geometry import squared_norm
+from maim_torch.modulation import hamming_table
+
+_CHUNK_PAIRS = 2**19
+
+
+class SymbolPairs(NamedTuple):
+    """The ordered pairs of symbols, in K classes that give equal distances on any two anchors."""
+
+    first: Tensor  # [K], one pair of each class
+    second: Tensor
+    count: Tensor  # [K], the pairs in the class
+    bit_errors: Tensor  # [K], the sum of their Hamming distances
+
+    def factored(self) -> tuple[Tensor, Tensor]:
+        """``energy`` and ``ratio`` with ``‖a·first − b·second‖² = energy · ‖a − b·ratio‖²``."""
+        # A symbol at the origin moves aside by a rounding error, to be divided by.
+        least = torch.finfo(self.first.dtype).eps
+        first = self.first.where(self.first.abs() > least, least)
+        return first.abs().square(), self.second / first
+
+
+def symbol_pairs(symbols: Tensor) -> SymbolPairs:
+    """Merge the pairs that differ by a common phase: 4 classes for QPSK, 244 for 32-QAM."""
+    order = len(symbols)
+    pair = torch.arange(order * order, device=symbols.device)
+    classes = pair  # trained symbols each need their own gradient, so none are merged
+    if not (symbols.requires_grad and torch.is_grad_enabled()):
+        limits = torch.finfo(symbols.dtype)
+        scaled = symbols / symbols.abs().max().clamp(min=limits.tiny)
+        turned = torch.outer(scaled.sgn().conj().where(scaled != 0, 1), scaled).flatten()
+        classes = torch.zeros_like(pair)
+        for key in (scaled.abs().repeat_interleave(order), turned.real, turned.imag):
+            rank = (key / (16 * limits.eps)).round().unique(return_inverse=True)[1]
+            classes = (classes * len(pair) + rank).unique(return_inverse=True)[1]
+    count = torch.bincount(classes)
+    chosen = torch.zeros_like(count).scatter_reduce(0, classes, pair, "amin", include_self=False)
+    hamming = hamming_table(order, symbols.device).flatten()
+    bit_errors = torch.zeros_like(count).index_add(0, classes, hamming)
+    first, second = symbols[chosen // order], symbols[chosen % order]
+    return SymbolPairs(first, second, count.to(symbols.real), bit_errors.to(symbols.real))
+
+
+def _check_link(channels: Tensor, symbols: Tensor) -> int:
+    """Check the anchors and the alphabet, and give the bits per use."""
+    check_complex("channels", channels, "N, R")
+    num_bits = exact_log2("the number of anchors", channels.shape[-2]) + check_symbols(symbols)
+    check_joint_points(channels.shape[-2], len(symbols))
+    if num_bits == 0 or channels.shape[-1] == 0:
+        raise ValueError(
+            f"channels and symbols must carry at least one bit to one antenna, got "
+            f"{describe(channels)} and {len(symbols)} symbols"
+        )
+    return num_bits
+
+
+def _over_pairs(
+    reduce: Callable[..., Tensor], channels: Tensor, symbols: Tensor, *per_channel: Tensor
+) -> Tensor:
+    """``reduce(distances [C, T], weights [T], *per_channel)`` in chunks of C channels.
+
+    The T terms cover all pairs of joint points; the bound is ``Σ weight · Q(distance / √(2 N0))``.
+    """
+    num_bits = _check_link(channels, symbols)
+    num_anchors = channels.shape[-2]
+    pairs = symbol_pairs(symbols.to(channels))
+    row, column = torch.triu_indices(num_anchors, num_anchors, device=channels.device)
+    hamming = hamming_table(num_anchors, channels.device)[row, column].unsqueeze(-1)
+    directions = 1 + (row != column).unsqueeze(-1)
+    weights = (directions * (pairs.bit_errors + hamming * pairs.count)).flatten()
+    (terms,) = torch.where(weights > 0)  # a point paired with itself costs no bits
+    weights = weights[terms] / (num_bits * 2**num_bits)
+
+    def reduce_chunk(part: Tensor, *extras: Tensor) -> Tensor:
+        first = part[:, row, None] * pairs.first.unsqueeze(-1)
+        second = part[:, column, None] * pairs.second.unsqueeze(-1)
+        squared = squared_norm(first - second).flatten(1)[:, terms]
+        # The root has no gradient at zero.
+        distances = squared.where(squared != 0, 1).sqrt().where(squared != 0, 0)
+        return reduce(distances, weights, *extras)
+
+    batch = torch.broadcast_shapes(channels.shape[:-2], *(value.shape for value in per_channel))
+    flat = [channels.expand(*batch, -1, -1).reshape(-1, *channels.shape[-2:])]
+    flat += [value.expand(batch).reshape(-1, 1) for value in per_channel]
+    step = max(1, _CHUNK_PAIRS // (len(terms) * channels.shape[-1]))
+    chunks = zip(*(value.split(step) for value in flat), strict=True)
+    return torch.cat([reduce_chunk(*chunk) for chunk in chunks]).reshape(batch)
+
+
+def _log_bound(distances: Tensor, weights: Tensor, no: Tensor) -> Tensor:
+    # log_ndtr's gradient cancels far in the tail; this form of ln Q stays accurate.
+    margin = distances * (0.5 * no.rsqrt())
+    terms = (torch.special.erfcx(margin) * (weights / 2)).log() - margin.square()
+    return torch.logsumexp(terms, -1)
+
+
+def log_union_bound(channels: Tensor, symbols: Tensor, no: float | Tensor) -> Tensor:
+    """The natural log of :func:`union_bound`: finite, with useful gradients, at any SNR.
+
+    Example:
+        >>> from maim_torch import qam
+        >>> round(float(log_union_bound(torch.ones(1, 1) + 0j, qam(2), no=1e-4)))
+        -10006
+    """
+    _check_link(channels, symbols)
+    noise = align_noise(no, channels.shape[:-2], channels)
+    check_noise_values(noise)
+    return _over_pairs(_log_bound, channels, symbols, noise)
+
+
+def union_bound(channels: Tensor, symbols: Tensor, no: float | Tensor) -> Tensor:
+    r"""The paper's bound on the BER, ``[...]``, for anchors with ``channels`` ``[..., N, R]``.
+
+    .. math:: \frac{1}{NMB} \sum_{l \ne l'} w(l, l')\, Q(\|x_l - x_{l'}\| / \sqrt{2 N_0})
+
+    ``w`` is the Hamming distance of two labels. Gradients reach all three arguments.
+
+    Example:
+        >>> from maim_torch import qam
+        >>> round(float(union_bound(torch.ones(1, 1) + 0j, qam(2), no=0.5)), 5)  # Q(2)
+        0.02275
+    """
+    return log_union_bound(channels, symbols, no).exp()
+
+
+def _newton_step(squared: Tensor, weights: Tensor, snr: Tensor, target: float) -> Tensor:
+    """The change of linear SNR that takes the tangent of the log bound to the target."""
+    tiny = torch.finfo(snr.dtype).tiny
+    # Far terms add nothing, and unclamped they would be slow denormals.
+    exponent = (squared * snr).clamp(tiny, -0.8 * math.log(tiny))
+    margin = exponent.sqrt()
+    bound = (margin.erfc() * weights).sum(-1, keepdim=True) / 2
+    fall = ((-exponent).exp() * margin * weights).sum(-1, keepdim=True) / (2 * math.sqrt(math.pi))
+    return (bound / target).log() * (snr * bound / fall).detach()
+
+
+def required_snr_db(channels: Tensor, symbols: Tensor, target: float = 1e-3) -> Tensor:
+    """The Es/N0 in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
+
+    It is infinite where coinciding points alone exceed the target. It is differentiable.
+
+    Example:
+        >>> from maim_torch import qam
+        >>> round(float(required_snr_db(torch.ones(1, 1) + 0j, qam(2))), 2)
+        6.79
+    """
+    _check_link(channels, symbols)
+    lowest = torch.finfo(channels.dtype).tiny ** 0.6
+    if not lowest <= target < 0.5:
+        raise ValueError(f"target must be in [{lowest:.0e}, 0.5) in {channels.dtype}, got {target}")
+
+    def solve(distances: Tensor, weights: Tensor) -> Tensor:
+        eps = torch.finfo(distances.dtype).eps
+        total = weights.sum()
+        unit = ((distances.square() * weights).sum(-1, keepdim=True) / total).sqrt().detach()
+        coincide = distances <= 4 * eps * unit
+        hopeless = (coincide * weights).sum(-1, keepdim=True) / 2 >= target
+        unit = unit.where(~hopeless, 1)
+        squared = (distances.where(~coincide, 0) / (2 * unit)).square().where(~hopeless, 0.25)
+        # The log bound is convex in the linear SNR. Jensen's inequality gives a start below
+        # the root, and from there Newton's method rises to it without overshooting.
+        snr = torch.full_like(unit, 2 * NormalDist().inv_cdf(target / float(total)) ** 2)
+        with torch.no_grad():
+            active = torch.arange(len(snr), device=snr.device)
+            while len(active):
+                step = _newton_step(squared[active], weights, snr[active], target)
+                snr[active] += step
+                active = active[(step > math.sqrt(eps) * snr[active]).squeeze(-1)]
+        if squared.requires_grad:  # at the root, a Newton step carries the implicit gradient
+            step = _newton_step(squared, weights, snr, target)
+            snr = snr + (step - step.detach())
+        return (10 * snr.log10() - 20 * unit.log10()).where(~hopeless, torch.inf).squeeze(-1)
+
+    return _over_pairs(solve, channels, symbols)
+
+
+def min_joint_distance(channels: Tensor, symbols: Tensor) -> Tensor:
+    """The smallest distance between two points of the joint constellation, ``[...]``.
+
+    Example:
+        >>> from maim_torch import qam
+        >>> min_joint_distance(torch.tensor([[1 + 0j], [1.5]]), qam(2))
+        tensor(0.5000)
+    """
+    return _over_pairs(lambda distances, _: distances.amin(-1), channels, symbols)

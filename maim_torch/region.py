@@ -1,0 +1,109 @@
+"""Where the antenna can stand: ports, and the cells that partition them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from maim_torch.checks import check_planar, check_port_count, check_positive, describe, exact_log2
+
+# Lengths that differ by less than this share of a cell's width count as equal.
+_CELL_TOLERANCE = 1e-6
+
+
+def port_spacing(wavelength: float, correlation: float) -> float:
+    r"""The paper's Lemma 1: the grid step, in meters, for a given correlation of neighbors.
+
+    .. math:: \Delta r = \lambda \sqrt{1 - \rho} / \pi
+
+    Example:
+        >>> round(port_spacing(wavelength=0.3, correlation=0.7), 4)
+        0.0523
+    """
+    check_positive("wavelength", wavelength)
+    if not 0 <= correlation < 1:
+        raise ValueError(f"correlation must be in [0, 1), got {correlation}")
+    return wavelength * math.sqrt(1 - correlation) / math.pi
+
+
+class Region:
+    """Any ports: ``positions`` ``[Q, 2]`` and the ``wavelength``, both in meters.
+
+    Example:
+        >>> region = Region.grid(half_width=1.0, wavelength=0.3, correlation=0.9)
+        >>> len(region.positions), region.center_ports(4).tolist()
+        (4489, [1088, 1121, 3299, 3332])
+    """
+
+    def __init__(self, positions: Tensor, wavelength: float) -> None:
+        check_planar("positions", positions, "Q")
+        if positions.ndim != 2 or not len(positions):
+            raise ValueError(f"positions must be [Q, 2] with Q ≥ 1, got {describe(positions)}")
+        check_port_count(len(positions))
+        if not positions.isfinite().all():
+            raise ValueError("positions must be finite, got NaN or infinity")
+        check_positive("wavelength", wavelength)
+        self.positions = positions
+        self.wavelength = wavelength
+
+    def __repr__(self) -> str:
+        return f"Region({len(self.positions)} ports, wavelength={self.wavelength})"
+
+    @classmethod
+    def grid(
+        cls, half_width: float | None = None, wavelength: float = 0.3, correlation: float = 0.9
+    ) -> "Region":
+        """The paper's square grid around the origin, numbered with x fastest.
+
+        ``half_width`` defaults to the paper's 10/3 wavelengths.
+        """
+        step = port_spacing(wavelength, correlation)
+        half_width = wavelength * 10 / 3 if half_width is None else half_width
+        check_positive("half_width", half_width)
+        side = int(min(2 * half_width / step, 1e15)) + 1
+        check_port_count(side * side)
+        # Python's own precision, so that each user of the grid can round to that of its input.
+        axis = (torch.arange(side, dtype=torch.float64) - (side - 1) / 2) * step
+        return cls(torch.cartesian_prod(axis, axis).flip(-1), wavelength)
+
+    def cell_counts(self, num_cells: int) -> tuple[int, int]:
+        """How many of ``num_cells`` equal rectangles lie along x, and how many along y."""
+        bits = exact_log2("the number of cells", num_cells)
+        width, height = (self.positions.amax(0) - self.positions.amin(0)).tolist()
+        if height <= _CELL_TOLERANCE * width:
+            return num_cells, 1
+        if width <= _CELL_TOLERANCE * height:
+            return 1, num_cells
+        return 2 ** (bits - bits // 2), 2 ** (bits // 2)
+
+    def cells(self, num_cells: int) -> Tensor:
+        """Each port's cell ``[Q]``, numbered with x fastest. A border joins the upper cell."""
+        return self._partition(num_cells)[0]
+
+    def center_ports(self, num_cells: int) -> Tensor:
+        """Each cell's port nearest to its center, ``[N]``."""
+        cells, off_center = self._partition(num_cells)
+        nearest = off_center.new_zeros(num_cells)
+        nearest.scatter_reduce_(0, cells, off_center, "amin", include_self=False)
+        (ports,) = torch.where(off_center <= nearest[cells] + _CELL_TOLERANCE)
+        lowest = cells.new_zeros(num_cells)
+        return lowest.scatter_reduce_(0, cells[ports], ports, "amin", include_self=False)
+
+    def _partition(self, num_cells: int) -> tuple[Tensor, Tensor]:
+        """Each port's cell, and its distance from that cell's center in cell widths."""
+        columns, rows = self.cell_counts(num_cells)
+        if num_cells > len(self.positions):
+            raise ValueError(f"{num_cells} cells need as many ports, got {len(self.positions)}")
+        offsets = self.positions.detach() - self.positions.detach().amin(0)
+        counts = offsets.new_tensor([columns, rows])
+        size = (offsets.amax(0) / counts).clamp(min=torch.finfo(offsets.dtype).tiny)
+        place = (offsets / size + _CELL_TOLERANCE).floor().minimum(counts - 1)
+        cells = place[:, 1].long() * columns + place[:, 0].long()
+        population = torch.bincount(cells, minlength=num_cells)
+        if not population.all():
+            empty = int(population.argmin())
+            raise ValueError(
+                f"cell {empty} (column {empty % columns}, row {empty // columns} of {columns} × "
+                f"{rows}) is empty; use fewer anchors, or a scheme without cells such as scheme6"
+            )
+        return cells, (offsets - (place + 0.5) * size).norm(dim=-1) / size.max()
