@@ -35,6 +35,18 @@ def at_ports(values: Tensor, ports: Tensor) -> Tensor:
     return values.gather(-2, ports.unsqueeze(-1).expand(*ports.shape, values.shape[-1]))
 
 
+def first_argmax_(values: Tensor, dim: int) -> Tensor:
+    """``values.argmax(dim)`` for finite values, which it uses up.
+
+    PyTorch's own is not vectorized on a CPU, and takes several times as long.
+    """
+    size = values.shape[dim]
+    places = torch.arange(size, dtype=values.dtype, device=values.device)
+    places = places.view(-1, *[1] * (values.ndim - 1 - dim % values.ndim))
+    below_max = values.sub_(values.amax(dim, keepdim=True)).sign_()
+    return torch.sub(places, below_max, alpha=size, out=below_max).amin(dim).long()
+
+
 def first_max(values: Tensor) -> Tensor:
     """The lowest place of the maximum on the last axis; values equal but for rounding tie."""
     best = values.amax(-1, keepdim=True)

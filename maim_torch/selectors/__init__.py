@@ -1,0 +1,77 @@
+"""Channels to anchors: the paper's schemes, local search and the learned selectors."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from maim_torch.region import Region
+from maim_torch.selectors.base import Selection, Selector
+from maim_torch.selectors.checkpoint import load_selector
+from maim_torch.selectors.classical import Scheme2, Scheme3, Scheme4, Scheme5, Scheme6
+from maim_torch.selectors.gumbel import GumbelSelector
+from maim_torch.selectors.learned import LearnedSelector
+from maim_torch.selectors.refine import Refine
+
+__all__ = ["LearnedSelector", "Selection", "Selector", "make_selector"]
+
+SELECTORS: dict[str, Callable[..., Selector]] = {
+    "scheme2": Scheme2,
+    "scheme3": Scheme3,
+    "scheme4": Scheme4,
+    "scheme5": Scheme5,
+    "scheme6": Scheme6,
+    "gumbel": GumbelSelector,
+    "learned": load_selector,
+}
+_OPTIMIZING = ("gumbel", "learned")
+
+
+def make_selector(
+    name: str, region: Region | None, num_anchors: int, symbols: Tensor, **options: Any
+) -> Selector:
+    """A selector in eval mode, by name.
+
+    Args:
+        name: ``scheme2`` … ``scheme6``, ``gumbel`` or ``learned``, alone or with ``+refine``.
+        region: May be ``None``, except for Schemes 2 to 4 and ``position_error``.
+        options: ``learned`` takes ``checkpoint``; ``gumbel`` takes ``steps`` and
+            ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All three take
+            ``generator``.
+
+    Example:
+        >>> import maim_torch as mt
+        >>> h = mt.MAChannel(mt.Region.grid())(mt.sample_paths(2))
+        >>> make_selector("scheme6+refine", None, 16, mt.qam(4))(h).channels.shape
+        torch.Size([2, 16, 1])
+    """
+    known = selector_options(name)
+    if unknown := sorted(options.keys() - known):
+        takes = ", ".join(sorted(known)) or "no options"
+        raise ValueError(f"{name} has no option {unknown[0]!r}; it takes {takes}")
+
+    def own(make: Callable[..., Selector]) -> dict[str, Any]:
+        return {key: options[key] for key in _keywords(make) & options.keys()}
+
+    base = name.removesuffix("+refine")
+    selector = SELECTORS[base](num_anchors, symbols, region, **own(SELECTORS[base]))
+    if base != name:
+        selector = Refine(selector, also_scheme6=base in _OPTIMIZING, **own(Refine))
+    return selector.eval()
+
+
+def selector_options(name: str) -> set[str]:
+    """The options that :func:`make_selector` takes for ``name``."""
+    base = str(name).removesuffix("+refine")
+    if base not in SELECTORS:
+        raise ValueError(
+            f"unknown selector {name!r}; expected one of {', '.join(SELECTORS)}, "
+            "alone or followed by +refine"
+        )
+    return _keywords(SELECTORS[base]) | (_keywords(Refine) if base != name else set())
+
+
+def _keywords(make: Callable[..., Selector]) -> set[str]:
+    parameters = inspect.signature(make).parameters.values()
+    return {each.name for each in parameters if each.kind is each.KEYWORD_ONLY}

@@ -1,0 +1,136 @@
+"""The union bound, split by anchor: what it costs to put an anchor at each port.
+
+Two anchors add ``A + hamming(c, c′) · B`` to the bound, where A and B depend on their channels
+alone. Every optimizing selector searches with these terms.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from maim_torch.bound import required_snr_db, symbol_pairs
+from maim_torch.geometry import real_coordinates
+from maim_torch.modulation import hamming_table
+
+# Search gains about this much on Scheme 6, so it starts by aiming that far below.
+EXPECTED_GAIN_DB = 1.5
+
+_CHUNK_TERMS = 2**17
+_MAX_SQUARED_MARGIN = 60.0  # beyond it erfc adds nothing, and would give slow denormals
+_LOWEST_SEARCH_BOUND = 1e-15
+_HOPELESS_SNR_DB = 40.0
+
+
+@dataclass(frozen=True)
+class PairCosts:
+    """The bound's terms for K channels, each at its own noise power.
+
+    Ports and anchors are complex ``[K, P, R]``. With ``has_slopes`` they are ``[K, P, 3R]``:
+    the channel, then its change over one standard deviation of position along x and along y.
+    """
+
+    no: Tensor  # [K]
+    energy: Tensor  # for each class of symbol pairs
+    ratio: Tensor
+    weights: Tensor  # [2, classes], of A and of B
+    hamming: Tensor  # [N, N]
+    has_slopes: bool
+
+    @classmethod
+    def build(
+        cls, symbols: Tensor, num_anchors: int, no: Tensor, has_slopes: bool = False
+    ) -> "PairCosts":
+        pairs = symbol_pairs(symbols)
+        num_points = num_anchors * len(symbols)
+        weights = torch.stack([pairs.bit_errors, pairs.count]) / num_points / math.log2(num_points)
+        hamming = hamming_table(num_anchors, symbols.device).to(weights)
+        return cls(no, *pairs.factored(), weights, hamming, has_slopes)
+
+    def __getitem__(self, channels: Tensor | slice) -> "PairCosts":
+        return replace(self, no=self.no[channels])
+
+    def repeat(self, times: int) -> "PairCosts":
+        """The same costs for ``times`` designs on each channel."""
+        return replace(self, no=self.no.repeat_interleave(times))
+
+    def between(self, anchors: Tensor, ports: Tensor) -> Tensor:
+        """A and B for each of the anchors with each of the ports, ``[K, anchors, 2, P]``."""
+        (count, num_anchors, _), num_ports = anchors.shape, ports.shape[1]
+        width = min(num_ports, max(64, _CHUNK_TERMS // len(self.ratio)))
+        height = min(num_anchors, max(1, _CHUNK_TERMS // (width * len(self.ratio))))
+        depth = max(1, _CHUNK_TERMS // (height * width * len(self.ratio)))
+        turned = real_coordinates(anchors.unsqueeze(2) * self.ratio.unsqueeze(-1)).unsqueeze(-1)
+        planes = real_coordinates(ports)[:, :, None, None]
+        if depth >= count and (height, width) == (num_anchors, num_ports):
+            return self.weights @ self._errors(turned, planes, self.no)
+        table = planes.new_empty(count, num_anchors, 2, num_ports)
+        for k in _slices(count, depth):
+            for a in _slices(num_anchors, height):
+                for p in _slices(num_ports, width):
+                    errors = self._errors(turned[:, k, a], planes[:, k, ..., p], self.no[k])
+                    table[k, a, :, p] = self.weights @ errors
+        return table
+
+    def own(self, ports: Tensor) -> Tensor:
+        """The cost ``[K, P]`` of the pairs of symbols within one anchor."""
+        parts = []
+        for part in ports.split(max(64, _CHUNK_TERMS // (len(ports) * len(self.ratio))), 1):
+            turned = real_coordinates(part.unsqueeze(1) * self.ratio[:, None, None]).unsqueeze(2)
+            errors = self._errors(turned, real_coordinates(part)[:, :, None, None], self.no)
+            parts.append(self.weights[0] @ errors.squeeze(1) / 2)
+        return torch.cat(parts, -1)
+
+    def label_weights(self) -> Tensor:
+        """``[N, N, 2]``: the factors of A and B between two labels; zero for the same label."""
+        return torch.stack([self.hamming.sign(), self.hamming], -1)
+
+    def bound(self, anchors: Tensor) -> Tensor:
+        """The whole bound ``[K]`` of ``anchors`` in label order."""
+        pairs = self.between(anchors, anchors) * self.label_weights().mT
+        return pairs.sum((1, 2, 3)) / 2 + self.own(anchors).sum(-1)
+
+    def _errors(self, first: Tensor, second: Tensor, no: Tensor) -> Tensor:
+        """The sum of a pair's two error probabilities, from planes ``[2R, K, A, classes, P]``."""
+        size = len(first) // 3 if self.has_slopes else len(first)
+        gaps = [first[axis] - second[axis] for axis in range(size)]
+        squared = _dot(gaps, gaps)
+        noise = 4 * no[:, None, None, None] / self.energy.unsqueeze(-1)
+        tiny = torch.finfo(squared.dtype).tiny
+
+        def twice_q(variance: Tensor) -> Tensor:
+            return squared.div(variance).clamp_(tiny, _MAX_SQUARED_MARGIN).sqrt_().erfc()
+
+        if not self.has_slopes:
+            return twice_q(noise)
+
+        def sent_from(planes: Tensor) -> Tensor:
+            # Only the part of the landing error along the pair's gap causes mistakes.
+            along = [_dot(gaps, list(slope)) for slope in planes[size:].split(size)]
+            return twice_q(noise + 8 * _dot(along, along) / squared.clamp(min=tiny))
+
+        return (sent_from(first) + sent_from(second)) / 2
+
+
+def _slices(size: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, size, step)]
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    total = first[0] * second[0]
+    for a, b in zip(first[1:], second[1:], strict=True):
+        total.addcmul_(a, b)
+    return total
+
+
+def search_noise(anchors: Tensor, symbols: Tensor, no: Tensor | None, below_db: float = 0) -> Tensor:
+    """The noise power ``[K]`` at which to improve on ``anchors``.
+
+    Without ``no`` it lies ``below_db`` under their required SNR. A given ``no`` is raised where
+    the costs would underflow and all ports would look alike.
+    """
+    if no is None:
+        snr_db = required_snr_db(anchors, symbols).nan_to_num(posinf=_HOPELESS_SNR_DB)
+        return torch.pow(10, (below_db - snr_db) / 10)
+    return no.maximum(torch.pow(10, -required_snr_db(anchors, symbols, _LOWEST_SEARCH_BOUND) / 10))

@@ -1,0 +1,104 @@
+"""Learns the anchors of the channels at hand with Gumbel-softmax, without a checkpoint."""
+
+import torch
+from torch import Tensor
+
+from maim_torch.checks import check_count, check_positive
+from maim_torch.geometry import at_ports, farthest_points, first_max, squared_norm
+from maim_torch.region import Region
+from maim_torch.selectors.base import Selector
+from maim_torch.selectors.classical import scheme6_ports
+from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
+from maim_torch.selectors.randomness import generator_or_fixed, gumbel_noise
+from maim_torch.selectors.search import swap_labels
+
+_CANDIDATES = 1024
+_ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
+_RELABEL_EVERY = 10
+_CONTEXT_ANCHORS = 16
+
+
+class GumbelSelector(Selector):
+    """Keeps logits for each anchor over the ports, and trains them on the exact bound.
+
+    Each step draws a hard design. The relaxation weighs the *costs* of moving one anchor, not
+    the channels, since a mixture of far-apart ports is no channel that a port has.
+
+    Args:
+        steps: The number of Adam steps.
+        temperature: Of the Gumbel-softmax.
+        generator: Draws the Gumbel noise. Without one, every call makes the same draws.
+    """
+
+    def __init__(
+        self,
+        num_anchors: int,
+        symbols: Tensor,
+        region: Region | None = None,
+        *,
+        steps: int = 250,
+        temperature: float = 3.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(num_anchors, symbols, region)
+        check_count("steps", steps)
+        check_positive("temperature", temperature)
+        self.steps = steps
+        self.temperature = temperature
+        self.generator = generator
+
+    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        # Scheme 6 only tells roughly at which SNR the design will work.
+        reference = at_ports(h, scheme6_ports(h, symbols, self.num_anchors))
+        noise = search_noise(reference, symbols, no, EXPECTED_GAIN_DB)
+        costs = PairCosts.build(symbols, self.num_anchors, noise)
+        candidates = _thin(h, max(_CANDIDATES, 12 * self.num_anchors))
+        return candidates.gather(1, self._learn(costs, at_ports(h, candidates)))
+
+    def _learn(self, costs: PairCosts, h: Tensor) -> Tensor:
+        generator = generator_or_fixed(self.generator, h.device)
+        own, weights = costs.own(h), costs.label_weights()
+        logits = own.new_zeros(len(h), self.num_anchors, h.shape[1])
+        optimizer = torch.optim.Adam([logits], lr=1.0, betas=(0.5, 0.9), fused=True)
+        labels = torch.arange(self.num_anchors, device=h.device).repeat(len(h), 1)
+        best, lowest = labels, torch.full_like(costs.no, torch.inf)
+        # Among many anchors one hardly changes the whole bound, so the others' share is cut.
+        context = min(1.0, _CONTEXT_ANCHORS / self.num_anchors)
+        first_bonus, last_bonus = _ENTROPY_BONUS
+
+        for step in range(self.steps):
+            # All channels share the draws, so a batch changes none of them.
+            noisy = logits + gumbel_noise(logits[0], generator)
+            top, ports = noisy.max(-1)
+            table = costs.between(at_ports(h, ports), h)
+            if step % _RELABEL_EVERY == 0:
+                labels = swap_labels(table, ports, costs.hamming, labels)
+            factors = weights[labels.unsqueeze(-1), labels.unsqueeze(-2)].flatten(2)
+            moved = torch.baddbmm(own.unsqueeze(1), factors, table.flatten(1, 2))
+            present = moved.gather(-1, ports.unsqueeze(-1)).squeeze(-1)
+            bound = (present + own.gather(1, ports)).sum(-1) / 2
+
+            improves = (bound < lowest) & ports.sort().values.diff().all(-1)
+            lowest = bound.where(improves, lowest)
+            best = ports.scatter(1, labels, ports).where(improves.unsqueeze(-1), best)
+
+            # The gradient of Σ p·value is written out, so it needs no autograd.
+            others = context * (bound.unsqueeze(-1) - present).clamp(min=0)
+            bonus = first_bonus * (last_bonus / first_bonus) ** (step / self.steps)
+            value = moved.add_(others.unsqueeze(-1)).log_().add_(logits, alpha=bonus)
+            p = noisy.sub_(top.unsqueeze(-1)).div_(self.temperature).clamp_(min=-30).softmax(-1)
+            logits.grad = value.sub_((p * value).sum(-1, keepdim=True)).mul_(p)
+            optimizer.step()
+        return best
+
+
+def _thin(h: Tensor, count: int) -> Tensor:
+    """At most ``count`` ports ``[K, count]``, spread evenly over the channel values."""
+    power = squared_norm(h)
+    # With several antennas there is room enough, and weak ports are never worth taking.
+    kept = h.shape[1] if h.shape[2] == 1 else max(count, h.shape[1] // 4)
+    pool = power.argsort(descending=True, stable=True)[:, :kept]
+    if pool.shape[1] <= count:
+        return pool
+    strongest = first_max(power.gather(1, pool))
+    return pool.gather(1, farthest_points(at_ports(h, pool), count, strongest))

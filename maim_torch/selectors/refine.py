@@ -1,0 +1,114 @@
+"""Local search on the bound, after any other selector."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from maim_torch.bound import log_union_bound, required_snr_db
+from maim_torch.checks import check_count, check_positive
+from maim_torch.geometry import at_ports
+from maim_torch.selectors.base import Selector
+from maim_torch.selectors.classical import scheme6_ports
+from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
+from maim_torch.selectors.randomness import generator_or_fixed
+from maim_torch.selectors.search import descend
+from maim_torch.selectors.slopes import slope_stencil, slopes
+
+_KICKED_ANCHORS = 3
+
+
+class Refine(Selector):
+    """Swaps labels and moves anchors until nothing lowers the bound. Never worse than ``start``.
+
+    Args:
+        start: The selector whose anchors are refined.
+        also_scheme6: Refine Scheme 6's anchors too, and keep the better result.
+        effort: The number of searches. Each after the first starts from the best design so
+            far, with three anchors moved at random.
+        position_error: The standard deviation of the antenna's landing error on each axis, in
+            meters. The search then minimizes the bound that accounts for it.
+        generator: Draws the random moves. Without one, every call makes the same draws.
+    """
+
+    def __init__(
+        self,
+        start: Selector,
+        also_scheme6: bool = False,
+        *,
+        effort: int = 1,
+        position_error: float = 0.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(start.num_anchors, start.symbols, start.region)
+        check_count("effort", effort)
+        check_positive("position_error", position_error, allow_zero=True)
+        self.start = start
+        self.also_scheme6 = also_scheme6
+        self.effort = effort
+        self.position_error = position_error
+        self.generator = generator
+        self.stencil = None
+        if position_error:
+            if start.region is None:
+                raise ValueError("position_error needs the ports' positions, but region is None")
+            self.stencil = slope_stencil(start.region.positions)
+
+    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        starts = [self.start.choose(h, symbols, no)]
+        if self.also_scheme6:
+            starts.append(scheme6_ports(h, symbols, self.num_anchors))
+        if self.stencil is not None:
+            return self._choose_robust(h, symbols, no, starts)
+
+        def costs_at(ports: Tensor, below_db: float = 0) -> PairCosts:
+            noise = search_noise(at_ports(h, ports), symbols, no, below_db)
+            return PairCosts.build(symbols, self.num_anchors, noise)
+
+        def score(ports: Tensor) -> Tensor:
+            anchors = at_ports(h, ports)
+            if no is None:
+                return required_snr_db(anchors, symbols)
+            return log_union_bound(anchors, symbols, no)
+
+        # The last start is a classical scheme's, far from its final SNR; an optimized one is near.
+        rough = descend(costs_at(starts[-1], EXPECTED_GAIN_DB), h, starts[-1])
+        designs = [descend(costs_at(ports), h, ports) for ports in [*starts[:-1], rough]]
+        best = _best_of([*starts, *designs], score)
+        if self.effort == 1:
+            return best
+        return _best_of([best, self._kick_and_descend(costs_at(best), h, best)], score)
+
+    def _choose_robust(
+        self, h: Tensor, symbols: Tensor, no: Tensor | None, starts: list[Tensor]
+    ) -> Tensor:
+        """The search under position error, at one noise power for all starts."""
+        assert self.stencil is not None
+        noise = search_noise(at_ports(h, starts[-1]), symbols, no, EXPECTED_GAIN_DB)
+        costs = PairCosts.build(symbols, self.num_anchors, noise, has_slopes=True)
+        sloped = torch.cat([h, self.position_error * slopes(h, *self.stencil).flatten(2)], -1)
+        designs = [descend(costs, sloped, ports) for ports in starts]
+        best = _best_of(designs, lambda ports: costs.bound(at_ports(sloped, ports)))
+        return self._kick_and_descend(costs, sloped, best)
+
+    def _kick_and_descend(self, costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
+        """The searches after the first. All channels share the draws, so a batch changes none."""
+        generator = generator_or_fixed(self.generator, h.device)
+        own = costs.own(h)
+        for _ in range(self.effort - 1):
+            slots, landings = (
+                torch.randperm(size, generator=generator, device=h.device)[:_KICKED_ANCHORS]
+                for size in (self.num_anchors, h.shape[1])
+            )
+            kicked = ports.clone()
+            for slot, port in zip(slots, landings, strict=False):
+                kicked[:, slot] = port.where((kicked != port).all(-1), kicked[:, slot])
+            designs = [ports, descend(costs, h, kicked, own)]
+            ports = _best_of(designs, lambda design: costs.bound(at_ports(h, design)))
+        return ports
+
+
+def _best_of(designs: list[Tensor], score: Callable[[Tensor], Tensor]) -> Tensor:
+    """For each channel, the first of the ``designs`` ``[K, N]`` with the lowest score."""
+    winner = torch.stack([score(ports) for ports in designs]).argmin(0)
+    return torch.stack(designs)[winner, torch.arange(len(winner), device=winner.device)]
