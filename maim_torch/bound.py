@@ -28,7 +28,7 @@ class SymbolPairs(NamedTuple):
 
     first: Tensor  # [K], one pair of each class
     second: Tensor
-    count: Tensor  # [K], the pairs in the class
+    size: Tensor  # [K], the pairs in the class
     bit_errors: Tensor  # [K], the sum of their Hamming distances
 
     def factored(self) -> tuple[Tensor, Tensor]:
@@ -86,7 +86,7 @@ def _over_pairs(
     row, column = torch.triu_indices(num_anchors, num_anchors, device=channels.device)
     hamming = hamming_table(num_anchors, channels.device)[row, column].unsqueeze(-1)
     directions = 1 + (row != column).unsqueeze(-1)
-    weights = (directions * (pairs.bit_errors + hamming * pairs.count)).flatten()
+    weights = (directions * (pairs.bit_errors + hamming * pairs.size)).flatten()
     (terms,) = torch.where(weights > 0)  # a point paired with itself costs no bits
     weights = weights[terms] / (num_bits * 2**num_bits)
 

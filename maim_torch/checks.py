@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,8 +93,8 @@ def check_cells(cells: Tensor) -> int:
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
     """The shape that the named arguments' batch shapes broadcast to."""
     try:
-        return torch.Size(torch.broadcast_shapes(*shapes.values()))
-    except RuntimeError:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))  # PyTorch's own is far slower
+    except ValueError:
         listed = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes must broadcast, got {listed}") from None
 

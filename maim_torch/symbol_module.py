@@ -44,5 +44,5 @@ class SymbolModule(nn.Module):
                 return tensor.to(result.device)
             return result
 
-        super()._apply(cast, recurse)
+        super()._apply(cast, recurse)  # type: ignore[no-untyped-call]
         return self

@@ -22,7 +22,7 @@ _CHUNK_PORT_ANCHORS = 2**21
 
 
 class Selection(NamedTuple):
-    """The distinct ``ports`` ``[..., N]`` in label order, and their ``channels`` ``[..., N, R]``."""
+    """Distinct ``ports`` ``[..., N]`` in label order, and their ``channels`` ``[..., N, R]``."""
 
     ports: Tensor
     channels: Tensor

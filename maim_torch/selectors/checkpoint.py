@@ -24,13 +24,15 @@ FORMAT_VERSION = 1
 
 def selector_bytes(selector: LearnedSelector, setting: Mapping[str, Any] | None = None) -> bytes:
     """The contents of a checkpoint file; ``setting`` is kept in it for the record."""
-    tensors = {name: value.cpu().contiguous() for name, value in selector.network.state_dict().items()}
+    tensors = {
+        name: value.cpu().contiguous() for name, value in selector.network.state_dict().items()
+    }
     tensors["symbols"] = torch.view_as_real(selector.symbols.detach().cpu().resolve_conj()).clone()
     metadata = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
         "setting": json.dumps(dict(setting or {})),
-        "sha256": _digest(tensors),
+        "sha256": weights_digest(tensors),
     }
     return safetensors.torch.save(tensors, metadata)
 
@@ -86,11 +88,11 @@ def checkpoint_file(path: Path) -> Path:
     return path / "selector.safetensors" if path.is_dir() else path
 
 
-def _digest(tensors: Mapping[str, Tensor]) -> str:
+def weights_digest(tensors: Mapping[str, Tensor]) -> str:
     digest = hashlib.sha256()
     for name, value in sorted(tensors.items()):
         digest.update(f"{name} {value.dtype} {list(value.shape)}".encode())
-        digest.update(value.flatten().view(torch.uint8).numpy().tobytes())
+        digest.update(value.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -99,7 +101,7 @@ def _read(path: Path) -> dict[str, Tensor]:
     if not path.is_file():
         raise ValueError(f"checkpoint {path} does not exist")
     try:
-        with safetensors.safe_open(path, "pt") as file:  # type: ignore[no-untyped-call]
+        with safetensors.safe_open(path, "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
@@ -112,7 +114,7 @@ def _read(path: Path) -> dict[str, Tensor]:
             f"checkpoint {path} has the newer format version {version}, and this release reads "
             f"up to {FORMAT_VERSION}; upgrade maim-torch"
         )
-    if metadata.get("sha256") != _digest(tensors):
+    if metadata.get("sha256") != weights_digest(tensors):
         raise ValueError(f"checkpoint {path} is damaged: its weights do not match their checksum")
     return tensors
 

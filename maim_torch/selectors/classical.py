@@ -94,7 +94,7 @@ def scheme6_ports(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:
     power = squared_norm(h)
     gaps = squared_distances(symbols.unsqueeze(-1), symbols.unsqueeze(-1))
     # Pairs on one port count too; without them, ports in deep fades would look attractive.
-    own = power * gaps.fill_diagonal_(torch.finfo(gaps.dtype).max / 2).min()
+    own = (power * gaps.fill_diagonal_(torch.inf).min()).nan_to_num(nan=torch.inf, posinf=torch.inf)
     energy, ratio = symbol_pairs(symbols).factored()
     step = max(1, _CHUNK_DISTANCES // power.numel()) + 3
 

@@ -44,7 +44,7 @@ class PairCosts:
     ) -> "PairCosts":
         pairs = symbol_pairs(symbols)
         num_points = num_anchors * len(symbols)
-        weights = torch.stack([pairs.bit_errors, pairs.count]) / num_points / math.log2(num_points)
+        weights = torch.stack([pairs.bit_errors, pairs.size]) / num_points / math.log2(num_points)
         hamming = hamming_table(num_anchors, symbols.device).to(weights)
         return cls(no, *pairs.factored(), weights, hamming, has_slopes)
 
@@ -75,12 +75,23 @@ class PairCosts:
 
     def own(self, ports: Tensor) -> Tensor:
         """The cost ``[K, P]`` of the pairs of symbols within one anchor."""
+        costs = self if self.has_slopes else self._merged_by_gap()
         parts = []
-        for part in ports.split(max(64, _CHUNK_TERMS // (len(ports) * len(self.ratio))), 1):
-            turned = real_coordinates(part.unsqueeze(1) * self.ratio[:, None, None]).unsqueeze(2)
-            errors = self._errors(turned, real_coordinates(part)[:, :, None, None], self.no)
-            parts.append(self.weights[0] @ errors.squeeze(1) / 2)
+        for part in ports.split(max(64, _CHUNK_TERMS // (len(ports) * len(costs.ratio))), 1):
+            turned = real_coordinates(part.unsqueeze(1) * costs.ratio[:, None, None]).unsqueeze(2)
+            errors = costs._errors(turned, real_coordinates(part)[:, :, None, None], self.no)
+            parts.append(costs.weights[0] @ errors.squeeze(1) / 2)
         return torch.cat(parts, -1)
+
+    def _merged_by_gap(self) -> "PairCosts":
+        """On one anchor only ``|s_m − s_n|`` matters, which leaves far fewer classes."""
+        step = 16 * torch.finfo(self.energy.dtype).eps
+        gaps = self.energy.sqrt() * (1 - self.ratio).abs()
+        rounded, classes = (gaps / step).round().unique(return_inverse=True)
+        merged = rounded.scatter_reduce(0, classes, gaps, "amin", include_self=False)
+        weights = self.weights.new_zeros(2, len(merged)).index_add_(1, classes, self.weights)
+        origin = self.ratio.new_zeros(len(merged))
+        return replace(self, energy=merged.square(), ratio=origin, weights=weights)
 
     def label_weights(self) -> Tensor:
         """``[N, N, 2]``: the factors of A and B between two labels; zero for the same label."""
@@ -96,19 +107,19 @@ class PairCosts:
         size = len(first) // 3 if self.has_slopes else len(first)
         gaps = [first[axis] - second[axis] for axis in range(size)]
         squared = _dot(gaps, gaps)
-        noise = 4 * no[:, None, None, None] / self.energy.unsqueeze(-1)
+        snr = self.energy.unsqueeze(-1) / (4 * no[:, None, None, None])
         tiny = torch.finfo(squared.dtype).tiny
 
-        def twice_q(variance: Tensor) -> Tensor:
-            return squared.div(variance).clamp_(tiny, _MAX_SQUARED_MARGIN).sqrt_().erfc()
+        def twice_q(snr: Tensor) -> Tensor:
+            return (squared * snr).clamp_(tiny, _MAX_SQUARED_MARGIN).sqrt_().erfc()
 
         if not self.has_slopes:
-            return twice_q(noise)
+            return twice_q(snr)
 
         def sent_from(planes: Tensor) -> Tensor:
             # Only the part of the landing error along the pair's gap causes mistakes.
             along = [_dot(gaps, list(slope)) for slope in planes[size:].split(size)]
-            return twice_q(noise + 8 * _dot(along, along) / squared.clamp(min=tiny))
+            return twice_q(snr / (1 + 8 * snr * _dot(along, along) / squared.clamp(min=tiny)))
 
         return (sent_from(first) + sent_from(second)) / 2
 
@@ -124,7 +135,9 @@ def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
     return total
 
 
-def search_noise(anchors: Tensor, symbols: Tensor, no: Tensor | None, below_db: float = 0) -> Tensor:
+def search_noise(
+    anchors: Tensor, symbols: Tensor, no: Tensor | None, below_db: float = 0
+) -> Tensor:
     """The noise power ``[K]`` at which to improve on ``anchors``.
 
     Without ``no`` it lies ``below_db`` under their required SNR. A given ``no`` is raised where

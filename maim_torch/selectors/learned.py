@@ -118,7 +118,9 @@ class LearnedSelector(Selector):
         check_positive("temperature", self.temperature)
         ports = near_ports(targets, h)
         values = at_ports(h, ports.flatten(1)).view(*ports.shape, 1)
-        logits = -squared_norm(values - targets[..., None, None]) / (blur * self.network.spacing) ** 2
+        logits = (
+            -squared_norm(values - targets[..., None, None]) / (blur * self.network.spacing) ** 2
+        )
         noisy = logits + gumbel_noise(logits, self.generator)
         gaps = noisy - noisy.detach().amax(-1, keepdim=True)
         temperature = max(self.temperature, torch.finfo(gaps.dtype).eps)
@@ -147,7 +149,9 @@ class LearnedSelector(Selector):
         """The winning head's ports and targets ``[K, N]``, and its rating ``[K]``."""
         targets, ratings = self.propose(h)
         dense = ports_are_dense(h.shape[1], self.num_anchors, len(symbols))
-        heads = ratings.argsort(stable=True)[:, : _PLACED_HEADS_DENSE if dense else _PLACED_HEADS_SPARSE]
+        heads = ratings.argsort(stable=True)[
+            :, : _PLACED_HEADS_DENSE if dense else _PLACED_HEADS_SPARSE
+        ]
         ports, bounds, _ = self.place(h, symbols, at_ports(targets, heads), no)
         rows, winner = torch.arange(len(h), device=h.device), bounds.argmin(-1)
         head = heads[rows, winner]
@@ -157,4 +161,4 @@ class LearnedSelector(Selector):
 def refined_templates(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:
     """Starting points ``[H, N]`` for the heads: ``scheme6+refine`` on ``h`` ``[H, Q, 1]``."""
     refine = Refine(Scheme6(num_anchors, symbols.detach()))
-    return refine(relative_to_strongest(h)).channels.squeeze(-1)
+    return refine.forward(relative_to_strongest(h)).channels.squeeze(-1)

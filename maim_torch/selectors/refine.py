@@ -54,6 +54,11 @@ class Refine(Selector):
                 raise ValueError("position_error needs the ports' positions, but region is None")
             self.stencil = slope_stencil(start.region.positions)
 
+    def normalize(
+        self, h: Tensor, no: float | Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        return self.start.normalize(h, no)
+
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         starts = [self.start.choose(h, symbols, no)]
         if self.also_scheme6:
@@ -94,7 +99,6 @@ class Refine(Selector):
     def _kick_and_descend(self, costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
         """The searches after the first. All channels share the draws, so a batch changes none."""
         generator = generator_or_fixed(self.generator, h.device)
-        own = costs.own(h)
         for _ in range(self.effort - 1):
             slots, landings = (
                 torch.randperm(size, generator=generator, device=h.device)[:_KICKED_ANCHORS]
@@ -103,7 +107,7 @@ class Refine(Selector):
             kicked = ports.clone()
             for slot, port in zip(slots, landings, strict=False):
                 kicked[:, slot] = port.where((kicked != port).all(-1), kicked[:, slot])
-            designs = [ports, descend(costs, h, kicked, own)]
+            designs = [ports, descend(costs, h, kicked)]
             ports = _best_of(designs, lambda design: costs.bound(at_ports(h, design)))
         return ports
 

@@ -1,7 +1,6 @@
 """The channel's change with position, estimated from neighboring ports."""
 
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 _NEIGHBORS = 8
@@ -13,6 +12,8 @@ def slope_stencil(positions: Tensor) -> tuple[Tensor, Tensor]:
     The weights solve a least-squares fit of a plane, in which near ports count most. Across a
     rail nothing is known, and the slope is zero.
     """
+    from scipy.spatial import KDTree  # slow to import, and few runs need it
+
     points = positions.detach().cpu().numpy()
     ranks = list(range(1, min(_NEIGHBORS + 1, len(points)) + 1))  # the port itself comes first
     neighbors = torch.as_tensor(KDTree(points).query(points, ranks)[1], device=positions.device)

@@ -1,0 +1,92 @@
+"""Slow, literal versions of the paper's formulas. They use nothing from maim_torch."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+def q_function(x):
+    return math.erfc(x / math.sqrt(2)) / 2
+
+
+def union_bound(channels, symbols, no):
+    points = [np.asarray(h) * s for h in channels.tolist() for s in symbols.tolist()]
+    total = sum(
+        (a ^ b).bit_count() * q_function(np.linalg.norm(points[a] - points[b]) / math.sqrt(2 * no))
+        for a, b in itertools.permutations(range(len(points)), 2)
+    )
+    return total / (len(points) * math.log2(len(points)))
+
+
+def qam16_ber(no):
+    x = math.sqrt(1 / (5 * no))
+    return (3 * q_function(x) + 2 * q_function(3 * x) - q_function(5 * x)) / 4
+
+
+def llrs(y, no, terms, num_bits, method="app", prior=None):
+    """One use's LLRs, from ``terms``: a list of (label, point, probability)."""
+    labels = np.array([label for label, _, _ in terms])
+    bits = labels[:, None] >> np.arange(num_bits)[::-1] & 1
+    scores = np.array([math.log(p) - np.sum(abs(y - x) ** 2) / no for _, x, p in terms])
+    if prior is not None:
+        scores = scores + bits @ prior
+    merge = logsumexp if method == "app" else np.max
+    return [merge(scores[column == 1]) - merge(scores[column == 0]) for column in bits.T]
+
+
+def port_terms(h, symbols, cells):
+    """Every port with every symbol; cells are equally likely, and so are a cell's ports."""
+    return [
+        (cells[q] * len(symbols) + m, h[q] * s, 1 / list(cells).count(cells[q]))
+        for q in range(len(h))
+        for m, s in enumerate(symbols)
+    ]
+
+
+def nearest_label(y, terms):
+    return min(terms, key=lambda term: np.sum(abs(y - term[1]) ** 2))[0]
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b)
+
+
+def scheme3(h, cells):
+    return [max(cell, key=lambda q: np.linalg.norm(h[q])) for cell in cells]
+
+
+def scheme4(h, cells, centers):
+    chosen = list(centers)
+    for _ in range(20):
+        before = list(chosen)
+        for c, cell in enumerate(cells):
+            others = chosen[:c] + chosen[c + 1 :]
+            separation = [min(distance(h[q], h[j]) for j in others) for q in cell]
+            chosen[c] = cell[int(np.argmax(separation))]
+        if chosen == before:
+            break
+    return chosen
+
+
+def _farthest(first, num_ports, count, separation):
+    chosen = [first]
+    while len(chosen) < count:
+        free = [q for q in range(num_ports) if q not in chosen]
+        chosen.append(max(free, key=lambda q: min(separation(q, a) for a in chosen)))
+    return chosen
+
+
+def scheme5(h, count):
+    first = max(range(len(h)), key=lambda q: sum(distance(h[q], other) for other in h))
+    return _farthest(first, len(h), count, lambda q, a: distance(h[q], h[a]))
+
+
+def scheme6(h, symbols, count):
+    def separation(q, a):
+        own = [distance(h[q] * m, h[q] * n) for m, n in itertools.combinations(symbols, 2)]
+        return min(own + [distance(h[q] * m, h[a] * n) for m in symbols for n in symbols])
+
+    first = max(range(len(h)), key=lambda q: np.linalg.norm(h[q]))
+    return _farthest(first, len(h), count, separation)

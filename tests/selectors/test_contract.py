@@ -1,0 +1,84 @@
+"""What every selector promises."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import maim_torch as mt
+from tests.helpers import C128, SMALL, draw
+
+NAMES = [f"scheme{n}" for n in range(2, 7)] + [
+    "scheme3+refine",
+    "scheme6+refine",
+    "gumbel",
+    "gumbel+refine",
+    "learned",
+    "learned+refine",
+]
+pytestmark = pytest.mark.parametrize("name", NAMES)
+
+
+def make(name, region=SMALL):
+    options = {"steps": 15} if "gumbel" in name else {}
+    options |= {"effort": 2} if "refine" in name else {}
+    return mt.make_selector(name, region, 16, mt.qam(4, dtype=C128), **options)
+
+
+@settings(max_examples=3)
+@given(seed=st.integers(0, 999), scale=st.sampled_from([1e-30, 1e-6, 1e9]))
+def test_ports_are_distinct_and_independent_of_scale_and_batch(name, seed, scale):
+    selector, h = make(name), draw((2, 1), seed=seed)
+    ports, channels = selector(h)
+    assert ports.sort().values.diff().all()
+    assert torch.equal(channels[1, 0], h[1, 0, ports[1, 0]])
+    assert torch.equal(selector(scale * h).ports, ports)
+    assert torch.equal(selector(h[1, 0]).ports, ports[1, 0])
+
+
+def test_float32_scale_and_autocast_have_no_effect(name):
+    selector, h = make(name), draw(2, dtype=torch.complex64)
+    ports = selector(h, no=0.01).ports
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(selector(1e-6 * h, no=1e-14).ports, ports)
+
+
+def test_channels_carry_gradients_to_h(name):
+    h = draw().requires_grad_()
+    ports, channels = make(name)(h)
+    channels.real.sum().backward()
+    assert h.grad.flatten().nonzero().flatten().tolist() == sorted(ports.tolist())
+
+
+def test_copies_casts_and_inference_mode_select_alike(name):
+    selector, h = make(name), draw()
+    assert not selector.training
+    ports = selector(h).ports
+    for other in pickle.loads(pickle.dumps(selector)), copy.deepcopy(selector).double():
+        other.load_state_dict(selector.state_dict())
+        with torch.inference_mode():
+            assert torch.equal(other(h.conj_physical().conj()).ports, ports)
+
+
+def test_degenerate_input(name):
+    selector, h = make(name), draw()
+    assert selector(h.expand(0, -1, -1)).channels.shape == (0, 16, 1)
+    for ports, _ in selector(torch.ones_like(h)), selector(h, no=1e-12), selector(h, no=1e6):
+        assert len(ports.unique()) == 16
+    axis = torch.arange(4.0)
+    tight = make(name, mt.Region(torch.cartesian_prod(axis, axis), 0.3))
+    assert tight(h[:16]).ports.sort().values.tolist() == list(range(16))
+
+
+def test_bad_channels_are_refused(name):
+    selector, h = make(name), draw(2)
+    for value, message in (torch.nan, "NaN"), (torch.inf, "infinity"), (0, "only zeros"):
+        with pytest.raises(ValueError, match=f"channel 1 has .*{message}"):
+            selector(torch.stack([h[0], torch.full_like(h[0], value)]))
+    with pytest.raises(ValueError, match="144 ports"):
+        selector(h[:, :100])
+    with pytest.raises(ValueError, match="no option 'speed'"):
+        mt.make_selector(name, SMALL, 16, mt.qam(4), speed=1)

@@ -1,0 +1,122 @@
+import pytest
+import safetensors.torch
+import torch
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+import maim_torch as mt
+from maim_torch.selectors.checkpoint import selector_bytes
+from maim_torch.selectors.costs import PairCosts
+from maim_torch.selectors.placement import near_ports, place_among_all, place_among_few
+from tests.helpers import C128, ROOT, draw
+
+QPSK = mt.qam(4)
+
+
+@pytest.mark.parametrize(
+    ("anchors", "order", "correlation", "count", "floor"),
+    [(16, 4, 0.9, 24, 1.25), (16, 32, 0.7, 3, 1.3), (128, 4, 0.7, 3, 0.7)],
+)
+def test_shipped_selectors_beat_scheme6(anchors, order, correlation, count, floor):
+    h = draw(count, mt.Region.grid(correlation=correlation), dtype=torch.complex64)
+    symbols = mt.qam(order)
+    paper, learned = (
+        mt.required_snr_db(mt.make_selector(name, None, anchors, symbols)(h).channels, symbols)
+        for name in ("scheme6", "learned")
+    )
+    assert (paper - learned).mean() > floor
+
+
+@pytest.mark.parametrize("place", [place_among_all, place_among_few])
+def test_placement_is_one_greedy_pass_outermost_first(place):
+    h, targets, no = draw()[::9], torch.randn(4, dtype=C128), 0.05  # 16 ports: all are candidates
+    anchors, expected = targets.clone(), [None] * 4
+    for c in targets.abs().argsort(descending=True).tolist():
+        trials = anchors.repeat(16, 1)
+        trials[:, c] = h[:, 0]
+        order = mt.union_bound(trials.unsqueeze(-1), QPSK, no).argsort().tolist()
+        expected[c] = next(q for q in order if q not in expected)
+        anchors[c] = h[expected[c], 0]
+    costs = PairCosts.build(QPSK.to(C128), 4, torch.tensor([no], dtype=torch.float64))
+    assert place(costs, h[None], targets[None, None]).flatten().tolist() == expected
+
+
+def test_near_ports_hold_the_nearest():
+    h, targets = draw(2)[:, :139], torch.randn(2, 3, 4, dtype=C128)
+    nearest = (targets[..., None] - h.view(2, 1, 1, -1)).abs().argmin(-1, keepdim=True)
+    assert (near_ports(targets, h) == nearest).sum(-1).eq(1).all()
+
+
+@pytest.mark.parametrize("temperature", [1.0, 1e-30])
+def test_a_bit_loss_reaches_the_weights(temperature):
+    selector = mt.LearnedSelector(4, QPSK, num_heads=2, temperature=temperature)
+    ports, channels = selector(draw(4, mt.Region.grid(correlation=0.7), dtype=torch.complex64))
+    bits = torch.randint(2, (4, 50, 4))
+    y = mt.awgn(mt.Modulator(QPSK)(bits, channels), 0.3)
+    binary_cross_entropy_with_logits(mt.MLDetector(QPSK)(y, channels, 0.3), bits.float()).backward()
+    assert ports.sort().values.diff().all()
+    assert all(weight.grad.isfinite().all() for weight in selector.parameters())
+    if temperature == 1:
+        assert selector.network.templates.grad.any()
+        assert selector.network.corrections.weight.grad.any()
+
+
+def test_one_generator_gives_one_network_and_leaves_the_global_stream_alone():
+    state = torch.get_rng_state()
+    first, second = (
+        mt.LearnedSelector(2, QPSK, num_heads=1, generator=torch.Generator().manual_seed(1))
+        for _ in range(2)
+    )
+    mt.make_selector("learned", None, 16, QPSK)
+    torch.testing.assert_close(first.state_dict(), second.state_dict())
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_several_antennas_and_unknown_settings_name_the_way_out():
+    with pytest.raises(ValueError, match="one receive antenna.*gumbel"):
+        mt.make_selector("learned+refine", None, 16, QPSK)(draw(receivers=2))
+    with pytest.raises(
+        ValueError, match="maim train --anchors 16 --order 32 --alphabet psk.*gumbel"
+    ):
+        mt.make_selector("learned", None, 16, mt.psk(32))
+    assert mt.make_selector("learned", None, 16, 3 * mt.psk(4)).num_anchors == 16
+
+
+@pytest.fixture
+def saved(tmp_path):
+    selector = mt.LearnedSelector(4, QPSK, num_heads=2, width=8).eval()
+    (tmp_path / "s").write_bytes(selector_bytes(selector))
+    return selector, tmp_path / "s"
+
+
+def load(path, anchors=4, symbols=QPSK):
+    return mt.make_selector("learned", None, anchors, symbols, checkpoint=path)
+
+
+def test_a_checkpoint_round_trips(saved):
+    torch.testing.assert_close(load(saved[1]).state_dict(), saved[0].state_dict())
+
+
+def test_the_first_format_version_still_opens():
+    selector = load(ROOT / "tests/stored/v1/train")
+    assert selector.network.templates.shape == (2, 4, 2)
+
+
+def test_unfit_checkpoints_are_refused_with_the_cause(saved):
+    path, content = saved[1], saved[1].read_bytes()
+    with pytest.raises(ValueError, match="is for 4 anchors with 4-QAM, but the setting is 8"):
+        load(path, anchors=8)
+    with pytest.raises(ValueError, match="4 custom symbols"):
+        load(path, symbols=QPSK[[0, 3, 1, 2]])
+    cases = {
+        "damaged": content[:-40],
+        "checksum": content[:-9] + bytes([content[-9] ^ 1]) + content[-8:],
+        "newer format": content.replace(b'"format_version":"1"', b'"format_version":"2"'),
+        "not a maim-torch": safetensors.torch.save({"x": torch.ones(1)}),
+    }
+    for message, broken in cases.items():
+        path.write_bytes(broken)
+        with pytest.raises(ValueError, match=message):
+            load(path)
+    torch.save(saved[0], path)
+    with pytest.raises(ValueError, match="no safetensors file"):
+        load(path)

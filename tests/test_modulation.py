@@ -1,0 +1,78 @@
+import pytest
+import torch
+from torch import nn
+
+import maim_torch as mt
+from tests import reference
+from tests.helpers import C128
+
+
+def neighbor_bits(symbols):
+    gaps = (symbols[:, None] - symbols).abs().fill_diagonal_(9)
+    assert gaps.min() > 0.01
+    pairs = (gaps < 1.001 * gaps.min()).nonzero().tolist()
+    return sum((a ^ b).bit_count() for a, b in pairs) / len(pairs)
+
+
+@pytest.mark.parametrize("make", [mt.qam, mt.psk])
+@pytest.mark.parametrize("order", [2, 4, 8, 16, 64, 256])
+def test_gray_alphabets(make, order):
+    assert neighbor_bits(make(order, dtype=C128)) == 1
+    assert make(order).abs().square().mean() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("order", "bits", "energy"), [(32, 1.15, 20), (128, 1.07, 82), (512, 1.03, 330)]
+)
+def test_cross_alphabets(order, bits, energy):
+    symbols = mt.qam(order, dtype=C128)
+    assert neighbor_bits(symbols) == pytest.approx(bits, abs=0.005)
+    lattice = torch.view_as_real(symbols) * energy**0.5
+    assert torch.allclose(lattice % 2, torch.ones(()).double())
+    assert lattice.abs().max().round() == 3 * (order / 8) ** 0.5 - 1
+
+
+@pytest.mark.parametrize(
+    ("order", "no", "exact"),
+    [(4, 0.25, reference.q_function(2)), (16, 0.08, reference.qam16_ber(0.08))],
+)
+def test_ber_matches_the_closed_form(order, no, exact):
+    symbols, channel = mt.qam(order), torch.ones(1, 1) + 0j
+    bits = torch.randint(2, (200_000, mt.bits_per_use(1, order)))
+    llr = mt.MLDetector(symbols, "maxlog")(
+        mt.awgn(mt.Modulator(symbols)(bits, channel), no), channel, no
+    )
+    assert ((llr > 0) != bits).float().mean() == pytest.approx(exact, rel=0.03)
+
+
+def test_scheme1_draws_each_port_of_the_named_cell_equally_often():
+    h = torch.arange(5.0).unsqueeze(-1) + 0j
+    sent = mt.Modulator(mt.qam(1), torch.tensor([1, 0, 1, 0, 1]))(torch.ones(9000, 1), h)
+    shares = sent.real.long().flatten().bincount() / 9000
+    assert shares.tolist() == pytest.approx([1 / 3, 0, 1 / 3, 0, 1 / 3], abs=0.02)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16, C128])
+@pytest.mark.filterwarnings("ignore:Complex modules")
+def test_casts_keep_the_imaginary_parts(trained, dtype):
+    symbols = nn.Parameter(mt.qam(4)) if trained else mt.qam(4)
+    model = nn.Sequential(mt.Modulator(symbols)).to(dtype).double().float()
+    assert torch.equal(model[0].symbols, mt.qam(4))
+    assert [id(each) for each in model.parameters()] == [id(symbols)] * trained
+    assert not any(each.is_complex() for each in model.buffers())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mt.qam(12), "nearest are 8 and 16"),
+        (lambda: mt.Modulator(torch.ones(4)), "symbols must be a complex"),
+        (lambda: mt.Modulator(mt.qam(4))(torch.ones(5, 2), torch.ones(2, 1) + 0j), "S, 3"),
+        (lambda: mt.Modulator(mt.qam(2))(-torch.ones(5, 2), torch.ones(2, 1) + 0j), "0 or 1"),
+        (lambda: mt.Modulator(mt.qam(2), torch.tensor([0, 0, 1, 3])), "cell 2 is empty"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
