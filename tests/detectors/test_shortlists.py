@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import maim_torch as mt
+from maim_torch.detectors.shortlist import best_groups
+from tests import reference
+from tests.helpers import C128, SMALL, draw
+
+SYMBOLS = mt.qam(4, dtype=C128)
+REGION = mt.Region(SMALL.positions[torch.arange(144) % 5 > 1], 0.3)  # cells of unequal size
+CELLS, ANCHORS = REGION.cells(4), REGION.center_ports(4)
+
+
+def shortlist(y, centers, count):
+    metrics = [min(np.sum(abs(y - h * s) ** 2) for s in SYMBOLS.numpy()) for h in centers]
+    return np.argsort(metrics)[:count]
+
+
+def check(detector, h, groups, centers, top_k):
+    """A pruned port stands in as its group's center; the hard decision ignores it."""
+    y, prior = torch.randn(6, 2, dtype=C128), torch.randn(6, 4, dtype=torch.float64)
+    llr, decided = detector(y, h, 0.5, prior), detector.decide(y, h)
+    terms = reference.port_terms(h.numpy(), SYMBOLS.numpy(), CELLS.tolist())
+    for s, use in enumerate(y.numpy()):
+        kept = shortlist(use, h[centers].numpy(), top_k)
+        searched = [term for n, term in enumerate(terms) if int(groups[n // 4]) in kept]
+        pruned = [
+            terms[4 * centers[g] + m] for g in groups.tolist() if g not in kept for m in range(4)
+        ]
+        expected = reference.llrs(use, 0.5, searched + pruned, 4, detector.method, prior[s].numpy())
+        assert_close(llr[s], torch.tensor(expected))
+        assert decided[s] == reference.nearest_label(use, searched)
+
+
+@pytest.mark.parametrize("method", ["app", "maxlog"])
+@pytest.mark.parametrize("top_k", [1, 2])
+def test_two_stage_follows_the_papers_algorithm(method, top_k):
+    detector = mt.TwoStageDetector(SYMBOLS, CELLS, ANCHORS, top_k, method)
+    check(detector, draw(region=REGION, receivers=2), CELLS, ANCHORS, top_k)
+
+
+@pytest.mark.parametrize("method", ["app", "maxlog"])
+def test_cluster_counts_a_pruned_group_as_its_center(method):
+    h, detector = (
+        draw(region=REGION, receivers=2),
+        mt.ClusterDetector(SYMBOLS, CELLS, 20, 3, method),
+    )
+    centers, groups = detector.clusters(h)
+    assert torch.equal(groups, (h[:, None] - h[centers]).norm(dim=-1).argmin(1))
+    check(detector, h, groups, centers, 3)
+
+
+@pytest.mark.parametrize("method", ["app", "maxlog"])
+def test_searching_everything_equals_full_ml(method):
+    h, y = draw(2, REGION, 2), torch.randn(2, 30, 2, dtype=C128)
+    full = mt.MLDetector(SYMBOLS, method, CELLS)
+    for detector in (
+        mt.TwoStageDetector(SYMBOLS, CELLS, ANCHORS, 4, method),
+        mt.ClusterDetector(SYMBOLS, CELLS, 8, 8, method),
+        mt.ClusterDetector(SYMBOLS, CELLS, 512, 512, method),
+    ):
+        assert_close(detector(y, h, 0.05), full(y, h, 0.05))
+        assert torch.equal(detector.decide(y, h), full.decide(y, h))
+
+
+def test_a_shortlist_with_one_value_of_a_bit_stays_finite():
+    h = draw(region=REGION, receivers=2).requires_grad_()
+    for detector in (
+        mt.TwoStageDetector(SYMBOLS, CELLS, ANCHORS, 1),
+        mt.ClusterDetector(SYMBOLS, CELLS, 1, 1),
+        mt.ClusterDetector(SYMBOLS, CELLS, 2, 1),
+    ):
+        llr = detector(h[:9].detach(), h, 1e-4)
+        assert llr.isfinite().all()
+        assert torch.autograd.grad(llr.sum(), h)[0].isfinite().all()
+
+
+def test_cluster_agrees_with_ml_on_the_papers_grid():
+    region = mt.Region.grid()
+    h, cells = draw(region=region, receivers=4), region.cells(16)
+    y = mt.awgn(mt.Modulator(SYMBOLS, cells)(torch.randint(2, (2000, 6)), h), 10**-2.5)
+    full = mt.MLDetector(SYMBOLS, cells=cells).decide(y, h)
+    assert (mt.ClusterDetector(SYMBOLS, cells).decide(y, h) == full).float().mean() >= 0.99
+
+
+@pytest.mark.parametrize("groups", [37, 512])
+def test_best_groups_equals_a_sort(groups):
+    scores = torch.randn(groups, 50, dtype=torch.float64)
+    assert torch.equal(best_groups(scores.clone(), 5), scores.topk(5, 0).indices)
+
+
+@pytest.mark.parametrize(
+    ("anchors", "top_k", "message"),
+    [
+        (ANCHORS, 5, "at most the 4"),
+        (ANCHORS, 0, "top_k"),
+        (ANCHORS.flip(0), 1, "in order"),
+        (ANCHORS[:2], 1, "4 port"),
+    ],
+)
+def test_bad_two_stage_arguments(anchors, top_k, message):
+    with pytest.raises(ValueError, match=message):
+        mt.TwoStageDetector(SYMBOLS, CELLS, anchors, top_k)
