@@ -1,0 +1,49 @@
+"""Anchors for a street traced by Sionna RT, checked against its own array response.
+
+python experiments/sionna_rt.py   # needs the rt extra, and LLVM 19 on a CPU
+"""
+
+import torch
+from sionna import rt
+
+import maim_torch as mt
+
+ORIENTATION = (0.4, -0.2, 0.1)
+
+
+def trace(side: int) -> tuple[rt.Scene, rt.Paths]:
+    """The paths from a square array with ``side`` antennas a side to two receive antennas."""
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    antenna = {"pattern": "iso", "polarization": "V"}
+    scene.tx_array = rt.PlanarArray(num_rows=side, num_cols=side, **antenna)
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=2, **antenna)
+    scene.add(rt.Transmitter("tx", position=[-30, 1, 10], orientation=list(ORIENTATION)))
+    scene.add(rt.Receiver("rx", position=[20, -3, 1.5]))
+    return scene, rt.PathSolver()(scene, max_depth=3, samples_per_src=100_000)
+
+
+def main() -> None:
+    scene, traced = trace(side=1)
+    wavelength = float(scene.wavelength[0])
+    paths = mt.paths_from_sionna(traced, ORIENTATION)
+    channel = mt.MAChannel(mt.Region.grid(wavelength=wavelength))
+
+    # Sionna RT's own 5 × 5 array must see our channel at its antennas.
+    scene, traced = trace(side=5)
+    gains, _ = traced.cir(normalize_delays=False, out_type="numpy")
+    expected = torch.from_numpy(gains[0, :, 0, :, :, 0]).sum(-1).T
+    antennas = torch.from_numpy(scene.tx_array.positions(wavelength).numpy()[1:].T)
+    error = (channel.at(paths, antennas)[0, 0] - expected).norm() / expected.norm()
+    print(f"{paths.gains.shape[-2]} paths; relative error against Sionna RT's array: {error:.1e}")
+    if not error < 1e-3:
+        raise SystemExit("the channels differ")
+
+    h, symbols = channel(paths)[0, 0], mt.qam(4)
+    h = h / h.abs().square().mean().sqrt()
+    for name in "scheme6", "scheme6+refine":
+        anchors = mt.make_selector(name, channel.region, 16, symbols)(h)
+        print(f"{name}: required Es/N0 {mt.required_snr_db(anchors.channels, symbols):.2f} dB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""Paths computed by Sionna RT. The ray tracer itself is never imported."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+
+from maim_torch.channel import Paths
+
+
+def paths_from_sionna(paths: Any, orientation: Sequence[float] = (0.0, 0.0, 0.0)) -> Paths:
+    """Sionna RT's ``paths`` as :class:`Paths` with the batch ``[receivers, transmitters]``.
+
+    The transmitter must have a single antenna, which stands at the region's origin. The region
+    lies where Sionna RT puts its arrays, in the transmitter's y–z plane: our x is its y, and our
+    y is its z. The gains are those of the baseband channel at the carrier.
+
+    Args:
+        paths: The result of ``PathSolver``, with ``synthetic_array=True`` (its default).
+        orientation: The transmitter's ``orientation``, three angles in radians.
+    """
+    if not paths.synthetic_array:
+        raise ValueError("paths must be computed with synthetic_array=True, got False")
+    gains, _ = paths.cir(normalize_delays=False, out_type="numpy")  # [rx, R, tx, antennas, L, time]
+    if gains.shape[3] != 1:
+        raise ValueError(
+            f"the transmitter must have one antenna and one polarization, got {gains.shape[3]}"
+        )
+    theta, phi = np.array(paths.theta_t), np.array(paths.phi_t)
+    departure = np.stack(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
+    )
+    local = departure @ Rotation.from_euler("ZYX", np.ravel(orientation)).as_matrix()
+    by_link = torch.from_numpy(gains[:, :, :, 0, :, 0]).permute(0, 2, 3, 1)
+    return Paths(by_link, torch.from_numpy(local[..., 1:]).to(by_link.real))
