@@ -1,0 +1,98 @@
+"""The look that all figures share, and saving them."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from maim_torch.runs import replacing
+
+_Draw = TypeVar("_Draw", bound=Callable[..., Any])
+
+COLUMN_WIDTH = 3.5  # inches, one column of a journal
+_TEXT: dict[Any, float] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 6.5,
+    "pdf.fonttype": 42,
+}
+
+
+def styled(draw: _Draw) -> _Draw:
+    """Run ``draw`` with our text sizes, and leave the user's own settings alone."""
+    return matplotlib.rc_context(_TEXT)(draw)
+
+
+# Color, marker, dashes, filled. Marker and fill alone tell schemes apart, so gray print does too.
+_DOTTED, _DASHED, _DASH_DOT = (0, (1, 1.5)), (0, (4, 2)), (0, (5, 1.5, 1, 1.5))
+_STYLES: dict[str, tuple[str, str, Any, bool]] = {
+    "scheme1": ("#8c564b", "x", _DOTTED, True),
+    "scheme1/two_stage": ("#b08968", "+", _DOTTED, True),
+    "scheme1/cluster": ("#5c4033", "1", _DOTTED, True),
+    "scheme2": ("#56b4e9", "v", _DASHED, False),
+    "scheme3": ("#e69f00", "^", _DASHED, False),
+    "scheme4": ("#cc79a7", "<", _DASHED, False),
+    "scheme5": ("#999933", ">", _DASHED, False),
+    "scheme6": ("#0072b2", "s", "-", False),
+    "scheme6+refine": ("#0072b2", "s", _DASH_DOT, True),
+    "gumbel": ("#009e73", "D", "-", False),
+    "gumbel+refine": ("#009e73", "D", _DASH_DOT, True),
+    "learned": ("#d55e00", "o", "-", False),
+    "learned+refine": ("#d55e00", "o", _DASH_DOT, True),
+    "qam": ("#000000", "*", _DOTTED, True),
+    "qam_best_mean": ("#555555", "p", _DOTTED, False),
+    "qam_best_peak": ("#555555", "P", _DOTTED, True),
+}
+_OTHER_COLORS = ("#882255", "#117733", "#332288", "#aa4499", "#44aa99", "#661100", "#6699cc")
+_OTHER_MARKERS = ("X", "h", "d", "H", "8")
+
+
+def scheme_styles(names: list[str]) -> dict[str, dict[str, Any]]:
+    """Keyword arguments of ``Axes.plot`` for each scheme.
+
+    Other schemes get their style from their name, and move on only if two would share a marker.
+    """
+    styles, taken = {}, set()
+    for name in names:
+        seed, slots = zlib.crc32(name.encode()), 2 * len(_OTHER_MARKERS)
+        free = (each % slots for each in range(seed, seed + slots) if each % slots not in taken)
+        slot = next(free, seed % slots)
+        other = _OTHER_COLORS[seed % 7], _OTHER_MARKERS[slot // 2], "-", bool(slot % 2)
+        color, marker, dashes, filled = _STYLES.get(name, other)
+        if name not in _STYLES:
+            taken.add(slot)
+        styles[name] = {
+            "color": color,
+            "marker": marker,
+            "linestyle": dashes,
+            "markerfacecolor": color if filled else "none",
+            "markersize": 3.5,
+            "markeredgewidth": 0.7,
+            "linewidth": 0.9,
+        }
+    return styles
+
+
+def literal(text: str) -> str:
+    """``text`` for Matplotlib to draw as typed, not as a formula."""
+    return text.replace("$", r"\$")
+
+
+def new_axes(height: float = 2.8) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(COLUMN_WIDTH, height), layout="constrained")
+    return figure, figure.add_subplot()
+
+
+@styled
+def save_figure(figure: Figure, *paths: str | Path) -> None:
+    """Write ``figure`` atomically, in the format that each path's suffix names."""
+    for path in map(Path, paths):
+        kind = path.suffix.removeprefix(".").lower()
+        if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
+            raise ValueError(f"a plot's name must end in .png, .pdf or .svg, got {path.name}")
+        with replacing(path) as partial:
+            figure.savefig(partial, format=kind, dpi=250)

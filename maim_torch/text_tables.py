@@ -1,0 +1,51 @@
+"""Rows of results as CSV, and as aligned text for the terminal."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+
+Rows = Sequence[Mapping[str, object]]
+
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
+
+
+def csv_text(rows: Rows) -> str:
+    """``None`` is an empty cell. Text that a spreadsheet would run gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows(map(_csv_cell, row.values()) for row in rows)
+    return text.getvalue()
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def plain_cell(text: str) -> str:
+    """A text cell of :func:`csv_text` as it was given."""
+    return text.removeprefix("'") if _FORMULA.match(text) else text
+
+
+def aligned_text(rows: Rows, columns: Mapping[str, str]) -> str:
+    """The ``columns`` (key to title) of ``rows``, the first flush left and the others right.
+
+    Example:
+        >>> print(aligned_text([{"name": "a", "x": 0.5}], {"name": "scheme", "x": "gain (dB)"}))
+        scheme  gain (dB)
+        a           0.500
+    """
+    lines = [list(columns.values()), *([_shown(row[key]) for key in columns] for row in rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
+    )
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.3f}" if value == 0 or abs(value) >= 0.01 else f"{value:.1e}"
+    return "-" if value is None else str(value)

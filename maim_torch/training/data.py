@@ -1,0 +1,88 @@
+"""Training and validation channels. A batch depends only on the seed, the rank and the step."""
+
+from collections.abc import Iterator
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from maim_torch.channel import MAChannel, sample_paths
+from maim_torch.setting import stream
+from maim_torch.training.config import TrainConfig
+
+_PATH_COUNTS = (3, 4, 6, 6, 12, 24)
+_STRONGEST_DIRECT_PATH = 30.0  # its power over that of all other paths
+_THINNEST = 10.0
+
+
+class TrainingChannels:
+    """Draws fresh channels, or samples a file's; ``validation`` shares none with them."""
+
+    def __init__(self, config: TrainConfig) -> None:
+        self.config = config
+        self.pool: Tensor | None = None
+        if config.channels is None:
+            self.channel = MAChannel(config.grid())
+            generator = stream(config.seed, "validation")
+            paths = sample_paths(
+                config.validation_channels,
+                config.num_paths,
+                config.num_receivers,
+                generator=generator,
+            )
+            self.validation = self.channel(paths)
+        else:
+            self.pool, self.validation = _split(config, config.channels)
+        if self.validation.shape[-1] != 1:
+            raise ValueError(
+                f"the learned selector serves one receive antenna, but the channels have "
+                f"{self.validation.shape[-1]}; use gumbel, which needs no training"
+            )
+
+    def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
+        """``size`` channels ``[size, Q, 1]`` from the stream named by ``keys``."""
+        config, generator = self.config, stream(self.config.seed, "training", *keys)
+        vary, thin, thinning, count = torch.rand(4, generator=generator).tolist()
+        varied = varied and vary < config.variety
+        if self.pool is not None:
+            h = self.pool[torch.randint(len(self.pool), (size,), generator=generator)]
+            mirrored = torch.rand(size, 1, 1, generator=generator) < 0.5
+            h = h.conj().where(mirrored, h)
+        elif varied:
+            num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]
+            paths = sample_paths(size, num_paths, generator=generator)
+            direct, level = torch.rand(2, size, 1, generator=generator)
+            boosted = paths.gains[:, 0].sgn() * _STRONGEST_DIRECT_PATH ** (level / 2)
+            paths.gains[:, 0] = boosted.where(direct < 0.5, paths.gains[:, 0])
+            h = self.channel(paths)
+        else:
+            h = self.channel(sample_paths(size, config.num_paths, generator=generator))
+        if varied and thin < 0.3:
+            kept = max(int(h.shape[1] / _THINNEST**thinning), 8 * config.anchors)
+            h = h[:, torch.randperm(h.shape[1], generator=generator)[:kept]]
+        return h
+
+
+class Batches:
+    """The batches from the trainer's present step up to the next validation, on its rank."""
+
+    def __init__(self, channels: TrainingChannels, trainer: Trainer) -> None:
+        self.channels, self.trainer = channels, trainer
+
+    def __iter__(self) -> Iterator[Tensor]:
+        config, step = self.channels.config, self.trainer.global_step
+        end = min(config.steps, (step // config.validate_every + 1) * config.validate_every)
+        for each in range(step, end):
+            yield self.channels.draw(config.batch_size, self.trainer.global_rank, each)
+
+
+def _split(config: TrainConfig, path: str) -> tuple[Tensor, Tensor]:
+    h = config.read(path).h.to(torch.get_default_dtype().to_complex())
+    if len(h) < 2:
+        raise ValueError(
+            f"{path} holds one channel, and training needs a second to validate on; "
+            "for a single channel use gumbel"
+        )
+    held_out = min(max(1, round(config.held_out * len(h))), len(h) - 1)
+    order = torch.randperm(len(h), generator=stream(config.seed, "split"))
+    return h[order[held_out:]], h[order[:held_out]]
