@@ -7,10 +7,12 @@ from .channel import Paths as Paths
 from .channel import awgn as awgn
 from .channel import port_similarity as port_similarity
 from .channel import sample_paths as sample_paths
+from .codesign import co_design as co_design
 from .detectors import ClusterDetector as ClusterDetector
 from .detectors import MLDetector as MLDetector
 from .detectors import TwoStageDetector as TwoStageDetector
 from .io import load_channels as load_channels
+from .io import paths_from_sionna as paths_from_sionna
 from .modulation import Modulator as Modulator
 from .modulation import bits_per_use as bits_per_use
 from .modulation import psk as psk

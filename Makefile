@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet -c constraints.txt
+
+# A run's folder is named after the code, so unchanged code resumes and changed code starts anew.
+CODE := $(shell cat $$(find maim_torch experiments checkpoints -type f \( -name '*.py' -o -name '*.yaml' -o -name '*.safetensors' \) | sort) | cksum | cut -d' ' -f1)
+
+.PHONY: demo test paper wheel-check
+
+demo: .venv/.installed
+	$(BIN)/maim train demo --out runs/demo-$(CODE)/train
+	$(BIN)/maim benchmark demo --checkpoint runs/demo-$(CODE)/train/selector.safetensors --out runs/demo-$(CODE)/benchmark
+
+test: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+paper: .venv/.installed
+	$(BIN)/python experiments/paper.py --out runs/paper-$(CODE) --figures docs/figures
+
+wheel-check: .venv/.installed-dev
+	PYTHON=$(PYTHON) sh .ci/check-wheel
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) -e .
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(INSTALL) -e '.[dev]'
+	touch $@

@@ -1,0 +1,120 @@
+"""Every selector's gain over Scheme 6 against its time, on fresh headline channels.
+
+python experiments/compare_selectors.py --out runs/selectors
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import maim_torch as mt
+from maim_torch.benchmark.statistics import mean_interval
+from maim_torch.geometry import at_ports
+from maim_torch.plots.figures import save_figure, scheme_styles, styled
+from maim_torch.runs import write_atomically
+from maim_torch.setting import stream
+from maim_torch.text_tables import aligned_text, csv_text
+
+REGION, ANCHORS, SYMBOLS = mt.Region.grid(), 16, mt.qam(4)
+NAMES = [
+    "scheme2",
+    "scheme3",
+    "scheme4",
+    "scheme5",
+    "scheme6",
+    "learned",
+    "gumbel",
+    "gumbel+refine",
+]
+EFFORTS = {"scheme6+refine": (1, 2, 4, 16, 64, 256), "learned+refine": (1, 4, 16, 64, 256)}
+
+
+def textbook_relaxation(h: Tensor, steps: int = 300) -> mt.Selection:
+    """Free logits over all ports, each anchor a Gumbel-softmax mixture of them."""
+    start = mt.make_selector("scheme6", None, ANCHORS, SYMBOLS)(h).channels
+    no = 10 ** (-mt.required_snr_db(start, SYMBOLS) / 10)
+    logits = torch.zeros(len(h), ANCHORS, h.shape[1], requires_grad=True)
+    optimizer = torch.optim.Adam([logits], lr=0.3)
+    for step in range(steps):
+        weights = torch.nn.functional.gumbel_softmax(logits, tau=0.1 ** (step / steps))
+        mixtures = torch.complex(weights @ h.real, weights @ h.imag)
+        optimizer.zero_grad()
+        mt.log_union_bound(mixtures, SYMBOLS, no).sum().backward()
+        optimizer.step()
+    free, ports = logits.detach(), []
+    for anchor in range(ANCHORS):  # rows can collapse onto one port; later ones take their next
+        ports.append(free[:, anchor].argmax(-1))
+        free[torch.arange(len(h)), :, ports[-1]] = -torch.inf
+    return mt.Selection(torch.stack(ports, -1), at_ports(h, torch.stack(ports, -1)))
+
+
+def measure(select: Callable[[Tensor], mt.Selection], h: Tensor, reference: Tensor) -> dict:
+    select(h[:1])  # the first call pays for imports
+    times = []
+    while sum(times) < 3:
+        start = time.perf_counter()
+        channels = select(h).channels
+        times.append(time.perf_counter() - start)
+    gains = (reference - mt.required_snr_db(channels, SYMBOLS)).numpy()
+    low, high = mean_interval(gains)
+    return {
+        "gain_db": float(gains.mean()),
+        "low": low,
+        "high": high,
+        "ms": 1e3 * min(times) / len(h),
+    }
+
+
+@styled
+def plot(rows: list[dict], path: Path) -> None:
+    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    for name, style in scheme_styles(list(dict.fromkeys(row["name"] for row in rows))).items():
+        ms, gains = ([row[key] for row in rows if row["name"] == name] for key in ("ms", "gain_db"))
+        style |= {"markersize": 5} if len(ms) > 1 else {"markersize": 5, "linestyle": ""}
+        (top if gains[0] >= 0 else bottom).semilogx(ms, gains, label=name, **style)
+    for axes in top, bottom:
+        axes.grid(linewidth=0.3)
+    bottom.margins(y=0.2)
+    bottom.set_xlabel("Time per channel (ms); lines join rising effort")
+    figure.supylabel("Gain over Scheme 6 (dB)", fontsize=8)
+    figure.legend(loc="outside right center", frameon=False, fontsize=7.5)
+    save_figure(figure, path)
+
+
+def main(out: Path, num_channels: int) -> None:
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+    h = mt.MAChannel(REGION)(mt.sample_paths(num_channels, generator=stream("compare")))
+    selectors = [(name, 1, mt.make_selector(name, REGION, ANCHORS, SYMBOLS)) for name in NAMES]
+    for name, efforts in EFFORTS.items():
+        for effort in efforts:
+            selector = mt.make_selector(name, REGION, ANCHORS, SYMBOLS, effort=effort)
+            selectors.append((name, effort, selector))
+    untrained = mt.LearnedSelector(ANCHORS, SYMBOLS).eval()
+    selectors += [
+        ("learned, untrained", 1, untrained),
+        ("textbook relaxation", 1, textbook_relaxation),
+    ]
+    scheme6 = mt.make_selector("scheme6", REGION, ANCHORS, SYMBOLS)
+    reference = mt.required_snr_db(scheme6(h).channels, SYMBOLS)
+    rows = [
+        {"name": name, "effort": effort} | measure(select, h, reference)
+        for name, effort, select in selectors
+    ]
+    print(aligned_text(rows, {key: key for key in rows[0]}))
+    out.mkdir(parents=True, exist_ok=True)
+    write_atomically(out / "selectors.csv", csv_text(rows))
+    plot(rows, out / "selectors.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--num-channels", type=int, default=48)
+    main(**vars(parser.parse_args()))

@@ -1,0 +1,91 @@
+"""From designs and counts to the rows of the result tables."""
+
+from typing import Any
+
+import numpy as np
+
+from maim_torch.benchmark.design import Design
+from maim_torch.benchmark.simulate import Point
+from maim_torch.benchmark.statistics import ber_interval, mean_interval
+from maim_torch.sources import ChannelSource
+
+Row = dict[str, Any]
+
+
+def _mean(values: np.ndarray | None) -> float | None:
+    with np.errstate(invalid="ignore"):
+        return None if values is None else float(values.mean())
+
+
+def _entry(values: np.ndarray | None, index: int) -> float | None:
+    return None if values is None else float(values[index])
+
+
+def _gains(design: Design, reference: Design) -> np.ndarray | None:
+    if design.required_snr_db is None or reference.required_snr_db is None:
+        return None
+    with np.errstate(invalid="ignore"):  # both may be infinite
+        gains: np.ndarray = reference.required_snr_db - design.required_snr_db
+    return gains
+
+
+def summary_row(design: Design, reference: Design) -> Row:
+    gains = _gains(design, reference)
+    low, high = (None, None) if gains is None else mean_interval(gains)
+    return {
+        "scheme": design.scheme.name,
+        "required_snr_db": _mean(design.required_snr_db),
+        "gain_db": _mean(gains),
+        "gain_low": low,
+        "gain_high": high,
+        "min_distance": _mean(design.min_distance),
+        "selection_ms": design.seconds and 1e3 * design.seconds,
+        "position_error": design.scheme.designed_for,
+    }
+
+
+def channel_rows(design: Design, reference: Design, source: ChannelSource) -> list[Row]:
+    gains = _gains(design, reference)
+    ports = None if design.ports is None else source.ports[design.ports].tolist()
+    return [
+        {
+            "scheme": design.scheme.name,
+            "channel": name,
+            "required_snr_db": _entry(design.required_snr_db, k),
+            "gain_db": _entry(gains, k),
+            "min_distance": _entry(design.min_distance, k),
+            "ports": ports and " ".join(map(str, ports[k])),
+            "position_error": design.scheme.designed_for,
+        }
+        for k, name in enumerate(source.names)
+    ]
+
+
+def point_row(name: str, point: Point) -> Row:
+    low, high = ber_interval(point.errors, point.squares, point.uses, point.bits_per_use)
+    return {
+        "scheme": name,
+        "snr_db": point.snr_db,
+        "ber": point.ber,
+        "ber_low": low,
+        "ber_high": high,
+        "bound": _mean(point.bound),
+        "errors": int(point.errors.sum()),
+        "bits": point.bits,
+        "position_error": point.position_error,
+    }
+
+
+def count_rows(name: str, point: Point, source: ChannelSource) -> list[Row]:
+    return [
+        {
+            "scheme": name,
+            "snr_db": point.snr_db,
+            "channel": channel,
+            "errors": int(point.errors[k]),
+            "bits": point.uses * point.bits_per_use,
+            "bound": _entry(point.bound, k),
+            "position_error": point.position_error,
+        }
+        for k, channel in enumerate(source.names)
+    ]

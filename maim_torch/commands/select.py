@@ -1,0 +1,86 @@
+"""``maim select``: where to put the antenna on the channels of a file."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+from maim_torch.bound import required_snr_db
+from maim_torch.io import ChannelSet
+from maim_torch.selectors import Selection, make_selector
+from maim_torch.selectors.checkpoint import shipped_checkpoint
+from maim_torch.setting import Ports, Signal, noise_power, option
+from maim_torch.text_tables import aligned_text, csv_text
+
+log = logging.getLogger("maim_torch")
+_MOST_PLOTTED = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Ports, Signal):
+    scheme: str | None = option(
+        None,
+        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine.",
+    )
+    checkpoint: str | None = option(None, "The learned selector's file; by default a shipped one.")
+    effort: int | None = option(None, "Number of searches of +refine; more find better anchors.")
+    position_error: float | None = option(
+        None, "Standard deviation of the antenna's landing error on each axis, in meters."
+    )
+    design_snr_db: float | None = option(
+        None, "Es/N0 in dB to optimize for; by default each channel's required SNR."
+    )
+    plot: str | None = option(None, "A .png or .pdf file for the anchors and the constellation.")
+
+
+def run(config: Config, file: str) -> str:
+    symbols, channels = config.make_symbols(), config.read(file)
+    is_shipped = channels.h.shape[-1] == 1 and shipped_checkpoint(config.anchors, symbols)
+    name = config.scheme or (
+        "learned+refine" if config.checkpoint or is_shipped else "scheme6+refine"
+    )
+    given = {key: getattr(config, key) for key in ("checkpoint", "effort", "position_error")}
+    options = {key: value for key, value in given.items() if value is not None}
+    selector = make_selector(name, channels.region, config.anchors, symbols, **options)
+    selection = selector(channels.h, noise_power(config.design_snr_db))
+    reference = make_selector("scheme6", None, config.anchors, symbols)(channels.h)
+    own, paper = (
+        required_snr_db(each.channels, symbols).tolist() for each in (selection, reference)
+    )
+    rows = [
+        {"channel": c, "own": a, "paper": b}
+        for c, a, b in zip(channels.names, own, paper, strict=True)
+    ]
+    log.info(
+        "Selected %d anchors with %s. Required Es/N0 in dB, for a union bound of 1e-3:\n%s",
+        config.anchors,
+        name,
+        aligned_text(rows, {"channel": "channel", "own": name, "paper": "Scheme 6"}),
+    )
+    if config.plot:
+        _plot(Path(config.plot), channels, selection, config)
+    return _anchor_table(channels, selection)
+
+
+def _anchor_table(channels: ChannelSet, selection: Selection) -> str:
+    rows = []
+    for name, ports in zip(channels.names, selection.ports, strict=True):
+        region = channels.region
+        places = region.positions[ports].tolist() if region else [(None, None)] * len(ports)
+        for index, (port, (x, y)) in enumerate(
+            zip(channels.ports[ports].tolist(), places, strict=True)
+        ):
+            rows.append({"channel": name, "index": index, "port": port, "x": x, "y": y})
+    return csv_text(rows)
+
+
+def _plot(path: Path, channels: ChannelSet, selection: Selection, config: Config) -> None:
+    from maim_torch.plots import plot_selection, save_figure
+
+    shown = slice(_MOST_PLOTTED)
+    titles = [f"Channel {name}" for name in channels.names[shown]]
+    figure = plot_selection(
+        channels.region, channels.h[shown], selection.ports[shown], config.make_symbols(), titles
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_figure(figure, path)
+    log.info("Drew %d of %d channel(s) in %s.", len(titles), len(channels.names), path)

@@ -1,0 +1,17 @@
+"""``maim train``."""
+
+from pathlib import Path
+
+from maim_torch.selectors.checkpoint import checkpoint_file
+from maim_torch.training import TrainConfig, train
+
+Config = TrainConfig
+
+
+def run(config: Config, out: str) -> str:
+    module = train(config, out)
+    return (
+        f"Validation gain over Scheme 6: {module.history[0]['gain_db']:.2f} dB before training, "
+        f"{module.best_gain_db:.2f} dB after.\n"
+        f"Selector: {checkpoint_file(Path(out))}\nTraining curve: {Path(out, 'training.png')}\n"
+    )

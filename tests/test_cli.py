@@ -1,0 +1,122 @@
+import csv
+import importlib
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import maim_torch as mt
+from maim_torch import cli
+from tests.helpers import ROOT, SMALL, draw
+from tests.io.writers import port_table
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_select_prints_the_files_own_port_numbers(maim, tmp_path):
+    h = draw(2)
+    scan = 1e-7 * h.numpy()
+    scan[:, 0] = np.nan
+    (tmp_path / "h.csv").write_text(
+        port_table(scan, SMALL.positions.numpy()).replace("link 0", "=$a^$")
+    )
+    status, output, remarks = maim("select", "h.csv", "--plot", "anchors.png")
+    rows = list(csv.DictReader(io.StringIO(output)))
+    expected = mt.make_selector("learned+refine", None, 16, mt.qam(4))(h[:, 1:]).ports.flatten() + 1
+    assert status == 0
+    assert list(rows[0]) == ["channel", "index", "port", "x", "y"]
+    assert [int(row["port"]) for row in rows] == expected.tolist()
+    np.testing.assert_allclose(
+        [[float(row[axis]) for axis in "xy"] for row in rows], SMALL.positions[expected]
+    )
+    assert (rows[0]["channel"], rows[17]["channel"], rows[17]["index"]) == ("'=$a^$", "link 1", "1")
+    assert all(
+        text in remarks
+        for text in ("Left out 1", "143 ports", "unit mean power", "learned+refine", "Scheme 6")
+    )
+    assert (tmp_path / "anchors.png").exists()
+
+
+def test_select_without_positions(maim):
+    np.save("h.npy", draw(1, receivers=2).numpy())
+    status, output, remarks = maim("select", "h.npy", "--plot", "anchors.pdf")
+    assert (status, output.splitlines()[1][-2:]) == (0, ",,")
+    assert "with scheme6+refine" in remarks
+    status, _, remarks = maim("select", "h.npy", "--scheme", "scheme3")
+    assert status == 2
+    assert "needs the ports' positions" in remarks
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("select missing.csv", "does not exist"),
+        ("train", "out"),
+        ("train nothing --out o", "neither a file nor a preset"),
+        ("train --steps many --out o", "steps"),
+        ("train --anchors 12 --out o", "nearest are 8 and 16"),
+        ("train --num-receivers 2 --out o", "gumbel"),
+        ("train --num-heads 1 --accelerator abacus --out o", "abacus"),
+        ("train --num-heads 1 --logger no.Such --out o", "logger"),
+        ("benchmark --colour red --out o", "colour"),
+        ("benchmark --schemes scheme9 --out o", "unknown selector"),
+        ("benchmark --schemes nowhere:make --out o", "cannot import"),
+        ("benchmark --schemes scheme6 scheme6 --out o", "twice"),
+        ("benchmark --schemes learned --anchors 8 --out o", "maim train --anchors 8"),
+        ("benchmark --schemes learned --num-receivers 2 --out o", "gumbel"),
+        ("benchmark --checkpoint none.safetensors --out o", "does not exist"),
+        ("benchmark --half-width 1500 --out o", "limit"),
+        ("benchmark --snr-step 0 --out o", "snr_step"),
+        ("benchmark typo.yaml --out o", "unknown key 'ancors'"),
+        ("benchmark type.yaml --out o", "anchors"),
+        ("benchmark code.yaml --out o", "not valid YAML"),
+        ("benchmark newer.yaml --out o", "newer format"),
+        ("design --out o", "--bits is required"),
+        ("plot o", "no finished benchmark"),
+    ],
+)
+def test_a_mistake_gives_one_message_status_2_and_no_folder(maim, tmp_path, command, message):
+    files = {
+        "typo": "ancors: 4",
+        "type": "anchors: four",
+        "newer": "format_version: 2",
+        "code": "seed: !!python/object/apply:os.getpid []",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.yaml").write_text(text)
+    status, output, remarks = maim(*command.split())
+    assert (status, output, remarks.count("\n")) == (2, "", 1)
+    assert message in remarks
+    assert not (tmp_path / "o").exists()
+
+
+@pytest.mark.parametrize("name", cli._COMMANDS)
+def test_help_gives_an_example(maim, name):
+    status, output, _ = maim(name, "--help")
+    assert status == 0
+    assert f"Example: maim {name}" in output
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/*/*.yaml")), ids=lambda path: path.stem
+)
+def test_presets_are_valid_and_flags_override_them(maim, monkeypatch, path):
+    module = importlib.import_module(f"maim_torch.commands.{path.parent.name}")
+    monkeypatch.setattr(module, "run", lambda config, out: str(config.seed))
+    assert maim(path.parent.name, path.stem, "--seed", 7, "--out", "o")[:2] == (0, "7")
+
+
+def test_imports_stay_light():
+    code = """
+import sys, maim_torch.cli
+assert "torch" not in sys.modules
+import maim_torch as mt
+assert all(getattr(mt, name) for name in mt.__all__)
+assert not {"lightning", "matplotlib", "sionna"} & sys.modules.keys()
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
