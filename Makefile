@@ -29,5 +29,5 @@ wheel-check: .venv/.installed-dev
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) -e '.[dev]'
+	$(INSTALL) -e '.[dev,peers]'
 	touch $@

@@ -21,16 +21,7 @@ from maim_torch.setting import stream
 from maim_torch.text_tables import aligned_text, csv_text
 
 REGION, ANCHORS, SYMBOLS = mt.Region.grid(), 16, mt.qam(4)
-NAMES = [
-    "scheme2",
-    "scheme3",
-    "scheme4",
-    "scheme5",
-    "scheme6",
-    "learned",
-    "gumbel",
-    "gumbel+refine",
-]
+NAMES = [*(f"scheme{n}" for n in range(2, 7)), "learned", "gumbel", "gumbel+refine"]
 EFFORTS = {"scheme6+refine": (1, 2, 4, 16, 64, 256), "learned+refine": (1, 4, 16, 64, 256)}
 
 
@@ -68,6 +59,15 @@ def measure(select: Callable[[Tensor], mt.Selection], h: Tensor, reference: Tens
         "high": high,
         "ms": 1e3 * min(times) / len(h),
     }
+
+
+def with_ten_times_the_ports(name: str) -> float:
+    """The factor by which the time grows from 4,489 to 44,944 ports."""
+    paths, times = mt.sample_paths(8, generator=stream("compare", "ports")), []
+    for region in REGION, mt.Region.grid(correlation=0.99018):
+        select = mt.make_selector(name, region, ANCHORS, SYMBOLS)
+        times.append(measure(select, mt.MAChannel(region)(paths), torch.zeros(8))["ms"])
+    return times[1] / times[0]
 
 
 @styled
@@ -108,6 +108,10 @@ def main(out: Path, num_channels: int) -> None:
         for name, effort, select in selectors
     ]
     print(aligned_text(rows, {key: key for key in rows[0]}))
+    for name in "learned", "learned+refine", "gumbel":
+        print(
+            f"{name} takes {with_ten_times_the_ports(name):.1f} times as long on ten times the ports"
+        )
     out.mkdir(parents=True, exist_ok=True)
     write_atomically(out / "selectors.csv", csv_text(rows))
     plot(rows, out / "selectors.png")

@@ -4,7 +4,6 @@ python experiments/paper.py --out runs/paper --figures docs/figures   # or: make
 """
 
 import argparse
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ import maim_torch as mt
 from maim_torch.benchmark import Results, load_results
 from maim_torch.cli import main as maim
 from maim_torch.plots import plot_anchors, plot_constellation, plot_ports, save_figure
+from maim_torch.runs import write_atomically
 from maim_torch.setting import stream
 from maim_torch.text_tables import aligned_text
 
@@ -105,7 +105,8 @@ def claims(runs: dict[str, Results]) -> None:
         if row["bound"] and row["bound"] < 1e-3 and row["errors"] >= 500
     ]
     print(
-        f"\nBound over simulated BER, below 1e-3: median {np.median(ratios):.2f}, {min(ratios):.2f} to {max(ratios):.2f}"
+        f"\nBound over simulated BER, below 1e-3: median {np.median(ratios):.2f}, "
+        f"{min(ratios):.2f} to {max(ratios):.2f}"
     )
 
 
@@ -113,7 +114,7 @@ def main(out: Path, figures: Path) -> None:
     figures.mkdir(parents=True, exist_ok=True)
     for name in *PLOTS, "scheme1_r4":
         maim(["benchmark", name, "--out", str(out / name)])
-        shutil.copyfile(out / name / "ber.png", figures / f"{name}.png")
+        write_atomically(figures / f"{name}.png", (out / name / "ber.png").read_bytes())
     pictures(figures)
     similarity()
     claims({name: load_results(out / name) for name in PLOTS})

@@ -4,7 +4,7 @@ correlation: 0.7
 anchors: 16
 order: 32
 schemes: [scheme2, scheme3, scheme4, scheme5, scheme6, scheme6+refine, learned, learned+refine]
-num_channels: 200
+num_channels: 160
 snr_start: 12
 snr_stop: 66
 min_errors: 500

@@ -56,7 +56,10 @@ class Results:
     def plot(self) -> Figure:
         config = self.config
         title = config.title(len(self.channels) // len(self.summary))
-        lowest = config.target_ber / 2 or min(row["ber_high"] for row in self.points) / 4
+        levels = [row["ber"] or row["ber_high"] for row in self.points]
+        # Curves leave the plot below the target, but a few chosen points are all shown.
+        is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
+        lowest = config.target_ber / 2 if is_cut else min(levels) / 4
         if len(config.position_error) == 1:
             error = config.position_error[0]
             title += f"\nposition error {error:g} m" * bool(error)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maim_torch.detectors.scores import CHUNK_SCORES
+
 Tables = tuple[Tensor, ...]
 
 
@@ -51,10 +53,7 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "the detectors have no second derivatives; differentiate without create_graph=True"
-            )
+        _refuse_second_derivatives()
         channels, symbols, *per_use = ctx.saved_tensors
         wanted = zip(ctx.saved_tensors, ctx.needs_input_grad[1:], strict=True)
         grads = [torch.zeros_like(value) if needed else None for value, needed in wanted]
@@ -81,13 +80,43 @@ def _leaf(value: Tensor, total: Tensor | None, where: Any) -> Tensor:
         def add(grad: Tensor) -> None:
             total[where].add_(grad)
 
-        part.requires_grad_().register_hook(add)  # type: ignore[no-untyped-call]
+        part.requires_grad_().register_hook(add)
     return part
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Lays ``[K, width, S]`` out as the result, for a block whose graph autograd keeps."""
+
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, dtype: torch.dtype) -> Tensor:
+        return output.mT.to(dtype, memory_format=torch.contiguous_format, copy=True)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        _refuse_second_derivatives()
+        return grad.mT.contiguous(), None
+
+
+def _refuse_second_derivatives() -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "the detectors have no second derivatives; differentiate without create_graph=True"
+        )
 
 
 def run_in_chunks(plan: Plan, channels: Tensor, symbols: Tensor, *per_use: Tensor) -> Tensor:
     """``[K, S, width]`` from ``channels`` ``[K, N, R]`` and ``per_use`` inputs ``[K, S, ·]``."""
-    apply: Callable[..., Tensor] = _Recomputed.apply
+    run: Callable[..., Tensor] = _run
     if torch.compiler.is_compiling():  # tracing would unroll the loop over chunks
-        apply = torch.compiler.disable(apply)
-    return apply(plan, channels, symbols, *per_use)
+        run = torch.compiler.disable(run)
+    return run(plan, channels, symbols, *per_use)
+
+
+def _run(plan: Plan, channels: Tensor, symbols: Tensor, *per_use: Tensor) -> Any:
+    num_uses = per_use[0].shape[:2].numel()
+    is_small = num_uses * channels.shape[1] * len(symbols) <= CHUNK_SCORES
+    if plan.batches_channels and is_small and 0 < num_uses <= plan.uses_per_chunk:
+        # Keeping so little costs less than computing it again.
+        output = plan.evaluate(plan.tabulate(channels, symbols), *per_use)
+        return _FirstOrder.apply(output, plan.dtype)  # type: ignore[no-untyped-call]
+    return _Recomputed.apply(plan, channels, symbols, *per_use)  # type: ignore[no-untyped-call]

@@ -164,8 +164,8 @@ class ClusterDetector(MLDetector):
 
         def scores(part: Tensor, weighted: bool) -> Tensor:
             size = None if weighted else -1
-            product = part.flatten(0, 1)[:, :size] @ uses[:size]
-            return product.unflatten(0, part.shape[:2])
+            product: Tensor = part.flatten(0, 1)[:, :size] @ uses[:size]
+            return product.view(*part.shape[:2], uses.shape[1])
 
         with torch.no_grad():
             nearest = torch.cat([scores(part, False).amax(1) for part in centers.split(counts)])

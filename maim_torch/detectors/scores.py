@@ -50,13 +50,15 @@ def _log_sum(scores: Tensor, dim: int, dtype: torch.dtype) -> tuple[Tensor, Tens
 class _LogSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scores: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
-        result, ctx.terms, ctx.total = _log_sum(scores, dim, dtype)
+        result, *saved = _log_sum(scores, dim, dtype)
+        ctx.save_for_backward(*saved)
         ctx.dim = dim
         return result
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.terms.mul_(grad.unsqueeze(ctx.dim).to(ctx.total) / ctx.total), None, None
+        terms, total = ctx.saved_tensors
+        return terms * (grad.unsqueeze(ctx.dim).to(total) / total), None, None
 
 
 @dataclass(frozen=True)

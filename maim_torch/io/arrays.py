@@ -11,7 +11,15 @@ from maim_torch.io.channel_set import ChannelSet, log, measured_ports
 Value = np.ndarray | list[np.ndarray]  # a list is a MATLAB cell array
 
 _AXES_HELP = "k (channel), q (port), r (receive antenna), or y and x (grid), as in kq, qr or yx"
-_PART_NAMES = (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("Re", "Im"), ("r", "i"))
+_PART_NAMES = (
+    ("real", "imag"),
+    ("re", "im"),
+    ("Real", "Imag"),
+    ("Re", "Im"),
+    ("hr", "hi"),
+    ("h_r", "h_i"),
+    ("Hr", "Hi"),
+)
 
 
 def channels_from_arrays(
@@ -104,7 +112,7 @@ def _part_pairs(variables: Mapping[str, Value]) -> list[str]:
         for name in variables
         for real, imag in _PART_NAMES
         for partner in {re.sub(f"{real}$", imag, name), re.sub(f"^{real}", imag, name)}
-        if partner != name and partner in variables and len(name) > 1
+        if partner != name and partner in variables
     ]
     return sorted(set(pairs))
 

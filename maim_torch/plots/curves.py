@@ -4,16 +4,46 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from maim_torch.plots.figures import literal, new_axes, scheme_styles, styled
+from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, scheme_styles, styled
 
 Rows = Sequence[Mapping[str, Any]]
 
 
 def _column(rows: Rows, key: str) -> np.ndarray:
     return np.array([row[key] for row in rows], dtype=float)  # None becomes NaN, and a gap
+
+
+def _draw_curve(axes: Axes, rows: Rows, x: str, style: dict[str, Any], lowest: float) -> Line2D:
+    """Draw one scheme, and give its entry for the legend."""
+    place, ber, low, high, bound, errors = (
+        _column(rows, key) for key in (x, "ber", "ber_low", "ber_high", "bound", "errors")
+    )
+    line: dict[str, Any] = style | {"marker": ""}
+    markers: dict[str, Any] = style | {"linestyle": ""}
+    seen, thin = errors > 0, {"color": style["color"], "linewidth": 0.5}
+    axes.plot(place, np.where(bound > 0, bound, np.nan), **line)
+    axes.plot(place, np.where(seen, ber, high), **markers)
+    axes.vlines(place[seen], np.maximum(low[seen], lowest / 10), high[seen], alpha=0.5, **thin)
+    arrow = {"arrowstyle": "<-", "mutation_scale": 6, "shrinkB": 0} | thin
+    for at, limit in zip(place[~seen], high[~seen], strict=True):
+        axes.annotate("", (at, limit), (0, -9), textcoords="offset points", arrowprops=arrow)
+    return Line2D([], [], **(style if np.isfinite(bound).any() else markers))
+
+
+def _close_up(points: Rows) -> tuple[float, float] | None:
+    """The Es/N0 range in which the best curves fall, if the whole plot would crowd them."""
+    falls: dict[str, float] = {}
+    for row in points:
+        if row["ber"] < 1e-3:
+            falls.setdefault(row["scheme"], row["snr_db"])
+    best = [snr_db for snr_db in falls.values() if snr_db <= min(falls.values()) + 10]
+    if len(best) < 3 or np.ptp(_column(points, "snr_db")) < 30:
+        return None
+    return min(best) - 3.5, max(best) + 1
 
 
 @styled
@@ -26,36 +56,29 @@ def plot_ber(
 ) -> Figure:
     """Rows of ``results.csv``: bounds as lines, and simulation as markers with intervals.
 
-    A point with no errors is drawn as a downward arrow from its upper limit.
+    A point with no errors is drawn as a downward arrow from its upper limit. Where the best
+    curves crowd together, a second panel shows them close up.
     """
-    names = list(dict.fromkeys(row["scheme"] for row in points))
-    columns = 3 if max(map(len, names)) <= 17 else 2 if max(map(len, names)) <= 28 else 1
-    figure, axes = new_axes(3.0 + 0.12 * -(-len(names) // columns))
-    handles = []
-    for name, style in scheme_styles(names).items():
-        rows = [row for row in points if row["scheme"] == name]
-        place, ber, low, high, bound, errors = (
-            _column(rows, key) for key in (x, "ber", "ber_low", "ber_high", "bound", "errors")
-        )
-        line: dict[str, Any] = style | {"marker": ""}
-        markers: dict[str, Any] = style | {"linestyle": ""}
-        axes.plot(place, np.where(bound > 0, bound, np.nan), **line)
-        seen, thin = errors > 0, {"color": style["color"], "linewidth": 0.5}
-        axes.plot(place[seen], ber[seen], **markers)
-        axes.vlines(place[seen], np.maximum(low[seen], lowest / 10), high[seen], alpha=0.6, **thin)
-        clean = errors == 0
-        axes.plot(place[clean], high[clean], **markers)
-        for at, limit in zip(place[clean], high[clean], strict=True):
-            arrow = {"arrowstyle": "<-", "mutation_scale": 6, "shrinkB": 0} | thin
-            axes.annotate("", (at, limit), (0, -9), textcoords="offset points", arrowprops=arrow)
-        handles.append(Line2D([], [], **(style if np.isfinite(bound).any() else markers)))
-    axes.set(yscale="log", ylim=(lowest, 1), xlabel=x_label, ylabel="Bit error rate")
-    axes.set_title(literal(title))
-    axes.grid(linewidth=0.3, alpha=0.6)
+    styles = scheme_styles(list(dict.fromkeys(row["scheme"] for row in points)))
+    columns = min(3, max(1, 56 // max(map(len, styles))))
+    close_up = _close_up(points)
+    height = (4.6 if close_up else 3.0) + 0.12 * -(-len(styles) // columns)
+    figure = Figure(figsize=(COLUMN_WIDTH, height), layout="constrained")
+    panels = figure.subplots(2 if close_up else 1, squeeze=False).ravel()
+    for axes in panels:
+        handles = [
+            _draw_curve(axes, [row for row in points if row["scheme"] == name], x, style, lowest)
+            for name, style in styles.items()
+        ]
+        axes.set(yscale="log", ylim=(lowest, 1), xlabel=x_label, ylabel="Bit error rate")
+        axes.grid(linewidth=0.3, alpha=0.6)
+    panels[0].set_title(literal(title))
+    if close_up:
+        panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
     has_bounds = np.isfinite(_column(points, "bound")).any()
     figure.legend(
         handles,
-        [literal(f" {name}") for name in names],  # a leading underscore would hide the entry
+        [literal(f" {name}") for name in styles],  # a leading underscore would hide the entry
         loc="outside lower center",
         ncols=columns,
         frameon=False,

@@ -29,7 +29,7 @@ def styled(draw: _Draw) -> _Draw:
 
 # Color, marker, dashes, filled. Marker and fill alone tell schemes apart, so gray print does too.
 _DOTTED, _DASHED, _DASH_DOT = (0, (1, 1.5)), (0, (4, 2)), (0, (5, 1.5, 1, 1.5))
-_STYLES: dict[str, tuple[str, str, Any, bool]] = {
+_STYLES: dict[str, tuple[str, Any, Any, bool]] = {
     "scheme1": ("#8c564b", "x", _DOTTED, True),
     "scheme1/two_stage": ("#b08968", "+", _DOTTED, True),
     "scheme1/cluster": ("#5c4033", "1", _DOTTED, True),
@@ -43,12 +43,15 @@ _STYLES: dict[str, tuple[str, str, Any, bool]] = {
     "gumbel+refine": ("#009e73", "D", _DASH_DOT, True),
     "learned": ("#d55e00", "o", "-", False),
     "learned+refine": ("#d55e00", "o", _DASH_DOT, True),
+    "scheme6+refine/robust": ("#332288", "h", _DASHED, True),
+    "gumbel+refine/robust": ("#117733", "d", _DASHED, True),
+    "learned+refine/robust": ("#882255", "X", _DASHED, True),
     "qam": ("#000000", "*", _DOTTED, True),
     "qam_best_mean": ("#555555", "p", _DOTTED, False),
     "qam_best_peak": ("#555555", "P", _DOTTED, True),
 }
 _OTHER_COLORS = ("#882255", "#117733", "#332288", "#aa4499", "#44aa99", "#661100", "#6699cc")
-_OTHER_MARKERS = ("X", "h", "d", "H", "8")
+_OTHER_MARKERS = ("H", "8", (4, 1, 0), (6, 1, 0), (3, 1, 0))
 
 
 def scheme_styles(names: list[str]) -> dict[str, dict[str, Any]]:

@@ -83,6 +83,7 @@ def plot_anchors(
         figure.colorbar(mesh, ax=axes, label="|h|", shrink=0.75)
         axes.set(xlabel=label, ylabel="y (m)", aspect="equal")
         axes.margins(0.02)
+        axes.locator_params(nbins=5)
     axes.scatter(x[ports], y[ports], 14, "white", edgecolors="black", linewidths=0.8, zorder=3)
     _label(axes, x[ports], y[ports], [str(index) for index in range(len(ports))], 6.5)
     axes.set_title(literal(title))

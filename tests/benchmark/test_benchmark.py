@@ -231,5 +231,11 @@ def test_run_folders_of_the_first_format_version_still_open(tmp_path, maim, comm
     stored = ROOT / "tests/stored/v1" / command
     shutil.copytree(stored, tmp_path / "run")
     assert maim(command, tmp_path / "run/config.yaml", "--out", tmp_path / "run")[0] == 0
+    if command == "design":  # it keeps no state, and computes its table anew
+        assert (
+            maim("benchmark", stored / "benchmark.yaml", "--snr-db", 0, "--out", tmp_path / "b")[0]
+            == 0
+        )
+        return
     for table in stored.glob("*.csv"):
         assert (tmp_path / "run" / table.name).read_text() == table.read_text()

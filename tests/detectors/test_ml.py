@@ -115,10 +115,11 @@ def test_labels_survive_a_noiseless_link(index_bits, symbol_bits, seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_gradients_reach_every_input(make, method, monkeypatch):
+@pytest.mark.parametrize("chunk", [2, 100])
+def test_gradients_reach_every_input(make, method, chunk, monkeypatch):
     symbols = torch.nn.Parameter(mt.qam(4, dtype=C128))
     detector, y, h = make(uses=3, dtype=C128, method=method, symbols=symbols)
-    monkeypatch.setattr(detector, "_uses_per_chunk", lambda _: 2)
+    monkeypatch.setattr(detector, "_uses_per_chunk", lambda _: chunk)
     no, prior = torch.rand(2, dtype=torch.float64) + 1, torch.randn(3, 4, dtype=torch.float64)
     prior[0, 0] = 0
     inputs = [value.requires_grad_() for value in (y, h, no, prior, symbols)]
@@ -132,8 +133,9 @@ def test_a_gradient_for_the_prior_alone(make):
     assert torch.autograd.gradcheck(lambda prior: detector(y, h, 1.0, prior), prior, fast_mode=True)
 
 
-def test_second_derivatives_fail_clearly(make):
-    detector, y, h = make()
+@pytest.mark.parametrize("uses", [5, 10_000])
+def test_second_derivatives_fail_clearly(make, uses):
+    detector, y, h = make(uses=uses)
     with pytest.raises(RuntimeError, match="second derivatives"):
         torch.autograd.grad(detector(y.requires_grad_(), h, 1.0).sum(), y, create_graph=True)
 

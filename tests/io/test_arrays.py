@@ -91,6 +91,7 @@ def test_grids_are_numbered_with_x_fastest(load, variables, axes):
         ({"h": H}, {"axes": "kq"}, "names 2 axes"),
         ({"h": H[0]}, {"axes": "qq"}, "each axis once"),
         ({"h": abs(H)}, {}, "magnitudes only"),
+        ({"rx": X, "ix": X}, {}, "no complex variable"),
         ({"a": H, "b": H}, {}, "several.*--variable"),
         ({"a": H}, {"variable": "b"}, "not among.*'a'"),
         ({"h": np.array([{}, 1j])}, {}, "pickled"),

@@ -9,7 +9,11 @@ from maim_torch.io.numbers import parse_number
 from tests.io.writers import VALUE_FORMS, port_table, random_channel
 
 PORTS = "x,y,re,im\n0.5,0,1.5,-2\n1,0.25,0.125,4\n0,1.5,-3,0.5\n"
-PATHS = "channel,gain_db,phase_rad,theta_deg,phi_deg\nbüro,-80.5,0,90,10.5\nbüro,-86,1.25,45,170\nb,-70,3,20,30\n"
+PATHS = """channel,gain_db,phase_rad,theta_deg,phi_deg
+büro,-80.5,0,90,10.5
+büro,-86,1.25,45,170
+b,-70,3,20,30
+"""
 SMALL_GRID = {"half_width": 0.05}
 
 
@@ -117,7 +121,7 @@ def test_what_is_no_number_is_refused(text):
 
 
 def test_units_in_the_header_or_below_it(load):
-    for header in "x (mm),y_cm,h", "x/mm,Y in cm,h", "x,y,h\n[mm],[cm],":
+    for header in "x (mm),y_cm,h", "x/mm,Y in cm,h", "x,y,h\n[mm],[cm],", "x_mm,y,h\nmm,cm,-":
         assert load(f"{header}\n20,50,1i\n").region.positions.tolist() == [[0.02, 0.5]]
     assert load("x (λ),h\n2,1i\n", wavelength=0.25).region.positions.tolist() == [[0.5, 0]]
 

@@ -72,10 +72,10 @@ def test_one_generator_gives_one_network_and_leaves_the_global_stream_alone():
 
 
 def test_several_antennas_and_unknown_settings_name_the_way_out():
-    with pytest.raises(ValueError, match="one receive antenna.*gumbel"):
+    with pytest.raises(ValueError, match=r"one receive antenna.*gumbel"):
         mt.make_selector("learned+refine", None, 16, QPSK)(draw(receivers=2))
     with pytest.raises(
-        ValueError, match="maim train --anchors 16 --order 32 --alphabet psk.*gumbel"
+        ValueError, match=r"maim train --anchors 16 --order 32 --alphabet psk.*gumbel"
     ):
         mt.make_selector("learned", None, 16, mt.psk(32))
     assert mt.make_selector("learned", None, 16, 3 * mt.psk(4)).num_anchors == 16

@@ -1,0 +1,46 @@
+"""The docs' Python examples and the scripts in experiments/ run as written."""
+
+import re
+import runpy
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "checkpoints/README.md"]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    names = {}
+    for code in EXAMPLE.findall(page.read_text()):
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / named[1]).write_text(code)
+        exec(compile(code, page.name, "exec"), names)
+    assert "mt" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_short_run_of_the_neural_receiver_decodes(tmp_path):
+    rates = runpy.run_path(ROOT / "experiments/neural_receiver.py")["main"](tmp_path, 150, 64)
+    total = {name: sum(row[name] for row in rates.values()) for name in rates[6]}
+    assert total["perfect"] < total["learned"] < total["raw"]
+    assert rates[16]["perfect"] == 0
+    assert (tmp_path / "neural_receiver.png").exists()
+
+
+def test_sionna_rt_agrees_with_its_own_array(capsys):
+    pytest.importorskip("sionna.rt", reason="the rt extra needs LLVM 19 from the system")
+    runpy.run_path(ROOT / "experiments/sionna_rt.py", run_name="__main__")
+    assert "scheme6+refine" in capsys.readouterr().out
