@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import io
 import logging
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -79,21 +80,32 @@ def _run(name: str, arguments: list[str]) -> None:
     from maim_torch.runs import is_main_process
 
     module = importlib.import_module(f"maim_torch.commands.{name}")
-    parser = _parser(name, module.Config)
+    parser, reads = _parser(name, module.Config), _COMMANDS[name].reads
     try:
         values = parser.parse_args(arguments, defaults=False).as_dict()
-        target, preset = values.pop("out"), values.pop("preset", None)
+        target, preset = values.pop(reads[0] if reads else "out"), values.pop("preset", None)
         if preset is not None:
             stored = _read_preset(name, preset, module.Config)
             checked = parser.parse_object(stored | {"out": target}, defaults=False).as_dict()
             values = {key: checked.get(key) for key in stored} | values
     except ArgumentError as error:
-        raise ValueError(" ".join(str(error).split("\n")[0].split())) from None
+        raise ValueError(_one_line(str(error))) from None
     if not is_main_process():
         logging.getLogger("maim_torch").setLevel(logging.ERROR)
     output = module.run(module.Config(**values), target)
     if is_main_process():
         sys.stdout.write(output)
+
+
+def _one_line(message: str) -> str:
+    """The gist of a parser's error, which lists every type of a union that it tried."""
+    key = re.match(r'Parser key "(\w+)"', message)
+    expected = re.findall(r"Expected (?:an? )?([^\n]*?)(?:\. Got value.*)?$", message, re.MULTILINE)
+    given = re.findall(r"(?:Given|Got) value: (.*)", message)
+    if not (key and expected and given):
+        return " ".join(message.split())
+    kinds = [re.sub(r"<class '(\w+)'>|typing\.Literal", r"\1", kind) for kind in expected]
+    return f"{key[1]} must be {' or '.join(kind for kind in kinds if kind != 'NoneType')}, got {given[-1]}"
 
 
 def _parser(name: str, config: Any) -> Any:
@@ -110,7 +122,7 @@ def _parser(name: str, config: Any) -> Any:
         formatter_class=argparse.HelpFormatter,
     )
     if command.reads:
-        parser.add_argument("out", metavar=command.reads[0], help=command.reads[1])
+        parser.add_argument(command.reads[0], help=command.reads[1])
     else:
         presets = ", ".join(_presets(name)) or "none"
         text = f"A YAML file with the flags as keys, which flags override; or a preset: {presets}."

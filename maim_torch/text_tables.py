@@ -41,7 +41,8 @@ def aligned_text(rows: Rows, columns: Mapping[str, str]) -> str:
     lines = [list(columns.values()), *([_shown(row[key]) for key in columns] for row in rows)]
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+        for name, *cells in lines
     )
 
 
