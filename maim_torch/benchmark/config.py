@@ -84,5 +84,7 @@ class BenchmarkConfig(Setting):
 
     def title(self, num_channels: int) -> str:
         alphabet = f"{self.order}-{self.alphabet.upper()}" if not self.symbols else "own symbols"
-        origin = f"L = {self.num_paths}, ρ = {self.correlation:g}, " * (self.channels is None)
+        origin = f"L = {self.num_paths}, ρ = {self.correlation:g}, "
+        origin += f"R = {self.num_receivers}, " * (self.num_receivers > 1)
+        origin *= self.channels is None
         return f"{origin}N = {self.anchors}, {alphabet}, {num_channels} channels"
