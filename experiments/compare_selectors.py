@@ -109,9 +109,7 @@ def main(out: Path, num_channels: int) -> None:
     ]
     print(aligned_text(rows, {key: key for key in rows[0]}))
     for name in "learned", "learned+refine", "gumbel":
-        print(
-            f"{name} takes {with_ten_times_the_ports(name):.1f} times as long on ten times the ports"
-        )
+        print(f"{name} takes {with_ten_times_the_ports(name):.1f} times as long on 10× the ports")
     out.mkdir(parents=True, exist_ok=True)
     write_atomically(out / "selectors.csv", csv_text(rows))
     plot(rows, out / "selectors.png")

@@ -105,7 +105,8 @@ def _one_line(message: str) -> str:
     if not (key and expected and given):
         return " ".join(message.split())
     kinds = [re.sub(r"<class '(\w+)'>|typing\.Literal", r"\1", kind) for kind in expected]
-    return f"{key[1]} must be {' or '.join(kind for kind in kinds if kind != 'NoneType')}, got {given[-1]}"
+    allowed = " or ".join(kind for kind in kinds if kind != "NoneType")
+    return f"{key[1]} must be {allowed}, got {given[-1]}"
 
 
 def _parser(name: str, config: Any) -> Any:

@@ -149,7 +149,8 @@ class MLDetector(SymbolModule):
             return run_in_chunks(plan, channels, self.symbols, *per_use).reshape(*shape, width)
 
     def _uses_per_chunk(self, num_points: int) -> int:
-        return max(16, CHUNK_SCORES * min(16, len(self.cell_sizes) or 1) // num_points)
+        # Cells are searched one by one, so a chunk may hold more.
+        return max(16, CHUNK_SCORES * min(16, len(self.cell_sizes) or 2) // num_points)
 
     def _tabulate(self, channels: Tensor, symbols: Tensor) -> Tables:
         """The points' factors ``[K, ports · M, 2R + 1]``, with the ports sorted by cell."""

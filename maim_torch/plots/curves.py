@@ -72,7 +72,7 @@ def plot_ber(
         ]
         axes.set(yscale="log", ylim=(lowest, 1), xlabel=x_label, ylabel="Bit error rate")
         axes.grid(linewidth=0.3, alpha=0.6)
-    panels[0].set_title(literal(title))
+    panels[0].set_title(literal(title), wrap=True)
     if close_up:
         panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
     has_bounds = np.isfinite(_column(points, "bound")).any()
