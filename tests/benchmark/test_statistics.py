@@ -11,7 +11,7 @@ from maim_torch.benchmark.statistics import ber_interval, mean_interval
         (1, 0, 1e-2, 0.98),
         (6, 0, 1e-3, 1),
         (100, 0, 1e-3, 0.99),
-        (100, 0.5, 1e-2, 0.985),
+        (100, 0.5, 1e-2, 0.99),
         (100, 1.5, 1e-3, 0.985),
     ],
 )

@@ -18,19 +18,23 @@ channels: null
 num_paths: 12
 num_receivers: 1
 seed: 0
-schemes: [scheme6]
-baselines: [qam]
+schemes:
+- scheme6
+baselines:
+- qam
 checkpoint: null
 num_channels: 2
 snr_start: 0.0
 snr_stop: 60.0
 snr_step: 2.0
-snr_db: [5.0]
+snr_db:
+- 5.0
 min_errors: 200
 max_bits: 4000000.0
 target_ber: 2.0e-05
 design_snr_db: null
-position_error: [0.0]
+position_error:
+- 0.0
 pilots: null
 devices: 1
 accelerator: auto

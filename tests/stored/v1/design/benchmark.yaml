@@ -21,8 +21,12 @@ seed: 0
 schemes:
 - scheme6
 - selector: scheme6+refine
-  options: {effort: 1}
-baselines: [qam, qam_best_mean, qam_best_peak]
+  options:
+    effort: 1
+baselines:
+- qam
+- qam_best_mean
+- qam_best_peak
 checkpoint: null
 num_channels: null
 snr_start: 0.0
@@ -33,7 +37,8 @@ min_errors: 200
 max_bits: 4000000.0
 target_ber: 2.0e-05
 design_snr_db: null
-position_error: [0.0]
+position_error:
+- 0.0
 pilots: null
 devices: 1
 accelerator: auto
