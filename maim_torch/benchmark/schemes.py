@@ -18,7 +18,7 @@ from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.modulation import Modulator
 from maim_torch.region import Region
 from maim_torch.selectors import Selector, make_selector, selector_options
-from maim_torch.selectors.checkpoint import shipped_checkpoint
+from maim_torch.selectors.checkpoint import offers_learned
 from maim_torch.setting import noise_power, stream
 from maim_torch.sources import ChannelSource
 
@@ -97,8 +97,8 @@ def reference_scheme(config: BenchmarkConfig) -> Scheme:
 
 def _default_names(config: BenchmarkConfig, source: ChannelSource) -> list[str]:
     names = [f"scheme{number}" for number in range(1 if source.region else 5, 7)]
-    is_shipped = shipped_checkpoint(config.anchors, config.make_symbols()) is not None
-    can_learn = config.checkpoint or (is_shipped and source.num_receivers == 1)
+    symbols = config.make_symbols()
+    can_learn = offers_learned(config.anchors, symbols, source.num_receivers, config.checkpoint)
     return [*names, "scheme6+refine", *(["learned", "learned+refine"] if can_learn else [])]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from maim_torch.bound import required_snr_db
 from maim_torch.io import ChannelSet
 from maim_torch.selectors import Selection, make_selector
-from maim_torch.selectors.checkpoint import shipped_checkpoint
+from maim_torch.selectors.checkpoint import offers_learned
 from maim_torch.setting import Ports, Signal, noise_power, option
 from maim_torch.text_tables import aligned_text, csv_text
 
@@ -34,10 +34,10 @@ class Config(Ports, Signal):
 
 def run(config: Config, file: str) -> str:
     symbols, channels = config.make_symbols(), config.read(file)
-    is_shipped = channels.h.shape[-1] == 1 and shipped_checkpoint(config.anchors, symbols)
-    name = config.scheme or (
-        "learned+refine" if config.checkpoint or is_shipped else "scheme6+refine"
-    )
+    name = config.scheme
+    if not name:
+        can_learn = offers_learned(config.anchors, symbols, channels.h.shape[-1], config.checkpoint)
+        name = "learned+refine" if can_learn else "scheme6+refine"
     given = {key: getattr(config, key) for key in ("checkpoint", "effort", "position_error")}
     options = {key: value for key, value in given.items() if value is not None}
     selector = make_selector(name, channels.region, config.anchors, symbols, **options)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from maim_torch.io.channel_set import ChannelSet, log, measured_ports
+from maim_torch.io.limits import POSITION_NAMES
 
 Value = np.ndarray | list[np.ndarray]  # a list is a MATLAB cell array
 
@@ -30,7 +31,7 @@ def channels_from_arrays(
     places = {
         key.lower(): array
         for key, array in numeric.items()
-        if key.lower() in ("positions", "x", "y") and key != name
+        if key.lower() in POSITION_NAMES and key != name
         if isinstance(array, np.ndarray) and array.dtype.kind != "c"
         if key.islower() or key.lower() not in numeric
     }

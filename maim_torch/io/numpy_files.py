@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from maim_torch.io.limits import affordable, check_unpacked, unpacked_bytes
+from maim_torch.io.limits import POSITION_NAMES, affordable, check_unpacked, unpacked_bytes
 
 _PICKLED = "holds pickled Python objects, which are never loaded; save a numeric array"
 
@@ -49,7 +49,7 @@ def read_npz(path: Path, variable: str | None) -> dict[str, np.ndarray]:
         raise ValueError("it is a spreadsheet workbook; save it as CSV")
     sizes = {name: size for name, (size, pickled) in headers.items() if not pickled}
     for name in headers.keys() - sizes.keys():
-        if name in (variable or "h", "positions", "x", "y") or not sizes:
+        if name in (variable or "h", *POSITION_NAMES) or not sizes:
             raise ValueError(f"{name!r} {_PICKLED}")
     names = affordable(sizes, variable)
     with _naming_damage(), np.load(path, allow_pickle=False) as arrays:

@@ -48,10 +48,9 @@ def load_selector(
 ) -> LearnedSelector:
     """The selector in ``checkpoint``, a file or a training folder; by default a shipped one."""
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
-    wanted = _describe(num_anchors, symbols)
     checkpoint = checkpoint or shipped_checkpoint(num_anchors, symbols)
     if checkpoint is None:
-        alphabet = _alphabet_name(symbols)
+        wanted, alphabet = _describe(num_anchors, symbols), _alphabet_name(symbols)
         command = f"maim train --anchors {num_anchors} --order {len(symbols)} --alphabet {alphabet}"
         advice = f"`{command} --out DIR`" if alphabet else "`maim train --symbols ... --out DIR`"
         raise ValueError(
@@ -60,6 +59,7 @@ def load_selector(
         )
     tensors = _read(Path(checkpoint))
     if not _fits(tensors, num_anchors, symbols):
+        wanted = _describe(num_anchors, symbols)
         held = _describe(tensors["templates"].shape[1], torch.view_as_complex(tensors["symbols"]))
         raise ValueError(f"checkpoint {checkpoint} is for {held}, but the setting is {wanted}")
     selector = LearnedSelector(
@@ -81,6 +81,13 @@ def shipped_checkpoint(num_anchors: int, symbols: Tensor) -> Path | None:
     """The shipped checkpoint for these anchors and this alphabet, if there is one."""
     paths = sorted(shipped_folder("checkpoints").glob("*.safetensors"))
     return next((path for path in paths if _fits(_read(path), num_anchors, symbols)), None)
+
+
+def offers_learned(
+    num_anchors: int, symbols: Tensor, num_receivers: int, checkpoint: str | None
+) -> bool:
+    """Whether the commands default to ``learned``: a checkpoint is given, or a shipped one fits."""
+    return bool(checkpoint or (num_receivers == 1 and shipped_checkpoint(num_anchors, symbols)))
 
 
 def checkpoint_file(path: Path) -> Path:
