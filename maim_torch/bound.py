@@ -23,7 +23,7 @@ from maim_torch.modulation import hamming_table
 _CHUNK_PAIRS = 2**19
 
 
-class SymbolPairs(NamedTuple):
+class PairClasses(NamedTuple):
     """The ordered pairs of symbols, in K classes that give equal distances on any two anchors."""
 
     first: Tensor  # [K], one pair of each class
@@ -39,7 +39,7 @@ class SymbolPairs(NamedTuple):
         return first.abs().square(), self.second / first
 
 
-def symbol_pairs(symbols: Tensor) -> SymbolPairs:
+def pair_classes(symbols: Tensor) -> PairClasses:
     """Merge the pairs that differ by a common phase: 4 classes for QPSK, 244 for 32-QAM."""
     order = len(symbols)
     pair = torch.arange(order * order, device=symbols.device)
@@ -57,7 +57,7 @@ def symbol_pairs(symbols: Tensor) -> SymbolPairs:
     hamming = hamming_table(order, symbols.device).flatten()
     bit_errors = torch.zeros_like(count).index_add(0, classes, hamming)
     first, second = symbols[chosen // order], symbols[chosen % order]
-    return SymbolPairs(first, second, count.to(symbols.real), bit_errors.to(symbols.real))
+    return PairClasses(first, second, count.to(symbols.real), bit_errors.to(symbols.real))
 
 
 def _check_link(channels: Tensor, symbols: Tensor) -> int:
@@ -82,7 +82,7 @@ def _over_pairs(
     """
     num_bits = _check_link(channels, symbols)
     num_anchors = channels.shape[-2]
-    pairs = symbol_pairs(symbols.to(channels))
+    pairs = pair_classes(symbols.to(channels))
     row, column = torch.triu_indices(num_anchors, num_anchors, device=channels.device)
     hamming = hamming_table(num_anchors, channels.device)[row, column].unsqueeze(-1)
     directions = 1 + (row != column).unsqueeze(-1)

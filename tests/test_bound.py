@@ -6,7 +6,7 @@ from scipy.special import log_ndtr
 from torch.testing import assert_close
 
 import maim_torch as mt
-from maim_torch.bound import symbol_pairs
+from maim_torch.bound import pair_classes
 from tests import reference
 from tests.helpers import C128, draw
 
@@ -23,7 +23,7 @@ def test_the_bound_is_the_papers_double_sum(symbols, anchors, receivers):
 
 
 def test_pair_classes():
-    assert [len(symbol_pairs(mt.qam(order)).size) for order in (4, 16, 32)] == [4, 60, 244]
+    assert [len(pair_classes(mt.qam(order)).size) for order in (4, 16, 32)] == [4, 60, 244]
 
 
 def test_the_bound_lies_just_above_monte_carlo():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from maim_torch.bound import symbol_pairs
+from maim_torch.bound import pair_classes
 from maim_torch.geometry import (
     at_ports,
     farthest_points,
@@ -95,7 +95,7 @@ def scheme6_ports(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:
     gaps = squared_distances(symbols.unsqueeze(-1), symbols.unsqueeze(-1))
     # Pairs on one port count too; without them, ports in deep fades would look attractive.
     own = (power * gaps.fill_diagonal_(torch.inf).min()).nan_to_num(nan=torch.inf, posinf=torch.inf)
-    energy, ratio = symbol_pairs(symbols).factored()
+    energy, ratio = pair_classes(symbols).factored()
     step = max(1, _CHUNK_DISTANCES // power.numel()) + 3
 
     def joint_distance(anchor: Tensor) -> Tensor:

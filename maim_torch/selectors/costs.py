@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from maim_torch.bound import required_snr_db, symbol_pairs
+from maim_torch.bound import pair_classes, required_snr_db
 from maim_torch.geometry import real_coordinates
 from maim_torch.modulation import hamming_table
 
@@ -42,7 +42,7 @@ class PairCosts:
     def build(
         cls, symbols: Tensor, num_anchors: int, no: Tensor, has_slopes: bool = False
     ) -> "PairCosts":
-        pairs = symbol_pairs(symbols)
+        pairs = pair_classes(symbols)
         num_points = num_anchors * len(symbols)
         weights = torch.stack([pairs.bit_errors, pairs.size]) / num_points / math.log2(num_points)
         hamming = hamming_table(num_anchors, symbols.device).to(weights)
