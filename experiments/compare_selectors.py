@@ -16,9 +16,9 @@ import maim_torch as mt
 from maim_torch.benchmark.statistics import mean_interval
 from maim_torch.geometry import at_ports
 from maim_torch.plots.figures import save_figure, scheme_styles, styled
-from maim_torch.runs import write_atomically
-from maim_torch.setting import stream
-from maim_torch.text_tables import aligned_text, csv_text
+from maim_torch.runs.files import write_atomically
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text, csv_text
 
 REGION, ANCHORS, SYMBOLS = mt.Region.grid(), 16, mt.qam(4)
 NAMES = [*(f"scheme{n}" for n in range(2, 7)), "learned", "gumbel", "gumbel+refine"]

@@ -14,9 +14,9 @@ import maim_torch as mt
 from maim_torch.benchmark import Results, load_results
 from maim_torch.cli import main as maim
 from maim_torch.plots import plot_anchors, plot_constellation, plot_ports, save_figure
-from maim_torch.runs import write_atomically
-from maim_torch.setting import stream
-from maim_torch.text_tables import aligned_text
+from maim_torch.runs.files import write_atomically
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text
 
 PLOTS = ["paper_l6", "paper_l12", "paper_rho07", "paper_rho08", "paper_qam32", "paper_n128"]
 # The paper's claims compare these; with one seed they share their paths wherever L is the same.

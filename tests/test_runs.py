@@ -1,7 +1,8 @@
 import pytest
 
-from maim_torch.runs import replacing, run_folder
-from maim_torch.setting import Setting
+from maim_torch.runs.files import replacing
+from maim_torch.runs.folder import run_folder
+from maim_torch.runs.setting import Setting
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

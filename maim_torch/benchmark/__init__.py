@@ -1,7 +1,6 @@
 """Monte Carlo error rates beside the bound, for any schemes on the same channels."""
 
-from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.results import Results, load_results, redraw
-from maim_torch.benchmark.run import run_benchmark
+import lazy_loader
 
-__all__ = ["BenchmarkConfig", "Results", "load_results", "redraw", "run_benchmark"]
+# Lazy, so that `--help` reads the configuration without PyTorch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

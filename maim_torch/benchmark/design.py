@@ -15,8 +15,7 @@ from maim_torch.benchmark.schemes import Scheme
 from maim_torch.benchmark.work import Work
 from maim_torch.bound import min_joint_distance, required_snr_db
 from maim_torch.geometry import at_ports
-from maim_torch.setting import DTYPE
-from maim_torch.sources import ChannelSource
+from maim_torch.runs.source import DTYPE, ChannelSource
 
 
 @dataclass(frozen=True)

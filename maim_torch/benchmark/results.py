@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.plots.curves import plot_ber
 from maim_torch.plots.figures import save_figure
-from maim_torch.runs import read_config, write_atomically
-from maim_torch.text_tables import aligned_text, csv_text, plain_cell
+from maim_torch.runs.config_file import read_config
+from maim_torch.runs.files import write_atomically
+from maim_torch.runs.tables import aligned_text, csv_text, plain_cell
 
 _FILES = {
     "summary": "summary.csv",

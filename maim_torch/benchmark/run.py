@@ -16,10 +16,10 @@ from maim_torch.benchmark.simulate import Simulation
 from maim_torch.benchmark.statistics import carrying_channels
 from maim_torch.benchmark.tables import channel_rows, count_rows, point_row, summary_row
 from maim_torch.benchmark.work import Work
-from maim_torch.runs import fingerprint, run_folder
+from maim_torch.runs.folder import fingerprint, run_folder
+from maim_torch.runs.source import ChannelSource
 from maim_torch.selectors import Selector
 from maim_torch.selectors.checkpoint import weights_digest
-from maim_torch.sources import ChannelSource
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5

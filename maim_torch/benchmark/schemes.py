@@ -17,10 +17,11 @@ from maim_torch.checks import describe
 from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.modulation import Modulator
 from maim_torch.region import Region
+from maim_torch.runs.setting import noise_power
+from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.streams import stream
 from maim_torch.selectors import Selector, make_selector, selector_options
 from maim_torch.selectors.checkpoint import offers_learned
-from maim_torch.setting import noise_power, stream
-from maim_torch.sources import ChannelSource
 
 Select = Callable[[Tensor], Any]  # h [K, Q, R] to ports [K, N], or to a Selection
 _SCHEME1_OPTIONS = {

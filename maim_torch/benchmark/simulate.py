@@ -14,8 +14,8 @@ from maim_torch.bound import union_bound
 from maim_torch.channel import awgn
 from maim_torch.geometry import at_ports
 from maim_torch.modulation import bits_per_use, labels_to_bits
-from maim_torch.setting import stream
-from maim_torch.sources import ChannelSource
+from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.streams import stream
 
 _FIRST_ROUND = 64  # uses of each channel
 _LONGEST_ROUND = 2**17

@@ -7,7 +7,7 @@ import numpy as np
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.simulate import Point
 from maim_torch.benchmark.statistics import ber_interval, mean_interval
-from maim_torch.sources import ChannelSource
+from maim_torch.runs.source import ChannelSource
 
 Row = dict[str, Any]
 

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.runs import check_version, is_main_process, write_atomically
+from maim_torch.runs.files import check_version, write_atomically
+from maim_torch.runs.folder import is_main_process
 
 _JOURNAL_VERSION = 1
 

@@ -1,1 +1,1 @@
-"""What each ``maim`` command does with its settings. Each module has a ``Config`` and a ``run``."""
+"""What each ``maim`` command does with its settings. Each command's module has a ``run``."""

@@ -4,10 +4,8 @@ from pathlib import Path
 
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 
-Config = BenchmarkConfig
 
-
-def run(config: Config, out: str) -> str:
+def run(config: BenchmarkConfig, out: str) -> str:
     results = run_benchmark(config, out)
     scaled = " Each channel is scaled to unit mean power." * bool(config.channels)
     return (

@@ -1,6 +1,6 @@
 """``maim design``: the best split and alphabet for a rate, as a configuration to benchmark."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -9,12 +9,14 @@ from torch import Tensor
 from maim_torch.baselines import BASELINES, baseline_channels, baseline_symbols
 from maim_torch.benchmark import BenchmarkConfig
 from maim_torch.bound import required_snr_db
-from maim_torch.checks import check_count
 from maim_torch.codesign import CoDesign, check_bits, co_design
-from maim_torch.runs import config_text, run_folder, write_atomically
-from maim_torch.setting import Channels, option
-from maim_torch.sources import ChannelSource
-from maim_torch.text_tables import aligned_text, csv_text
+from maim_torch.commands.configs import DesignConfig
+from maim_torch.runs.config_file import config_text
+from maim_torch.runs.files import write_atomically
+from maim_torch.runs.folder import run_folder
+from maim_torch.runs.setting import Channels
+from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.tables import aligned_text, csv_text
 
 _DEFAULT_CHANNELS = 16
 _PAPERS_ANCHORS = 16
@@ -28,20 +30,10 @@ _COLUMNS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class Config(Channels):
-    bits: int | None = option(None, "Bits per channel use; required.")
-    num_channels: int | None = option(None, "Number of channels; by default 16, or all of a file.")
-    effort: int = option(1, "Number of searches for each candidate's anchors.")
-
-
-def run(config: Config, out: str) -> str:
+def run(config: DesignConfig, out: str) -> str:
     if config.bits is None:
         raise ValueError("--bits is required: the number of bits per channel use")
     check_bits(config.bits)
-    check_count("effort", config.effort)
-    if config.num_channels is not None:
-        check_count("num_channels", config.num_channels)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "design")
     h = torch.cat([source.h(block) for block in source.blocks])
     with run_folder(out, "design", config) as folder:

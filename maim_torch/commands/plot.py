@@ -1,16 +1,11 @@
 """``maim plot``."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from maim_torch.benchmark import redraw
+from maim_torch.commands.configs import PlotConfig
 
 
-@dataclass(frozen=True)
-class Config:
-    """The folder's own configuration says all."""
-
-
-def run(config: Config, folder: str) -> str:
+def run(config: PlotConfig, folder: str) -> str:
     redraw(folder)
     return f"Plot: {Path(folder, 'ber.png')}\n"

@@ -1,38 +1,21 @@
 """``maim select``: where to put the antenna on the channels of a file."""
 
 import logging
-from dataclasses import dataclass
 from pathlib import Path
 
 from maim_torch.bound import required_snr_db
+from maim_torch.commands.configs import SelectConfig
 from maim_torch.io import ChannelSet
+from maim_torch.runs.setting import noise_power
+from maim_torch.runs.tables import aligned_text, csv_text
 from maim_torch.selectors import Selection, make_selector
 from maim_torch.selectors.checkpoint import offers_learned
-from maim_torch.setting import Ports, Signal, noise_power, option
-from maim_torch.text_tables import aligned_text, csv_text
 
 log = logging.getLogger("maim_torch")
 _MOST_PLOTTED = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class Config(Ports, Signal):
-    scheme: str | None = option(
-        None,
-        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine.",
-    )
-    checkpoint: str | None = option(None, "The learned selector's file; by default a shipped one.")
-    effort: int | None = option(None, "Number of searches of +refine; more find better anchors.")
-    position_error: float | None = option(
-        None, "Standard deviation of the antenna's landing error on each axis, in meters."
-    )
-    design_snr_db: float | None = option(
-        None, "Es/N0 in dB to optimize for; by default each channel's required SNR."
-    )
-    plot: str | None = option(None, "A .png or .pdf file for the anchors and the constellation.")
-
-
-def run(config: Config, file: str) -> str:
+def run(config: SelectConfig, file: str) -> str:
     symbols, channels = config.make_symbols(), config.read(file)
     name = config.scheme
     if not name:
@@ -73,7 +56,7 @@ def _anchor_table(channels: ChannelSet, selection: Selection) -> str:
     return csv_text(rows)
 
 
-def _plot(path: Path, channels: ChannelSet, selection: Selection, config: Config) -> None:
+def _plot(path: Path, channels: ChannelSet, selection: Selection, config: SelectConfig) -> None:
     from maim_torch.plots import plot_selection, save_figure
 
     shown = slice(_MOST_PLOTTED)

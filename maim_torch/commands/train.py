@@ -5,10 +5,8 @@ from pathlib import Path
 from maim_torch.selectors.checkpoint import checkpoint_file
 from maim_torch.training import TrainConfig, train
 
-Config = TrainConfig
 
-
-def run(config: Config, out: str) -> str:
+def run(config: TrainConfig, out: str) -> str:
     module = train(config, out)
     return (
         f"Validation gain over Scheme 6: {module.history[0]['gain_db']:.2f} dB before training, "

@@ -8,7 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, scheme_styles, styled
+from maim_torch.plots.figures import (
+    COLUMN_WIDTH,
+    literal,
+    new_axes,
+    new_figure,
+    scheme_styles,
+    styled,
+)
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -63,7 +70,7 @@ def plot_ber(
     columns = min(3, max(1, 56 // max(map(len, styles))))
     close_up = _close_up(points)
     height = (4.6 if close_up else 3.0) + 0.12 * -(-len(styles) // columns)
-    figure = Figure(figsize=(COLUMN_WIDTH, height), layout="constrained")
+    figure = new_figure(COLUMN_WIDTH, height)
     panels = figure.subplots(2 if close_up else 1, squeeze=False).ravel()
     for axes in panels:
         handles = [

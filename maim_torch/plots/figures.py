@@ -1,5 +1,6 @@
 """The look that all figures share, and saving them."""
 
+import io
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maim_torch.runs import replacing
+from maim_torch.runs.files import replacing
 
 _Draw = TypeVar("_Draw", bound=Callable[..., Any])
 
@@ -85,8 +86,22 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+class _ShownFigure(Figure):
+    """A notebook shows a plain ``Figure`` only after pyplot has drawn one, and we never use it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=150)
+        return image.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, with its size in inches."""
+    return _ShownFigure(figsize=(width, height), layout="constrained")
+
+
 def new_axes(height: float = 2.8) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(COLUMN_WIDTH, height), layout="constrained")
+    figure = new_figure(COLUMN_WIDTH, height)
     return figure, figure.add_subplot()
 
 

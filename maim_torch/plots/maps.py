@@ -8,7 +8,7 @@ from torch import Tensor
 
 from maim_torch.checks import check_complex, check_symbols, describe
 from maim_torch.modulation import joint_constellation
-from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, styled
+from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, new_figure, styled
 from maim_torch.region import Region
 
 _MOST_LABELS = 64
@@ -119,7 +119,7 @@ def plot_selection(
     region: Region | None, h: Tensor, ports: Tensor, symbols: Tensor, titles: list[str]
 ) -> Figure:
     """For each channel of ``h`` ``[K, Q, R]``, a row with its anchors and their constellation."""
-    figure = Figure(figsize=(2 * COLUMN_WIDTH, 3 * len(h)), layout="constrained")
+    figure = new_figure(2 * COLUMN_WIDTH, 3 * len(h))
     rows = figure.subplots(len(h), 2, squeeze=False)
     for (left, right), channel, chosen, title in zip(rows, h, ports, titles, strict=True):
         plot_anchors(region, channel, chosen, title, left)

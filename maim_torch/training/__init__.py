@@ -1,7 +1,6 @@
 """Trains a learned selector with Lightning."""
 
-from maim_torch.training.config import TrainConfig
-from maim_torch.training.module import SelectorTraining
-from maim_torch.training.run import train
+import lazy_loader
 
-__all__ = ["SelectorTraining", "TrainConfig", "train"]
+# Lazy, so that `--help` reads the configuration without PyTorch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from maim_torch.channel import MAChannel, sample_paths
-from maim_torch.setting import stream
+from maim_torch.runs.streams import stream
 from maim_torch.training.config import TrainConfig
 
 _PATH_COUNTS = (3, 4, 6, 6, 12, 24)

@@ -9,9 +9,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from maim_torch.bound import required_snr_db
+from maim_torch.runs.streams import stream
 from maim_torch.selectors.classical import Scheme6
 from maim_torch.selectors.learned import LearnedSelector
-from maim_torch.setting import stream
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.data import Batches, TrainingChannels
 from maim_torch.training.objective import selector_loss

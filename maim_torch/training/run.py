@@ -16,11 +16,12 @@ from tqdm import tqdm
 
 from maim_torch.plots.curves import plot_training
 from maim_torch.plots.figures import save_figure
-from maim_torch.runs import check_version, replacing, run_folder, write_atomically
+from maim_torch.runs.files import check_version, replacing, write_atomically
+from maim_torch.runs.folder import run_folder
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import csv_text
 from maim_torch.selectors.checkpoint import checkpoint_file, load_selector, selector_bytes
 from maim_torch.selectors.learned import LearnedSelector, refined_templates
-from maim_torch.setting import stream
-from maim_torch.text_tables import csv_text
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.data import TrainingChannels
 from maim_torch.training.module import SelectorTraining

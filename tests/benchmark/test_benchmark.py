@@ -9,7 +9,7 @@ import yaml
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
 from maim_torch.benchmark.simulate import Simulation
-from maim_torch.sources import ChannelSource
+from maim_torch.runs.source import ChannelSource
 from tests import reference
 from tests.helpers import ROOT, SMALL, kill_when, read_csv, run_process
 

@@ -9,9 +9,12 @@ from maim_torch.channel import MAChannel, Paths, sample_paths
 from maim_torch.geometry import at_ports
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
 from maim_torch.region import Region
+from maim_torch.runs.setting import Channels
+from maim_torch.runs.streams import stream
 from maim_torch.selectors.slopes import slope_stencil, slopes
-from maim_torch.setting import DTYPE, Channels, stream
 
+# Reported figures are computed in double precision.
+DTYPE = torch.complex128
 # Work is cut into blocks of a fixed size, so results do not depend on who computes which.
 _BLOCK = 8
 

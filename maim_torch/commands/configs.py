@@ -1,0 +1,47 @@
+"""The settings of the commands that have no Python counterpart. They load without PyTorch."""
+
+from dataclasses import dataclass
+
+from maim_torch.runs.options import Options, option
+from maim_torch.runs.setting import Channels, Ports, Signal
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectConfig(Ports, Signal):
+    scheme: str | None = option(
+        None,
+        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine.",
+        "NAME",
+        group="selection",
+    )
+    checkpoint: str | None = option(
+        None, "The learned selector's file; by default a shipped one.", "FILE"
+    )
+    effort: int | None = option(
+        None, "Number of searches of +refine; more find better anchors.", "COUNT"
+    )
+    position_error: float | None = option(
+        None, "Standard deviation of the antenna's landing error on each axis.", "METERS"
+    )
+    design_snr_db: float | None = option(
+        None, "Es/N0 to optimize for; by default each channel's required SNR.", "DB", rule="snr"
+    )
+    plot: str | None = option(
+        None, "A .png or .pdf file for the anchors and the constellation.", "FILE"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignConfig(Channels):
+    num_channels: int | None = option(
+        None, "Number of channels; by default 16, or all of a file.", "COUNT", rule="count"
+    )
+    bits: int | None = option(None, "Bits per channel use; required.", "B", group="link")
+    effort: int = option(
+        1, "Number of searches for each candidate's anchors.", "COUNT", rule="count"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotConfig(Options):
+    """The folder's own configuration says all."""

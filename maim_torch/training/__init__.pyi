@@ -1,0 +1,3 @@
+from .config import TrainConfig as TrainConfig
+from .module import SelectorTraining as SelectorTraining
+from .run import train as train
