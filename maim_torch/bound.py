@@ -16,11 +16,13 @@ from maim_torch.checks import (
     check_symbols,
     describe,
     exact_log2,
+    is_readable,
 )
 from maim_torch.geometry import squared_norm
-from maim_torch.modulation import hamming_table
+from maim_torch.modulation import hamming_table, joint_constellation
 
-_CHUNK_PAIRS = 2**19
+_CPU_CHUNK_PAIRS = 2**19  # to stay in the cache
+_DEVICE_CHUNK_PAIRS = 2**23  # to launch few kernels
 
 
 class PairClasses(NamedTuple):
@@ -73,6 +75,44 @@ def _check_link(channels: Tensor, symbols: Tensor) -> int:
     return num_bits
 
 
+class _Terms(NamedTuple):
+    """T terms that together cover all ordered pairs of distinct joint points."""
+
+    bit_errors: Tensor  # [T], the sum of the Hamming distances of a term's pairs
+    squared_distances: Callable[[Tensor], Tensor]  # from channels [C, N, R] to [C, T]
+
+
+def _merged_terms(num_anchors: int, symbols: Tensor) -> _Terms:
+    """A term for each pair of anchors and class of symbol pairs. It reads the symbols' values."""
+    pairs = pair_classes(symbols)
+    row, column = torch.triu_indices(num_anchors, num_anchors, device=symbols.device)
+    hamming = hamming_table(num_anchors, symbols.device)[row, column].unsqueeze(-1)
+    directions = 1 + (row != column).unsqueeze(-1)
+    bit_errors = (directions * (pairs.bit_errors + hamming * pairs.size)).flatten()
+    (kept,) = torch.where(bit_errors > 0)  # a point paired with itself costs no bits
+
+    def squared_distances(channels: Tensor) -> Tensor:
+        first = channels[:, row, None] * pairs.first.unsqueeze(-1)
+        second = channels[:, column, None] * pairs.second.unsqueeze(-1)
+        return squared_norm(first - second).flatten(1)[:, kept]
+
+    return _Terms(bit_errors[kept], squared_distances)
+
+
+def _separate_terms(num_anchors: int, symbols: Tensor) -> _Terms:
+    """A term for each pair of joint points: more work, but no shape depends on a value."""
+    num_points = num_anchors * len(symbols)
+    first, second = torch.triu_indices(num_points, num_points, 1, device=symbols.device)
+    bit_errors = 2 * hamming_table(num_points, symbols.device)[first, second]
+
+    def squared_distances(channels: Tensor) -> Tensor:
+        # Real parts, since the compiler fuses no complex operations.
+        points = torch.view_as_real(joint_constellation(channels, symbols)).flatten(-2)
+        return (points[:, first] - points[:, second]).square().sum(-1)
+
+    return _Terms(bit_errors.to(symbols.real), squared_distances)
+
+
 def _over_pairs(
     reduce: Callable[..., Tensor], channels: Tensor, symbols: Tensor, *per_channel: Tensor
 ) -> Tensor:
@@ -81,19 +121,12 @@ def _over_pairs(
     The T terms cover all pairs of joint points; the bound is ``Σ weight · Q(distance / √(2 N0))``.
     """
     num_bits = _check_link(channels, symbols)
-    num_anchors = channels.shape[-2]
-    pairs = pair_classes(symbols.to(channels))
-    row, column = torch.triu_indices(num_anchors, num_anchors, device=channels.device)
-    hamming = hamming_table(num_anchors, channels.device)[row, column].unsqueeze(-1)
-    directions = 1 + (row != column).unsqueeze(-1)
-    weights = (directions * (pairs.bit_errors + hamming * pairs.size)).flatten()
-    (terms,) = torch.where(weights > 0)  # a point paired with itself costs no bits
-    weights = weights[terms] / (num_bits * 2**num_bits)
+    make_terms = _merged_terms if channels.is_cpu and is_readable(symbols) else _separate_terms
+    terms = make_terms(channels.shape[-2], symbols.to(channels))
+    weights = terms.bit_errors / (num_bits * 2**num_bits)
 
     def reduce_chunk(part: Tensor, *extras: Tensor) -> Tensor:
-        first = part[:, row, None] * pairs.first.unsqueeze(-1)
-        second = part[:, column, None] * pairs.second.unsqueeze(-1)
-        squared = squared_norm(first - second).flatten(1)[:, terms]
+        squared = terms.squared_distances(part)
         # The root has no gradient at zero.
         distances = squared.where(squared != 0, 1).sqrt().where(squared != 0, 0)
         return reduce(distances, weights, *extras)
@@ -101,7 +134,10 @@ def _over_pairs(
     batch = torch.broadcast_shapes(channels.shape[:-2], *(value.shape for value in per_channel))
     flat = [channels.expand(*batch, -1, -1).reshape(-1, *channels.shape[-2:])]
     flat += [value.expand(batch).reshape(-1, 1) for value in per_channel]
-    step = max(1, _CHUNK_PAIRS // (len(terms) * channels.shape[-1]))
+    if torch.compiler.is_compiling():  # a graph cannot loop over a dynamic number of chunks
+        return reduce_chunk(*flat).reshape(batch)
+    budget = _CPU_CHUNK_PAIRS if channels.is_cpu else _DEVICE_CHUNK_PAIRS
+    step = max(1, budget // (len(weights) * channels.shape[-1]))
     chunks = zip(*(value.split(step) for value in flat), strict=True)
     return torch.cat([reduce_chunk(*chunk) for chunk in chunks]).reshape(batch)
 
@@ -123,7 +159,8 @@ def log_union_bound(channels: Tensor, symbols: Tensor, no: float | Tensor) -> Te
     """
     _check_link(channels, symbols)
     noise = align_noise(no, channels.shape[:-2], channels)
-    check_noise_values(noise)
+    if is_readable(noise):
+        check_noise_values(noise)
     return _over_pairs(_log_bound, channels, symbols, noise)
 
 
@@ -156,7 +193,7 @@ def _newton_step(squared: Tensor, weights: Tensor, snr: Tensor, target: float) -
 def required_snr_db(channels: Tensor, symbols: Tensor, target: float = 1e-3) -> Tensor:
     """The Es/N0 in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
 
-    It is infinite where coinciding points alone exceed the target. It is differentiable.
+    It is infinite where coinciding points alone exceed the target. It has first derivatives only.
 
     Example:
         >>> from maim_torch import qam

@@ -17,6 +17,8 @@ from maim_torch.checks import (
     check_planar,
     check_positive,
     describe,
+    draws_from,
+    is_readable,
 )
 from maim_torch.region import Region
 
@@ -66,11 +68,12 @@ def sample_paths(
         raise ValueError(f"batch must be a size or a shape, got {batch!r}")
     check_count("num_paths", num_paths)
     check_count("num_receivers", num_receivers)
-    dtype = (dtype or torch.get_default_dtype()).to_complex()
+    # The compiler cannot trace dtype.to_complex() or dtype.to_real().
+    dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.complex64)
     device = device or (generator.device if generator else None)
     shape = (*sizes, num_paths)
-    gains = torch.randn(*shape, num_receivers, generator=generator, dtype=dtype, device=device)
-    angles = torch.rand(2, *shape, generator=generator, dtype=dtype.to_real(), device=device)
+    gains = torch.randn(*shape, num_receivers, dtype=dtype, device=device, **draws_from(generator))
+    angles = torch.rand(2, *shape, dtype=gains.real.dtype, device=device, **draws_from(generator))
     return Paths(gains / math.sqrt(num_paths), path_directions(*(math.pi * angles)))
 
 
@@ -110,6 +113,8 @@ class MAChannel(nn.Module):
         batch = batch_shape(
             gains=gains.shape[:-2], directions=directions.shape[:-2], positions=positions.shape[:-2]
         )
+        if torch.compiler.is_compiling():  # a graph cannot loop over a dynamic number of chunks
+            return _field_response(directions, positions, self.region.wavelength) @ gains
         step = max(16, _CHUNK_PHASES // max(1, batch.numel() * gains.shape[-2]))
         parts = [
             _field_response(directions, part, self.region.wavelength) @ gains
@@ -147,8 +152,8 @@ def awgn(x: Tensor, no: float | Tensor, *, generator: torch.Generator | None = N
     """
     check_complex("x", x, "S, R")
     power = align_noise(no, x.shape[:-1], x, allow_zero=True).unsqueeze(-1)
-    if isinstance(no, Tensor):
+    if isinstance(no, Tensor) and is_readable(no):
         check_noise_values(no, allow_zero=True)
     shape = torch.broadcast_shapes(x.shape, power.shape)
-    noise = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
+    noise = torch.randn(shape, dtype=x.dtype, device=x.device, **draws_from(generator))
     return x + power.sqrt() * noise

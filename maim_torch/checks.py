@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 MAX_PORTS = 4_000_000
 MAX_JOINT_POINTS = 4096  # the bound holds every pair of points at once
@@ -17,6 +19,18 @@ def describe(value: object) -> str:
     if isinstance(value, Tensor):
         return f"a {value.dtype} tensor of shape {list(value.shape)}"
     return repr(value) if isinstance(value, Real | str | None) else type(value).__name__
+
+
+def is_transformed(value: Tensor) -> bool:
+    """Whether a ``torch.func`` transform or forward-mode differentiation follows ``value``."""
+    # Computing with the unwrapped tensor would be undefined; only its identity is used.
+    is_wrapped = torch.func.debug_unwrap(value, recurse=False) is not value
+    return is_wrapped or unpack_dual(value).tangent is not None
+
+
+def is_readable(value: Tensor) -> bool:
+    """Whether Python can branch on ``value`` without waiting for a device or breaking a graph."""
+    return not torch.compiler.is_compiling() and value.is_cpu and not is_transformed(value)
 
 
 def check_count(name: str, value: int, minimum: int = 1) -> None:
@@ -92,11 +106,16 @@ def check_cells(cells: Tensor) -> int:
 
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
     """The shape that the named arguments' batch shapes broadcast to."""
-    try:
-        return torch.Size(np.broadcast_shapes(*shapes.values()))  # PyTorch's own is far slower
-    except ValueError:
-        listed = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
-        raise ValueError(f"the batch shapes must broadcast, got {listed}") from None
+    # PyTorch's own function is far slower, and NumPy's would fix the dynamic sizes of a graph.
+    sizes = [1] * max(len(shape) for shape in shapes.values())
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, len(sizes) - len(shape)):
+            if sizes[axis] == 1:
+                sizes[axis] = size
+            elif size != 1 and size != sizes[axis]:
+                listed = " and ".join(f"{name} {list(each)}" for name, each in shapes.items())
+                raise ValueError(f"the batch shapes must broadcast, got {listed}")
+    return torch.Size(sizes)
 
 
 def align_noise(
@@ -110,17 +129,25 @@ def align_noise(
         >>> align_noise(torch.ones(3), (3, 3), torch.zeros(())).shape
         torch.Size([3, 1])
     """
+    if torch.compiler.is_compiling() and isinstance(no, np.ndarray):
+        no = torch.as_tensor(no)  # the compiler presents a NumPy number as an array
     if not isinstance(no, Tensor):
         check_positive("no", no, allow_zero)
-        return torch.full((1,) * len(shape), no, dtype=like.dtype.to_real(), device=like.device)
-    fits = all(a == b or 1 in (a, b) for a, b in zip(no.shape, shape, strict=False))
+        # With torch.full, each new number would compile a graph of its own.
+        return like.real.new_ones((1,) * len(shape)) * float(no)
+    fits = all(a == 1 or b == 1 or a == b for a, b in zip(no.shape, shape, strict=False))
     if no.is_complex() or no.ndim > len(shape) or not fits:
         raise ValueError(
             f"no must be a number, or a real tensor aligned from the left with {list(shape)}, "
             f"got {describe(no)}"
         )
     padded = no.reshape(no.shape + (1,) * (len(shape) - no.ndim))
-    return padded.to(like.device, like.dtype.to_real())
+    return padded.to(like.device, like.real.dtype)
+
+
+def draws_from(generator: torch.Generator | None) -> dict[str, Any]:
+    """The keywords of a random draw. Passing ``generator=None`` fails on dynamic shapes."""
+    return {} if generator is None else {"generator": generator}
 
 
 def check_noise_values(no: Tensor, allow_zero: bool = False) -> None:

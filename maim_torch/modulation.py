@@ -11,7 +11,9 @@ from maim_torch.checks import (
     check_cells,
     check_complex,
     describe,
+    draws_from,
     exact_log2,
+    is_readable,
 )
 from maim_torch.geometry import at_ports
 from maim_torch.symbol_module import SymbolModule
@@ -128,6 +130,9 @@ class Modulator(SymbolModule):
     With ``cells`` ``[Q]`` it is Scheme 1: ``channels`` is all of ``h``, and each use draws a
     port from the cell that its index bits name.
 
+    A bit other than 0 or 1 is refused in eager mode on the CPU. Elsewhere looking at it would
+    wait for the device or break the graph, so its use comes out as NaN.
+
     Example:
         >>> channels = torch.tensor([[1 + 0j], [2j]])
         >>> Modulator(qam(2))(torch.tensor([[0, 0], [1, 1]]), channels)
@@ -154,23 +159,28 @@ class Modulator(SymbolModule):
         num_bits = index_bits + self.symbol_bits
         if not isinstance(bits, Tensor) or bits.ndim < 2 or bits.shape[-1] != num_bits:
             raise ValueError(f"bits must be a tensor [..., S, {num_bits}], got {describe(bits)}")
-        invalid = bits[(bits != 0) & (bits != 1)]
-        if len(invalid):
-            raise ValueError(f"bits must be 0 or 1, got {invalid[0].item()}")
+        is_one = bits == 1
+        invalid = (bits != 0) & ~is_one
+        can_refuse = is_readable(invalid)
+        if can_refuse and invalid.any():
+            raise ValueError(f"bits must be 0 or 1, got {bits[invalid][0].item()}")
         batch = batch_shape(bits=bits.shape[:-2], channels=channels.shape[:-2])
-        labels = bits_to_labels(bits).expand(*batch, -1)
+        labels = bits_to_labels(is_one).expand(*batch, -1)
         ports = self.ports(labels, generator=generator)
         sent = self.symbols.to(channels)[labels % len(self.symbols)]
+        if not can_refuse:
+            sent = sent.masked_fill(invalid.any(-1), math.nan)
         return at_ports(channels.expand(*batch, -1, -1), ports) * sent.unsqueeze(-1)
 
     def ports(self, labels: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         """The row of ``channels`` that sends each joint label: its anchor, or a drawn port."""
         index = labels >> self.symbol_bits
-        if self.cells is None:
+        if self.cells is None or self.num_cells is None:
             return index
         cells = self.cells.to(labels.device)
-        sizes = torch.bincount(cells)
+        # bincount would read the cells to size its result.
+        sizes = cells.new_zeros(self.num_cells).index_add(0, cells, torch.ones_like(cells))
         # The range is so wide that the remainder is uniform to within 1e-12.
-        draws = torch.randint(2**62, index.shape, generator=generator, device=index.device)
+        draws = torch.randint(2**62, index.shape, device=index.device, **draws_from(generator))
         places = (sizes.cumsum(0) - sizes)[index] + draws % sizes[index]
         return cells.argsort(stable=True)[places]
