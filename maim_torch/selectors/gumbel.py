@@ -9,8 +9,8 @@ from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
-from maim_torch.selectors.randomness import generator_or_fixed, gumbel_noise
-from maim_torch.selectors.search import swap_labels
+from maim_torch.selectors.randomness import annealed, generator_or_fixed, gumbel_noise
+from maim_torch.selectors.search import in_label_order, swap_labels
 
 _CANDIDATES = 1024
 _ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
@@ -56,40 +56,56 @@ class GumbelSelector(Selector):
         return candidates.gather(1, self._learn(costs, at_ports(h, candidates)))
 
     def _learn(self, costs: PairCosts, h: Tensor) -> Tensor:
+        """The best design ``[K, N]`` drawn while training on the ports ``h`` ``[K, Q, R]``."""
         generator = generator_or_fixed(self.generator, h.device)
-        own, weights = costs.own(h), costs.label_weights()
-        logits = own.new_zeros(len(h), self.num_anchors, h.shape[1])
+        own_costs, label_weights = costs.own(h), costs.label_weights()
+        logits = own_costs.new_zeros(len(h), self.num_anchors, h.shape[1])
         optimizer = torch.optim.Adam([logits], lr=1.0, betas=(0.5, 0.9), fused=True)
         labels = torch.arange(self.num_anchors, device=h.device).repeat(len(h), 1)
-        best, lowest = labels, torch.full_like(costs.no, torch.inf)
-        # Among many anchors one hardly changes the whole bound, so the others' share is cut.
-        context = min(1.0, _CONTEXT_ANCHORS / self.num_anchors)
-        first_bonus, last_bonus = _ENTROPY_BONUS
+        best_design, lowest_bound = labels, torch.full_like(costs.no, torch.inf)
 
         for step in range(self.steps):
             # All channels share the draws, so a batch changes none of them.
-            noisy = logits + gumbel_noise(logits[0], generator)
-            top, ports = noisy.max(-1)
-            table = costs.between(at_ports(h, ports), h)
+            noisy_logits = logits + gumbel_noise(logits[0], generator)
+            top_logits, ports = noisy_logits.max(-1)
+            pair_table = costs.between(at_ports(h, ports), h)
             if step % _RELABEL_EVERY == 0:
-                labels = swap_labels(table, ports, costs.hamming, labels)
-            factors = weights[labels.unsqueeze(-1), labels.unsqueeze(-2)].flatten(2)
-            moved = torch.baddbmm(own.unsqueeze(1), factors, table.flatten(1, 2))
-            present = moved.gather(-1, ports.unsqueeze(-1)).squeeze(-1)
-            bound = (present + own.gather(1, ports)).sum(-1) / 2
+                labels = swap_labels(pair_table, ports, costs.hamming, labels)
+            # [K, N, Q]: what each anchor would cost on each port, while the others stay.
+            pair_weights = label_weights[labels.unsqueeze(-1), labels.unsqueeze(-2)].flatten(2)
+            port_costs = own_costs.unsqueeze(1).baddbmm(pair_weights, pair_table.flatten(1, 2))
+            anchor_costs = port_costs.gather(-1, ports.unsqueeze(-1)).squeeze(-1)
+            bound = (anchor_costs + own_costs.gather(1, ports)).sum(-1) / 2
 
-            improves = (bound < lowest) & ports.sort().values.diff().all(-1)
-            lowest = bound.where(improves, lowest)
-            best = ports.scatter(1, labels, ports).where(improves.unsqueeze(-1), best)
+            improves = (bound < lowest_bound) & ports.sort().values.diff().all(-1)
+            lowest_bound = bound.where(improves, lowest_bound)
+            best_design = in_label_order(ports, labels).where(improves.unsqueeze(-1), best_design)
 
-            # The gradient of Σ p·value is written out, so it needs no autograd.
-            others = context * (bound.unsqueeze(-1) - present).clamp(min=0)
-            bonus = first_bonus * (last_bonus / first_bonus) ** (step / self.steps)
-            value = moved.add_(others.unsqueeze(-1)).log_().add_(logits, alpha=bonus)
-            p = noisy.sub_(top.unsqueeze(-1)).div_(self.temperature).clamp_(min=-30).softmax(-1)
-            logits.grad = value.sub_((p * value).sum(-1, keepdim=True)).mul_(p)
+            log_bounds = _log_bounds_if_moved_(port_costs, anchor_costs, bound)
+            losses = log_bounds.add_(logits, alpha=annealed(_ENTROPY_BONUS, step / self.steps))
+            gaps = noisy_logits.sub_(top_logits.unsqueeze(-1)).div_(self.temperature)
+            logits.grad = _softmax_mean_gradient_(losses, gaps)
             optimizer.step()
-        return best
+        return best_design
+
+
+def _log_bounds_if_moved_(port_costs: Tensor, anchor_costs: Tensor, bound: Tensor) -> Tensor:
+    """The log bound ``[K, N, Q]`` if one anchor moved to one port; it uses up ``port_costs``.
+
+    Among many anchors one hardly changes the whole bound, so the others' share is cut.
+    """
+    others_share = min(1.0, _CONTEXT_ANCHORS / port_costs.shape[1])
+    others_costs = others_share * (bound.unsqueeze(-1) - anchor_costs).clamp(min=0)
+    return port_costs.add_(others_costs.unsqueeze(-1)).log_()
+
+
+def _softmax_mean_gradient_(losses: Tensor, gaps: Tensor) -> Tensor:
+    """The gradient of ``Σ softmax(gaps) · losses`` by ``gaps``, both of which it uses up.
+
+    ``gaps`` are logits less their maximum. The gradient is written out, so it needs no autograd.
+    """
+    chances = gaps.clamp_(min=-30).softmax(-1)
+    return losses.sub_((chances * losses).sum(-1, keepdim=True)).mul_(chances)
 
 
 def _thin(h: Tensor, count: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from maim_torch.geometry import at_ports, first_argmax_, real_coordinates, squared_norm
 from maim_torch.selectors.costs import PairCosts
-from maim_torch.selectors.search import sweep
+from maim_torch.selectors.search import in_label_order, sweep
 
 _NEAR_PORTS = 16
 _STRONG_PORTS_PER_ANCHOR = 4
@@ -56,7 +56,7 @@ def place_among_all(costs: PairCosts, h: Tensor, targets: Tensor) -> Tensor:
         table = costs.between(head.gather(1, labels).unsqueeze(-1), h)
         ports = torch.full_like(labels, -1)
         sweep(costs, h, own, table, labels, ports)
-        placed.append(ports.scatter(1, labels, ports))
+        placed.append(in_label_order(ports, labels))
     return torch.stack(placed, 1)
 
 

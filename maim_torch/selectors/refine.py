@@ -11,7 +11,7 @@ from maim_torch.geometry import at_ports
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
-from maim_torch.selectors.randomness import generator_or_fixed
+from maim_torch.selectors.randomness import distinct_draws, generator_or_fixed
 from maim_torch.selectors.search import descend
 from maim_torch.selectors.slopes import slope_stencil, slopes
 
@@ -100,13 +100,13 @@ class Refine(Selector):
         """The searches after the first. All channels share the draws, so a batch changes none."""
         generator = generator_or_fixed(self.generator, h.device)
         for _ in range(self.effort - 1):
-            slots, landings = (
-                torch.randperm(size, generator=generator, device=h.device)[:_KICKED_ANCHORS]
+            labels, landings = (
+                distinct_draws(_KICKED_ANCHORS, size, generator, h.device)
                 for size in (self.num_anchors, h.shape[1])
             )
             kicked = ports.clone()
-            for slot, port in zip(slots, landings, strict=False):
-                kicked[:, slot] = port.where((kicked != port).all(-1), kicked[:, slot])
+            for label, port in zip(labels, landings, strict=False):
+                kicked[:, label] = port.where((kicked != port).all(-1), kicked[:, label])
             designs = [ports, descend(costs, h, kicked)]
             ports = _best_of(designs, lambda design: costs.bound(at_ports(h, design)))
         return ports

@@ -1,4 +1,9 @@
-"""Exact steps on the bound: moving one anchor, and swapping two labels."""
+"""Exact steps on the bound: moving one anchor, and swapping two labels.
+
+A design under search is ``ports`` and ``labels``, both ``[K, N]``: each anchor's port and label.
+Anchors keep their places when labels are swapped, so that their ``pair_table`` stays valid. That
+is ``costs.between(anchors, h)``, and ``own_costs`` is ``costs.own(h)``.
+"""
 
 import torch
 from torch import Tensor
@@ -9,73 +14,96 @@ from maim_torch.selectors.costs import PairCosts
 # A step must gain this share of the cost, so that rounding cannot make the search cycle.
 _LEAST_GAIN = 1e-4
 _ANCHORS_PER_SWAP = 16
-_BLOCK = 16
+_BLOCK_ANCHORS = 16
+
+
+def in_label_order(ports: Tensor, labels: Tensor) -> Tensor:
+    """The ports ``[K, N]`` of the labels 0 to N − 1."""
+    return ports.scatter(1, labels, ports)
 
 
 def sweep(
-    costs: PairCosts, h: Tensor, own: Tensor, table: Tensor, labels: Tensor, ports: Tensor
+    costs: PairCosts,
+    h: Tensor,
+    own_costs: Tensor,
+    pair_table: Tensor,
+    labels: Tensor,
+    ports: Tensor,
 ) -> Tensor:
     """Move each anchor in turn to the free port where it costs least; tell which channels moved.
 
-    ``own`` is ``costs.own(h)`` and ``table`` is ``costs.between(anchors, h)``. ``table`` and
-    ``ports`` ``[K, N]`` are updated in place. Port -1 marks a stand-in, which always moves.
+    ``pair_table`` and ``ports`` are updated in place. Port -1 marks a stand-in, which always moves.
     """
     rows = torch.arange(len(h), device=h.device)
-    weights = costs.label_weights()
-    free = torch.cat([own, own[:, :1]], 1)  # the spare column takes the writes to port -1
-    free[rows.unsqueeze(-1), ports] = torch.inf
-    before = ports.clone()
-    for start in range(0, ports.shape[1], _BLOCK):
-        # While a block of anchors moves the others stand still, so they enter by one product.
-        block = slice(start, start + _BLOCK)
-        factors = weights[labels[:, block, None], labels.unsqueeze(1)]
-        within, outside = factors[:, :, block].flatten(2), None
-        if ports.shape[1] > _BLOCK:
-            within = within.clone()
-            factors[:, :, block] = 0
-            outside = factors.flatten(2) @ table.flatten(1, 2)
-        for place, old in enumerate(before[:, block].T):
-            free[rows, old] = torch.where(old >= 0, own[rows, old], 0)
-            cost = (within[:, place, None] @ table[:, block].flatten(1, 2)).squeeze(1)
-            cost += free[:, :-1] if outside is None else free[:, :-1] + outside[:, place]
-            lowest, best = cost.min(-1)
-            moves = (old < 0) | (lowest < (1 - _LEAST_GAIN) * cost[rows, old])
-            ports[:, start + place] = new = best.where(moves, old)
-            free[rows, new] = torch.inf
-            (moved,) = torch.where(moves)
-            if len(moved):
-                anchors = h[moved, new[moved]].unsqueeze(1)
-                table[moved, start + place] = costs[moved].between(anchors, h[moved]).squeeze(1)
-    return (ports != before).any(-1)
+    label_weights, old_ports = costs.label_weights(), ports.clone()
+    # Own costs, but infinite on taken ports. A spare last column takes the writes to port -1.
+    entry_costs = torch.cat([own_costs, own_costs[:, :1]], 1)
+    entry_costs[rows.unsqueeze(-1), ports] = torch.inf
+
+    def move(anchor: int, pair_costs: Tensor, outside_costs: Tensor | None) -> None:
+        old_port = old_ports[:, anchor]
+        entry_costs[rows, old_port] = torch.where(old_port >= 0, own_costs[rows, old_port], 0)
+        entry = entry_costs[:, :-1]
+        port_costs = pair_costs.add_(entry if outside_costs is None else entry + outside_costs)
+        lowest_cost, best_port = port_costs.min(-1)
+        moves = (old_port < 0) | (lowest_cost < (1 - _LEAST_GAIN) * port_costs[rows, old_port])
+        ports[:, anchor] = new_port = best_port.where(moves, old_port)
+        entry_costs[rows, new_port] = torch.inf
+        (moved,) = torch.where(moves)
+        if len(moved):
+            arrived = h[moved, new_port[moved]].unsqueeze(1)
+            pair_table[moved, anchor] = costs[moved].between(arrived, h[moved]).squeeze(1)
+
+    for first in range(0, ports.shape[1], _BLOCK_ANCHORS):
+        block = slice(first, first + _BLOCK_ANCHORS)
+        block_weights, outside = _split_at_block(label_weights, pair_table, labels, block)
+        for member, weights in enumerate(block_weights.split(1, 1)):
+            inside = (weights @ pair_table[:, block].flatten(1, 2)).squeeze(1)
+            move(first + member, inside, None if outside is None else outside[:, member])
+    return (ports != old_ports).any(-1)
 
 
-def swap_labels(table: Tensor, ports: Tensor, hamming: Tensor, labels: Tensor) -> Tensor:
-    """Take the best swaps of two ``labels`` ``[K, N]`` until none lowers the bound.
+def _split_at_block(
+    label_weights: Tensor, pair_table: Tensor, labels: Tensor, block: slice
+) -> tuple[Tensor, Tensor | None]:
+    """For a block of n anchors: their weights ``[K, n, 2n]`` on each other, and their costs
+    ``[K, n, Q]`` against all other anchors, if there are any.
 
-    ``table`` is ``costs.between(anchors, h)``, for the anchors at ``ports``.
+    While a block moves the others stand still, so they enter by one matrix product.
     """
-    size = labels.shape[1]
-    confusion = table[:, :, 1].gather(-1, ports.unsqueeze(1).expand(-1, size, -1))
+    weights = label_weights[labels[:, block, None], labels.unsqueeze(1)]
+    block_weights = weights[:, :, block].flatten(2)
+    if labels.shape[1] <= _BLOCK_ANCHORS:
+        return block_weights, None
+    block_weights = block_weights.clone()
+    weights[:, :, block] = 0
+    return block_weights, weights.flatten(2) @ pair_table.flatten(1, 2)
+
+
+def swap_labels(pair_table: Tensor, ports: Tensor, hamming: Tensor, labels: Tensor) -> Tensor:
+    """Take the best swaps of two ``labels`` until none lowers the bound."""
+    num_anchors = labels.shape[1]
+    confusion = pair_table[:, :, 1].gather(-1, ports.unsqueeze(1).expand(-1, num_anchors, -1))
     confusion = (confusion + confusion.mT) * hamming.sign()
     result, active = labels.clone(), torch.arange(len(labels), device=labels.device)
 
-    def distances(labels: Tensor) -> Tensor:
-        return hamming[labels].gather(-1, labels.unsqueeze(1).expand(-1, size, -1))
+    def hamming_between(labels: Tensor) -> Tensor:
+        return hamming[labels].gather(-1, labels.unsqueeze(1).expand(-1, num_anchors, -1))
 
     while len(active):
-        distance = distances(labels)
-        relabeled = confusion @ distance  # [i, j]: the cost of anchor i under j's label
-        present = relabeled.diagonal(dim1=1, dim2=2)
-        change = (relabeled - present.unsqueeze(-1)).addcmul_(confusion, distance)
-        changes, partners = (change + change.mT).min(-1)
+        distances = hamming_between(labels)
+        relabeled = confusion @ distances  # [i, j]: the cost of anchor i under j's label
+        anchor_costs = relabeled.diagonal(dim1=1, dim2=2)
+        one_sided = (relabeled - anchor_costs.unsqueeze(-1)).addcmul_(confusion, distances)
+        changes, partners = (one_sided + one_sided.mT).min(-1)
         swapped = _swap_best(labels, changes, partners, 1)
-        lowest, total = changes.amin(-1), present.sum(-1)
-        if size > _ANCHORS_PER_SWAP:  # among many anchors, swaps seldom disturb each other
-            several = _swap_best(labels, changes, partners, size // _ANCHORS_PER_SWAP)
-            is_better = (confusion * distances(several)).sum((1, 2)) < total + 2 * lowest
+        best_change, total = changes.amin(-1), anchor_costs.sum(-1)
+        if num_anchors > _ANCHORS_PER_SWAP:  # among many anchors, swaps seldom disturb each other
+            several = _swap_best(labels, changes, partners, num_anchors // _ANCHORS_PER_SWAP)
+            is_better = (confusion * hamming_between(several)).sum((1, 2)) < total + 2 * best_change
             swapped = several.where(is_better.unsqueeze(-1), swapped)
-        gains = lowest < -_LEAST_GAIN * total / size
-        active, confusion, labels = active[gains], confusion[gains], swapped[gains]
+        improves = best_change < -_LEAST_GAIN * total / num_anchors
+        active, confusion, labels = active[improves], confusion[improves], swapped[improves]
         result[active] = labels
     return result
 
@@ -93,21 +121,21 @@ def _swap_best(labels: Tensor, changes: Tensor, partners: Tensor, count: int) ->
 def descend(costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
     """Alternate label swaps and moves, from ``ports`` ``[K, N]``, until neither improves."""
     # A port whose own pairs cost more than the whole bound can never help.
-    own = costs.own(h)
-    useful = own <= costs.bound(at_ports(h, ports)).unsqueeze(-1)
+    own_costs = costs.own(h)
+    useful = own_costs <= costs.bound(at_ports(h, ports)).unsqueeze(-1)
     useful.scatter_(1, ports, True)
     kept = useful.argsort(descending=True, stable=True)[:, : int(useful.sum(-1).max())]
-    h, own, ports = at_ports(h, kept), own.gather(1, kept), useful.cumsum(-1).gather(1, ports) - 1
+    h, own_costs = at_ports(h, kept), own_costs.gather(1, kept)
+    ports = useful.cumsum(-1).gather(1, ports) - 1
 
-    table, result = costs.between(at_ports(h, ports), h), ports.clone()
+    pair_table, result = costs.between(at_ports(h, ports), h), ports.clone()
     labels = torch.arange(ports.shape[1], device=h.device).expand_as(ports)
     active = torch.arange(len(h), device=h.device)
     while len(active):
-        labels = swap_labels(table, ports, costs.hamming, labels)
-        moved = sweep(costs, h, own, table, labels, ports)
-        result[active] = ports.scatter(1, labels, ports)
+        labels = swap_labels(pair_table, ports, costs.hamming, labels)
+        moved = sweep(costs, h, own_costs, pair_table, labels, ports)
+        result[active] = in_label_order(ports, labels)
         if not moved.all():
-            costs = costs[moved]
-            active, h, own, table = active[moved], h[moved], own[moved], table[moved]
-            labels, ports = labels[moved], ports[moved]
+            costs, active, h, own_costs = costs[moved], active[moved], h[moved], own_costs[moved]
+            pair_table, labels, ports = pair_table[moved], labels[moved], ports[moved]
     return kept.gather(1, result)
