@@ -9,7 +9,8 @@ from maim_torch.training import TrainConfig, train
 def run(config: TrainConfig, out: str) -> str:
     module = train(config, out)
     return (
-        f"Validation gain over Scheme 6: {module.history[0]['gain_db']:.2f} dB before training, "
+        f"Validation gain over {module.selector.reference}: "
+        f"{module.history[0]['gain_db']:.2f} dB before training, "
         f"{module.best_gain_db:.2f} dB after.\n"
         f"Selector: {checkpoint_file(Path(out))}\nTraining curve: {Path(out, 'training.png')}\n"
     )

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,6 +12,7 @@ from maim_torch.selectors.base import Selection, Selector
 from maim_torch.selectors.checkpoint import load_selector
 from maim_torch.selectors.classical import Scheme2, Scheme3, Scheme4, Scheme5, Scheme6
 from maim_torch.selectors.gumbel import GumbelSelector
+from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.refine import Refine
 
@@ -23,7 +25,7 @@ SELECTORS: dict[str, Callable[..., Selector]] = {
     "scheme5": Scheme5,
     "scheme6": Scheme6,
     "gumbel": GumbelSelector,
-    "learned": load_selector,
+    **{kind.serves: partial(load_selector, kind.serves) for kind in KINDS.values()},
 }
 _OPTIMIZING = ("gumbel", "learned")
 

@@ -1,43 +1,64 @@
-"""Learned selectors as safetensors files. Loading never runs code from a file."""
+"""Trained selectors as safetensors files. Loading never runs code from a file."""
 
 import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from maim_torch.bound import required_snr_db
-from maim_torch.modulation import ALPHABETS
+from maim_torch.checks import check_positive
 from maim_torch.region import Region
+from maim_torch.selectors.alphabets import alphabet_name, describe_signal, equivalent
 from maim_torch.selectors.base import Selector
+from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
+from maim_torch.selectors.trainable import TrainableSelector
 from maim_torch.shipped import shipped_folder
 
 FORMAT = "maim-torch selector"
-FORMAT_VERSION = 1
+_LENGTH_BYTES = 8  # a safetensors file starts with the length of its header, and aligns to this
 
 
-def selector_bytes(selector: LearnedSelector, setting: Mapping[str, Any] | None = None) -> bytes:
-    """The contents of a checkpoint file; ``setting`` is kept in it for the record."""
+class Checkpoint(NamedTuple):
+    kind: type[TrainableSelector]
+    tensors: dict[str, Tensor]
+
+
+def selector_bytes(selector: TrainableSelector, setting: Mapping[str, Any] | None = None) -> bytes:
+    """The contents of a checkpoint file; ``setting`` is kept in it for the record.
+
+    Equal weights and an equal setting give equal bytes.
+    """
     tensors = {
         name: value.cpu().contiguous() for name, value in selector.network.state_dict().items()
     }
     tensors["symbols"] = torch.view_as_real(selector.symbols.detach().cpu().resolve_conj()).clone()
     metadata = {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
-        "setting": json.dumps(dict(setting or {})),
+        "format_version": str(selector.format_version),
+        "kind": selector.kind,
+        "setting": json.dumps(dict(setting or {}), sort_keys=True),
         "sha256": weights_digest(tensors),
     }
-    return safetensors.torch.save(tensors, metadata)
+    return _with_sorted_header(safetensors.torch.save(tensors, metadata))
+
+
+def _with_sorted_header(content: bytes) -> bytes:
+    """safetensors writes the metadata in a random order."""
+    end = _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES], "little")
+    fields = json.loads(content[_LENGTH_BYTES:end])
+    header = json.dumps(fields, sort_keys=True, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % _LENGTH_BYTES)
+    return len(header).to_bytes(_LENGTH_BYTES, "little") + header + content[end:]
 
 
 def load_selector(
+    name: str,
     num_anchors: int,
     symbols: Tensor,
     region: Region | None = None,
@@ -45,42 +66,54 @@ def load_selector(
     checkpoint: str | Path | None = None,
     temperature: float = 1.0,
     generator: torch.Generator | None = None,
-) -> LearnedSelector:
-    """The selector in ``checkpoint``, a file or a training folder; by default a shipped one."""
+) -> TrainableSelector:
+    """The selector ``name`` in ``checkpoint``, a file or a training folder, or a shipped one."""
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
+    check_positive("temperature", temperature)
+    if not checkpoint and name != LearnedSelector.serves:
+        raise ValueError(
+            f"{name} needs a checkpoint; train one with `maim train --selector {name} --out DIR`"
+        )
     checkpoint = checkpoint or shipped_checkpoint(num_anchors, symbols)
     if checkpoint is None:
-        wanted, alphabet = _describe(num_anchors, symbols), _alphabet_name(symbols)
+        wanted, alphabet = describe_signal(num_anchors, symbols), alphabet_name(symbols)
         command = f"maim train --anchors {num_anchors} --order {len(symbols)} --alphabet {alphabet}"
         advice = f"`{command} --out DIR`" if alphabet else "`maim train --symbols ... --out DIR`"
         raise ValueError(
             f"no shipped checkpoint fits {wanted}. Train one with {advice} and pass it as the "
             "checkpoint, or use gumbel, which needs none"
         )
-    tensors = _read(Path(checkpoint))
-    if not _fits(tensors, num_anchors, symbols):
-        wanted = _describe(num_anchors, symbols)
-        held = _describe(tensors["templates"].shape[1], torch.view_as_complex(tensors["symbols"]))
-        raise ValueError(f"checkpoint {checkpoint} is for {held}, but the setting is {wanted}")
-    selector = LearnedSelector(
-        num_anchors,
-        symbols,
-        region,
-        width=tensors["ratings.weight"].shape[1],
-        temperature=temperature,
-        templates=torch.view_as_complex(tensors["templates"]).to(symbols.device),
-        generator=torch.Generator(),  # loading leaves the caller's random stream alone
-    )
-    selector.generator = generator
-    del tensors["symbols"]
-    selector.network.load_state_dict(tensors)
+    kind, tensors = read_checkpoint(checkpoint)
+    if kind.serves != name:
+        raise ValueError(f"checkpoint {checkpoint} is for the selector {kind.serves}, not {name}")
+    try:
+        selector = kind.restore(tensors, num_anchors, symbols, region)
+        del tensors["symbols"]
+        selector.network.load_state_dict(tensors)
+    except ValueError as error:
+        raise ValueError(f"checkpoint {checkpoint} does not fit: {error}") from None
+    except (KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"checkpoint {checkpoint} is damaged: its weights are not those of a {kind.kind!r} "
+            "selector"
+        ) from error
+    selector.temperature, selector.generator = temperature, generator
     return selector
 
 
+def checkpoint_selector(path: str | Path) -> str:
+    """The name in ``make_selector``'s table that the checkpoint at ``path`` serves."""
+    return read_checkpoint(path).kind.serves
+
+
 def shipped_checkpoint(num_anchors: int, symbols: Tensor) -> Path | None:
-    """The shipped checkpoint for these anchors and this alphabet, if there is one."""
-    paths = sorted(shipped_folder("checkpoints").glob("*.safetensors"))
-    return next((path for path in paths if _fits(_read(path), num_anchors, symbols)), None)
+    """The shipped target network for these anchors and this alphabet, if there is one."""
+    for path in sorted(shipped_folder("checkpoints").glob("*.safetensors")):
+        kind, tensors = read_checkpoint(path)
+        has_anchors = kind is LearnedSelector and tensors["templates"].shape[1] == num_anchors
+        if has_anchors and equivalent(torch.view_as_complex(tensors["symbols"]), symbols):
+            return path
+    return None
 
 
 def offers_learned(
@@ -103,8 +136,9 @@ def weights_digest(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def _read(path: Path) -> dict[str, Tensor]:
-    path = checkpoint_file(path)
+def read_checkpoint(path: str | Path) -> Checkpoint:
+    """The checked contents of a checkpoint file, or of the one in a training folder."""
+    path = checkpoint_file(Path(path))
     if not path.is_file():
         raise ValueError(f"checkpoint {path} does not exist")
     try:
@@ -116,37 +150,14 @@ def _read(path: Path) -> dict[str, Tensor]:
     version = metadata.get("format_version", "")
     if metadata.get("format") != FORMAT or not version.isdecimal():
         raise ValueError(f"checkpoint {path} is not a maim-torch selector")
-    if int(version) > FORMAT_VERSION:
+    name = metadata.get("kind", LearnedSelector.kind)  # the first files named none
+    if name not in KINDS:
+        raise ValueError(f"checkpoint {path} has the unknown kind {name!r}; upgrade maim-torch")
+    if int(version) > KINDS[name].format_version:
         raise ValueError(
             f"checkpoint {path} has the newer format version {version}, and this release reads "
-            f"up to {FORMAT_VERSION}; upgrade maim-torch"
+            f"up to {KINDS[name].format_version}; upgrade maim-torch"
         )
     if metadata.get("sha256") != weights_digest(tensors):
         raise ValueError(f"checkpoint {path} is damaged: its weights do not match their checksum")
-    return tensors
-
-
-def _fits(tensors: Mapping[str, Tensor], num_anchors: int, symbols: Tensor) -> bool:
-    stored = torch.view_as_complex(tensors["symbols"])
-    return tensors["templates"].shape[1] == num_anchors and _equivalent(stored, symbols)
-
-
-def _equivalent(first: Tensor, second: Tensor) -> bool:
-    """Whether two alphabets give the same bounds, as scaled, turned or mirrored copies do."""
-    if len(first) != len(second):
-        return False
-    probes = torch.tensor([[1, 0.31 + 0.43j], [1, -0.8 + 0.17j], [0.13j, 1]]).unsqueeze(-1)
-    alphabets = [symbols.detach().to(probes) for symbols in (first, second)]
-    snr = [required_snr_db(probes, symbols / symbols.norm()) for symbols in alphabets]
-    return torch.allclose(snr[0], snr[1], rtol=0, atol=0.01)
-
-
-def _alphabet_name(symbols: Tensor) -> str | None:
-    names = (name for name, make in ALPHABETS.items() if _equivalent(make(len(symbols)), symbols))
-    return next(names, None)
-
-
-def _describe(num_anchors: int, symbols: Tensor) -> str:
-    name = _alphabet_name(symbols)
-    alphabet = f"{len(symbols)}-{name.upper()}" if name else f"{len(symbols)} custom symbols"
-    return f"{num_anchors} anchors with {alphabet}"
+    return Checkpoint(KINDS[name], tensors)

@@ -1,6 +1,8 @@
-"""The learned selector: one pass of a network, then one placement of each anchor."""
+"""The target network's selector: one pass of the network, then one placement of each anchor."""
 
 import math
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +12,8 @@ from maim_torch.channel import MAChannel, sample_paths
 from maim_torch.checks import check_complex, check_count, check_positive, describe
 from maim_torch.geometry import at_ports, squared_norm
 from maim_torch.region import Region
-from maim_torch.selectors.base import Selection, Selector
+from maim_torch.selectors.alphabets import check_same_signal
+from maim_torch.selectors.base import Selection
 from maim_torch.selectors.classical import Scheme6
 from maim_torch.selectors.costs import PairCosts, search_noise
 from maim_torch.selectors.network import TargetNetwork, outline, relative_to_strongest
@@ -20,14 +23,21 @@ from maim_torch.selectors.placement import (
     place_among_few,
     ports_are_dense,
 )
-from maim_torch.selectors.randomness import gumbel_noise
+from maim_torch.selectors.randomness import annealed, gumbel_noise
 from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.target_loss import head_shares, miss_penalty, rating_loss
+from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
 
 _PLACED_HEADS_DENSE = 3
 _PLACED_HEADS_SPARSE = 8
+_TRAINED_HEADS = 3
+_EXPLORATION = 0.2
+# From the first training step to the last:
+_BLUR = (0.22, 0.11)
+_HEAD_TEMPERATURE = (0.3, 0.05)
 
 
-class LearnedSelector(Selector):
+class LearnedSelector(TrainableSelector):
     """An untrained selector for one receive antenna, and any number and layout of ports.
 
     A network proposes heads of N target points and rates them. The best-rated few are placed on
@@ -50,6 +60,10 @@ class LearnedSelector(Selector):
         >>> selector.network.templates.grad.shape
         torch.Size([2, 4, 2])
     """
+
+    kind = "targets"
+    format_version = 1
+    network: TargetNetwork
 
     def __init__(
         self,
@@ -79,15 +93,36 @@ class LearnedSelector(Selector):
         spacing = math.sqrt(2 / (num_anchors * len(symbols)))
         self.network = TargetNetwork(templates, symbols.detach(), spacing, width, generator)
 
+    @classmethod
+    def untrained(
+        cls, recipe: Recipe, symbols: Tensor, examples: Examples, generator: torch.Generator
+    ) -> Self:
+        h = examples.draw(recipe.num_heads, "templates", varied=False)
+        _check_one_receiver(h)
+        templates = refined_templates(h, symbols, recipe.anchors)
+        return cls(
+            recipe.anchors, symbols, width=recipe.width, templates=templates, generator=generator
+        )
+
+    @classmethod
+    def restore(
+        cls, tensors: Mapping[str, Tensor], num_anchors: int, symbols: Tensor, region: Region | None
+    ) -> Self:
+        templates, held = (torch.view_as_complex(tensors[key]) for key in ("templates", "symbols"))
+        check_same_signal(templates.shape[1], held, num_anchors, symbols)
+        return cls(
+            num_anchors,
+            symbols,
+            region,
+            width=tensors["ratings.weight"].shape[1],
+            templates=templates.to(symbols.device),
+            generator=torch.Generator(),  # loading leaves the caller's random stream alone
+        )
+
     def normalize(
         self, h: Tensor, no: float | Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        check_complex("h", h, "Q, R")
-        if h.shape[-1] != 1:
-            raise ValueError(
-                f"the learned selector serves one receive antenna, but h has {h.shape[-1]}; "
-                "use gumbel or gumbel+refine"
-            )
+        _check_one_receiver(h)
         return super().normalize(h, no)
 
     def propose(self, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,6 +178,43 @@ class LearnedSelector(Selector):
         shape = (*h.shape[:-2], self.num_anchors)
         return Selection(ports.view(shape), channels.view(*shape, 1))
 
+    def parameter_groups(self, recipe: Recipe) -> list[dict[str, Any]]:
+        templates = self.network.templates
+        layers = [value for value in self.network.parameters() if value is not templates]
+        return [
+            {"params": [templates], "lr": recipe.template_rate * self.network.spacing},
+            {"params": layers, "lr": recipe.learning_rate},
+        ]
+
+    def loss(self, h: Tensor, progress: float, recipe: Recipe) -> tuple[Tensor, Tensor]:
+        """A few well-rated heads are placed on each channel, and learn from the outcome."""
+        scaled, symbols, _ = self.normalize(h, None)
+        relative = relative_to_strongest(scaled)
+        targets, ratings = self.propose(relative)
+        explored = ratings.detach() - _EXPLORATION * gumbel_noise(ratings, self.generator)
+        heads = explored.argsort()[:, :_TRAINED_HEADS]
+        targets, ratings = at_ports(targets, heads), ratings.gather(1, heads)
+        ports, placed_bound, costs = self.place(relative, symbols, targets.detach(), None)
+
+        def channels_at(ports: Tensor) -> Tensor:
+            return at_ports(relative, ports.flatten(1)).view(ports.shape)
+
+        def log_bound_of(points: Tensor) -> Tensor:
+            return costs.bound(points.flatten(0, 1).unsqueeze(-1)).log().view_as(ratings)
+
+        # The bound on mixtures knows where ports are; that on the targets is free of their noise.
+        log_bound = (1 - recipe.mixture_weight) * log_bound_of(targets)
+        if recipe.mixture_weight:
+            near, weights = self.mixture(relative, targets, annealed(_BLUR, progress))
+            mixtures = (weights * channels_at(near)).sum(-1)
+            log_bound = log_bound + recipe.mixture_weight * log_bound_of(mixtures)
+        miss = miss_penalty(targets, channels_at(ports), self.network.spacing)
+        outcome = placed_bound.log()
+        shares = head_shares(outcome, annealed(_HEAD_TEMPERATURE, progress))
+        misrating = rating_loss(ratings, outcome)
+        loss = (shares * (log_bound + recipe.pull * miss)).sum(-1).mean() + misrating
+        return loss, (shares * log_bound).sum(-1).mean().detach()
+
     def _best_head(
         self, h: Tensor, symbols: Tensor, no: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,6 +228,15 @@ class LearnedSelector(Selector):
         rows, winner = torch.arange(len(h), device=h.device), bounds.argmin(-1)
         head = heads[rows, winner]
         return ports[rows, winner], targets[rows, head], ratings[rows, head]
+
+
+def _check_one_receiver(h: Tensor) -> None:
+    check_complex("h", h, "Q, R")
+    if h.shape[-1] != 1:
+        raise ValueError(
+            f"the learned selector serves one receive antenna, but h has {h.shape[-1]}; "
+            "use gumbel or gumbel+refine"
+        )
 
 
 def refined_templates(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:

@@ -9,16 +9,18 @@ from maim_torch.runs.setting import Devices, Setting
 
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(Devices, Setting):
+    selector: str = option("learned", "The selector to train.", "NAME", group="training")
+    # For a number, the default None stands for the selector's own, which takes its place at once.
     steps: int = option(
-        2000, "Number of optimizer steps.", "COUNT", rule="count or zero", group="training"
+        None, "Number of optimizer steps; 2000 for learned.", "COUNT", rule="count or zero"
     )
     batch_size: int = option(16, "Channels per step on each device.", "COUNT", rule="count")
     learning_rate: float = option(
         5e-4, "Adam's first learning rate for the network.", "RATE", rule="positive or zero"
     )
     variety: float = option(
-        0.3,
-        "Share of random batches with other path counts, a direct path or fewer ports.",
+        None,
+        "Share of batches with other path counts, a direct path or fewer ports; 0.3 for learned.",
         "SHARE",
         rule="share",
     )
@@ -55,15 +57,23 @@ class TrainConfig(Devices, Setting):
         rule="share",
     )
     validate_every: int = option(
-        200,
-        "Steps between validations; each saves the run.",
+        None,
+        "Steps between validations, each of which saves the run; 200 for learned.",
         "STEPS",
         rule="count",
         group="validation",
     )
     validation_channels: int = option(
-        128, "Number of random channels for validation.", "COUNT", rule="count"
+        None, "Number of random channels for validation; 128 for learned.", "COUNT", rule="count"
     )
     held_out: float = option(
         0.2, "Share of a file's channels that is kept for validation.", "SHARE", rule="share"
     )
+
+    def __post_init__(self) -> None:
+        from maim_torch.selectors.kinds import kinds_serving  # `--help` must not wait for PyTorch
+
+        for name, value in kinds_serving(self.selector)[0].defaults.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
+        super().__post_init__()

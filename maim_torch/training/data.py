@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from maim_torch.channel import MAChannel, sample_paths
+from maim_torch.region import Region
 from maim_torch.runs.streams import stream
 from maim_torch.training.config import TrainConfig
 
@@ -21,8 +22,11 @@ class TrainingChannels:
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         self.pool: Tensor | None = None
+        self.region: Region | None
         if config.channels is None:
-            self.channel = MAChannel(config.grid())
+            self.region = config.grid()
+            self.ports = torch.arange(len(self.region.positions))
+            self.channel = MAChannel(self.region)
             generator = stream(config.seed, "validation")
             paths = sample_paths(
                 config.validation_channels,
@@ -32,15 +36,12 @@ class TrainingChannels:
             )
             self.validation = self.channel(paths)
         else:
-            self.pool, self.validation = _split(config, config.channels)
-        if self.validation.shape[-1] != 1:
-            raise ValueError(
-                f"the learned selector serves one receive antenna, but the channels have "
-                f"{self.validation.shape[-1]}; use gumbel, which needs no training"
-            )
+            file = config.read(config.channels)
+            self.region, self.ports = file.region, file.ports
+            self.pool, self.validation = _split(config, file.h)
 
     def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
-        """``size`` channels ``[size, Q, 1]`` from the stream named by ``keys``."""
+        """``size`` channels ``[size, Q, R]`` from the stream named by ``keys``."""
         config, generator = self.config, stream(self.config.seed, "training", *keys)
         vary, thin, thinning, count = torch.rand(4, generator=generator).tolist()
         varied = varied and vary < config.variety
@@ -50,13 +51,14 @@ class TrainingChannels:
             h = h.conj().where(mirrored, h)
         elif varied:
             num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]
-            paths = sample_paths(size, num_paths, generator=generator)
+            paths = sample_paths(size, num_paths, config.num_receivers, generator=generator)
             direct, level = torch.rand(2, size, 1, generator=generator)
             boosted = paths.gains[:, 0].sgn() * _STRONGEST_DIRECT_PATH ** (level / 2)
             paths.gains[:, 0] = boosted.where(direct < 0.5, paths.gains[:, 0])
             h = self.channel(paths)
         else:
-            h = self.channel(sample_paths(size, config.num_paths, generator=generator))
+            sizes = size, config.num_paths, config.num_receivers
+            h = self.channel(sample_paths(*sizes, generator=generator))
         if varied and thin < 0.3:
             kept = max(int(h.shape[1] / _THINNEST**thinning), 8 * config.anchors)
             h = h[:, torch.randperm(h.shape[1], generator=generator)[:kept]]
@@ -76,11 +78,11 @@ class Batches:
             yield self.channels.draw(config.batch_size, self.trainer.global_rank, each)
 
 
-def _split(config: TrainConfig, path: str) -> tuple[Tensor, Tensor]:
-    h = config.read(path).h.to(torch.get_default_dtype().to_complex())
+def _split(config: TrainConfig, h: Tensor) -> tuple[Tensor, Tensor]:
+    h = h.to(torch.get_default_dtype().to_complex())
     if len(h) < 2:
         raise ValueError(
-            f"{path} holds one channel, and training needs a second to validate on; "
+            f"{config.channels} holds one channel, and training needs a second to validate on; "
             "for a single channel use gumbel"
         )
     held_out = min(max(1, round(config.held_out * len(h))), len(h) - 1)

@@ -1,20 +1,22 @@
-"""The Lightning module of the learned selector."""
+"""The Lightning module that trains any kind of selector."""
 
 import copy
 import math
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
-from maim_torch.bound import required_snr_db
 from maim_torch.runs.streams import stream
-from maim_torch.selectors.classical import Scheme6
-from maim_torch.selectors.learned import LearnedSelector
+from maim_torch.selectors.checkpoint import load_selector
+from maim_torch.selectors.kinds import kinds_serving
+from maim_torch.selectors.trainable import TrainableSelector
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.data import Batches, TrainingChannels
-from maim_torch.training.objective import selector_loss
 
 _LARGEST_GRADIENT = 3.0
 
@@ -28,49 +30,66 @@ class SelectorTraining(LightningModule):
     Give the ``Trainer`` ``max_steps=config.steps``.
     """
 
+    _exact_symbols: Tensor | None = None  # if the selector holds them rounded
+
     def __init__(
-        self, selector: LearnedSelector, config: TrainConfig, data: TrainingChannels | None = None
+        self, selector: TrainableSelector, config: TrainConfig, data: TrainingChannels | None = None
     ) -> None:
         super().__init__()
         self.selector = selector
         self.config = config
         self.data = data or TrainingChannels(config)
+        selector.prepare(self.data)
         self.history: list[dict[str, float | None]] = []
         self.best_weights = copy.deepcopy(selector.network.state_dict())
         self.best_gain_db = -math.inf
         self._log_bounds: list[Tensor] = []
 
+    @classmethod
+    def from_config(cls, config: TrainConfig) -> Self:
+        """The run that ``config`` describes, with a new selector or the one to fine-tune."""
+        data, symbols = TrainingChannels(config), config.make_symbols()
+        if config.checkpoint is None:
+            kind = kinds_serving(config.selector)[0]
+            selector = kind.untrained(config, symbols, data, stream(config.seed, "weights"))
+        else:
+            selector = load_selector(
+                config.selector, config.anchors, symbols, checkpoint=config.checkpoint
+            )
+        # Nothing may be more precise than the channels, since some devices have no float64.
+        module = cls(selector.to(data.validation.dtype.to_real()), config, data)
+        module._exact_symbols = symbols
+        return module
+
     @property
-    def best(self) -> LearnedSelector:
+    def best(self) -> TrainableSelector:
         selector = copy.deepcopy(self.selector)
         selector.network.load_state_dict(self.best_weights)
+        if self._exact_symbols is not None:
+            selector.cpu().symbol_pairs = torch.view_as_real(self._exact_symbols).clone()
         return selector.eval()
 
     def train_dataloader(self) -> Batches:
         return Batches(self.data, self.trainer)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        network = self.selector.network
-        layers = [value for value in network.parameters() if value is not network.templates]
-        return torch.optim.Adam([{"params": layers}, {"params": [network.templates]}])
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.selector.parameter_groups(self.config))
+        schedule = LambdaLR(optimizer, partial(_rate_share, steps=self.config.steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, h: Tensor, batch_index: int) -> Tensor:
-        config, progress = self.config, self.global_step / max(1, self.config.steps)
-        rates = config.learning_rate, config.template_rate * self.selector.network.spacing
-        for group, rate in zip(self.trainer.optimizers[0].param_groups, rates, strict=True):
-            group["lr"] = rate * (1 + math.cos(math.pi * min(1, progress))) / 2
-        keys = config.seed, "gumbel", self.global_rank, self.global_step
+        keys = self.config.seed, "gumbel", self.global_rank, self.global_step
         self.selector.generator = stream(*keys, device=h.device)
-        loss, log_bound = selector_loss(
-            self.selector, h, progress, config.pull, config.mixture_weight
-        )
+        progress = self.global_step / max(1, self.config.steps)
+        loss, log_bound = self.selector.loss(h, progress, self.config)
         self._log_bounds.append(log_bound)
         return loss
 
     def configure_gradient_clipping(
         self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any
     ) -> None:
-        torch.nn.utils.clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT)
+        # Not self.clip_gradients, which refuses a Trainer that has a limit of its own.
+        self.trainer.precision_plugin.clip_gradients(optimizer, _LARGEST_GRADIENT)
 
     def on_train_start(self) -> None:
         if not self.history:
@@ -81,13 +100,10 @@ class SelectorTraining(LightningModule):
             self.validate()
 
     def validate(self) -> None:
-        """Record the hard selection's mean gain over Scheme 6, and keep the best weights."""
-        h, selector = self.data.validation.to(self.device), self.selector
-        symbols, was_training = selector.symbols.detach(), selector.training
-        reference = required_snr_db(Scheme6(selector.num_anchors, symbols)(h).channels, symbols)
-        own = required_snr_db(selector.eval()(h).channels, symbols)
+        """Record the selector's gain on the validation channels, and keep the best weights."""
+        selector, was_training = self.selector, self.selector.training
+        gain_db = selector.eval().validation_gain_db(self.data.validation.to(self.device))
         selector.train(was_training)
-        gain_db = float((reference - own).mean())
         if gain_db > self.best_gain_db:
             self.best_gain_db = gain_db
             self.best_weights = copy.deepcopy(selector.network.state_dict())
@@ -102,3 +118,20 @@ class SelectorTraining(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history, self.best_weights, self.best_gain_db = checkpoint["validation"]
+        if checkpoint.get("optimizer_states"):
+            self._restore_schedule(checkpoint)
+
+    def _restore_schedule(self, checkpoint: dict[str, Any]) -> None:
+        """Let the rates in ``checkpoint`` follow from its step and the present settings."""
+        step, (optimizer,) = checkpoint["global_step"], checkpoint["optimizer_states"]
+        if not checkpoint["lr_schedulers"]:  # the first format, which listed the groups backwards
+            optimizer["param_groups"].reverse()
+        first_rates = [group["lr"] for group in self.selector.parameter_groups(self.config)]
+        for group, rate in zip(optimizer["param_groups"], first_rates, strict=True):
+            group.update(initial_lr=rate, lr=rate * _rate_share(step, self.config.steps))
+        checkpoint["lr_schedulers"] = [{"last_epoch": step, "lr_lambdas": []}]
+
+
+def _rate_share(step: int, steps: int) -> float:
+    """Cosine decay in closed form; CosineAnnealingLR needs the previous rate to go on from."""
+    return (1 + math.cos(math.pi * min(1, step / max(1, steps)))) / 2

@@ -14,26 +14,21 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
-from maim_torch.plots.curves import plot_training
-from maim_torch.plots.figures import save_figure
 from maim_torch.runs.files import check_version, replacing, write_atomically
 from maim_torch.runs.folder import run_folder
-from maim_torch.runs.streams import stream
 from maim_torch.runs.tables import csv_text
-from maim_torch.selectors.checkpoint import checkpoint_file, load_selector, selector_bytes
-from maim_torch.selectors.learned import LearnedSelector, refined_templates
+from maim_torch.selectors.checkpoint import checkpoint_file, selector_bytes
 from maim_torch.training.config import TrainConfig
-from maim_torch.training.data import TrainingChannels
 from maim_torch.training.module import SelectorTraining
+from maim_torch.training.report import write_report
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 _STATE_FILE = "resume.ckpt"
 
 
 def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
     """Train into the folder ``out``, or resume the same run there. ``.best`` is the selector."""
-    data = TrainingChannels(config)
-    module = SelectorTraining(_starting_selector(config, data), config, data)
+    module = SelectorTraining.from_config(config)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     trainer = _make_trainer(config, Path(out))
     with run_folder(out, "train", config, may_differ=["logger"]) as folder:
@@ -49,24 +44,8 @@ def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
                 trainer.fit(module, ckpt_path=state_file if state_file.exists() else None)
         if trainer.is_global_zero:
             _write_results(module, folder)
-            save_figure(plot_training(module.history), folder / "training.png")
+            write_report(module, folder)
     return module
-
-
-def _starting_selector(config: TrainConfig, data: TrainingChannels) -> LearnedSelector:
-    symbols = config.make_symbols()
-    if config.checkpoint is not None:
-        selector = load_selector(config.anchors, symbols, checkpoint=config.checkpoint)
-        selector.normalize(data.validation, None)
-        return selector
-    examples = data.draw(config.num_heads, "templates", varied=False)
-    return LearnedSelector(
-        config.anchors,
-        symbols,
-        width=config.width,
-        templates=refined_templates(examples, symbols, config.anchors),
-        generator=stream(config.seed, "weights"),
-    )
 
 
 def _make_trainer(config: TrainConfig, folder: Path) -> Trainer:

@@ -1,10 +1,12 @@
+import json
+
 import pytest
 import safetensors.torch
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import maim_torch as mt
-from maim_torch.selectors.checkpoint import selector_bytes
+from maim_torch.selectors.checkpoint import checkpoint_selector, selector_bytes
 from maim_torch.selectors.costs import PairCosts
 from maim_torch.selectors.placement import near_ports, place_among_all, place_among_few
 from tests.helpers import C128, ROOT, draw
@@ -96,9 +98,27 @@ def test_a_checkpoint_round_trips(saved):
     torch.testing.assert_close(load(saved[1]).state_dict(), saved[0].state_dict())
 
 
-def test_the_first_format_version_still_opens():
-    selector = load(ROOT / "tests/stored/v1/train")
-    assert selector.network.templates.shape == (2, 4, 2)
+@pytest.mark.parametrize(
+    ("path", "order"),
+    [
+        ("tests/stored/v1/train", 4),
+        ("tests/stored/v1/train_killed", 4),
+        ("checkpoints/headline.safetensors", 4),
+        ("checkpoints/qam32.safetensors", 32),
+        ("checkpoints/anchors128.safetensors", 4),
+    ],
+)
+def test_checkpoints_of_the_first_format_select_as_they_did(path, order):
+    recorded = json.loads((ROOT / "tests/stored/v1/expected/selections.json").read_text())
+    ports = recorded[(ROOT / path).stem]
+    selector = load(ROOT / path, len(ports[0]), mt.qam(order, dtype=C128))
+    assert selector(draw(2, mt.Region.grid(0.6, correlation=0.7))).ports.tolist() == ports
+    assert checkpoint_selector(ROOT / path) == "learned"
+
+
+def test_equal_weights_and_settings_give_equal_bytes(saved):
+    settings = [{"a": 1, "b": "é"}, {"b": "é", "a": 1}] * 4
+    assert len({selector_bytes(load(saved[1]), setting) for setting in settings}) == 1
 
 
 def test_unfit_checkpoints_are_refused_with_the_cause(saved):
@@ -111,6 +131,7 @@ def test_unfit_checkpoints_are_refused_with_the_cause(saved):
         "damaged": content[:-40],
         "checksum": content[:-9] + bytes([content[-9] ^ 1]) + content[-8:],
         "newer format": content.replace(b'"format_version":"1"', b'"format_version":"2"'),
+        "unknown kind 'oracles'": content.replace(b'"kind":"targets"', b'"kind":"oracles"'),
         "not a maim-torch": safetensors.torch.save({"x": torch.ones(1)}),
     }
     for message, broken in cases.items():

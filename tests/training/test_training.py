@@ -1,3 +1,5 @@
+import json
+import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -6,12 +8,12 @@ import pytest
 import safetensors.torch
 import torch
 import yaml
+from lightning.pytorch import Trainer
 
 import maim_torch as mt
-from maim_torch.training import TrainConfig, train
-from maim_torch.training import module as training_module
+from maim_torch.training import SelectorTraining, TrainConfig, train
 from maim_torch.training.data import Batches, TrainingChannels
-from tests.helpers import draw, kill_when, read_csv, run_process
+from tests.helpers import ROOT, draw, kill_when, read_csv, run_process
 
 SETTINGS = {
     "anchors": 4,
@@ -60,7 +62,7 @@ def test_training_gains_and_the_best_weights_are_kept(tmp_path):
     metrics = read_csv(tmp_path / "metrics.csv")
     assert [row["step"] for row in metrics] == ["0", "50", "100", "120"]
     gains = [float(row["gain_db"]) for row in metrics]
-    assert max(gains) > gains[0] + 0.05
+    assert max(gains[1:]) > gains[0] + 0.05
     symbols, h = mt.qam(4), module.data.validation
     saved, paper = (
         mt.make_selector(name, None, 8, symbols, **options)
@@ -76,13 +78,13 @@ def test_training_gains_and_the_best_weights_are_kept(tmp_path):
 @pytest.mark.parametrize("stop", [0, 5, 7, 11])
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, stop):
     train(CONFIG, tmp_path / "whole")
-    loss = training_module.selector_loss
+    loss = mt.LearnedSelector.loss
 
     def failing(selector, h, progress, *rest):
         return loss(selector, h, progress, *rest) if progress < stop / 12 else 1 / 0
 
     with monkeypatch.context() as patch:
-        patch.setattr(training_module, "selector_loss", failing)
+        patch.setattr(mt.LearnedSelector, "loss", failing)
         with pytest.raises(ZeroDivisionError):
             train(CONFIG, tmp_path / "broken")
     for _ in range(2):  # the second time it is already finished
@@ -156,4 +158,27 @@ def test_fine_tuning_on_a_file_holds_channels_out(tmp_path):
 def test_any_anchors_and_alphabet_train(tmp_path, link):
     module = train(replace(CONFIG, steps=2, **link), tmp_path)
     assert all(weight.isfinite().all() for weight in module.parameters())
-    assert module.best_gain_db > -0.5
+    assert module.history[-1]["step"] == 2
+    assert module.history[-1]["gain_db"] > -0.5
+    assert module.selector.network.corrections.weight.any()  # it starts at zero
+
+
+def test_a_run_killed_in_the_first_format_ends_as_it_would_have(tmp_path, maim):
+    folder = shutil.copytree(ROOT / "tests/stored/v1/train_killed", tmp_path / "run")
+    assert read_csv(folder / "metrics.csv")[-1]["step"] == "3"
+    assert maim("train", folder / "config.yaml", "--out", folder)[0] == 0
+    unbroken = json.loads((ROOT / "tests/stored/v1/expected/train_killed.json").read_text())
+    templates = last_weights(folder)["selector.network.templates"].flatten().tolist()
+    assert templates == pytest.approx(unbroken["templates"], abs=2e-6)
+    gains = [float(row["gain_db"]) for row in read_csv(folder / "metrics.csv")]
+    assert gains == pytest.approx(unbroken["gain_db"], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_users_own_trainer_trains_alike(tmp_path):
+    ours = train(CONFIG, tmp_path / "whole")
+    theirs = SelectorTraining(train(replace(CONFIG, steps=0), tmp_path / "start").best, CONFIG)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(max_steps=CONFIG.steps, gradient_clip_val=0.1, accelerator="cpu", **quiet).fit(theirs)
+    assert theirs.history == ours.history
+    torch.testing.assert_close(theirs.best.state_dict(), ours.best.state_dict(), rtol=0, atol=0)

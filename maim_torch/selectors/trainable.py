@@ -1,0 +1,130 @@
+"""What a selector must bring to be trained and stored. ``kinds.py`` lists those that do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor, nn
+
+from maim_torch.bound import required_snr_db
+from maim_torch.region import Region
+from maim_torch.selectors.base import Selector
+from maim_torch.selectors.classical import Scheme6
+
+
+@dataclass(frozen=True, match_args=False)  # so that frozen settings fit
+class Recipe(Protocol):
+    """The settings of ``maim train`` that selectors read; ``TrainConfig`` describes them."""
+
+    anchors: int
+    steps: int
+    learning_rate: float
+    num_heads: int
+    width: int
+    template_rate: float
+    pull: float
+    mixture_weight: float
+
+
+class Examples(Protocol):
+    """The channels of a training run, on the CPU."""
+
+    region: Region | None  # none for a file without positions
+    ports: Tensor  # [Q], the ports' numbers in the user's file
+    validation: Tensor  # [K, Q, R], never trained on
+
+    def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
+        """``size`` training channels ``[size, Q, R]`` from the stream named by ``keys``.
+
+        Unless ``varied`` is false, they may follow another law or hold only some of the ports.
+        """
+
+
+class AnchorPlot(NamedTuple):
+    """A figure for the trainer to draw: ``ports`` ``[N]`` over one channel ``h`` ``[Q, R]``."""
+
+    region: Region | None
+    h: Tensor
+    ports: Tensor
+    title: str = ""
+
+
+class TrainableSelector(Selector, ABC):
+    """A selector whose weights are all in ``network``.
+
+    Attributes:
+        kind: Its name in a checkpoint.
+        serves: The name under which ``make_selector`` and ``maim train --selector`` offer it.
+        format_version: Of its checkpoints. Readers of version 1 take every file for a target
+            network, so other kinds start at 2.
+        defaults: The training settings that it takes when the user gives none.
+        reference: The scheme over which :meth:`validation_gain_db` is taken.
+        temperature: Of its random choices in training mode.
+        generator: Draws those choices. The trainer sets it before each step.
+    """
+
+    kind: ClassVar[str]
+    serves: ClassVar[str] = "learned"
+    format_version: ClassVar[int] = 2
+    defaults: ClassVar[Mapping[str, float]] = {
+        "steps": 2000,
+        "variety": 0.3,
+        "validate_every": 200,
+        "validation_channels": 128,
+    }
+    reference: ClassVar[str] = "Scheme 6"
+
+    network: nn.Module
+    temperature: float = 1.0
+    generator: torch.Generator | None = None
+
+    @classmethod
+    @abstractmethod
+    def untrained(
+        cls, recipe: Recipe, symbols: Tensor, examples: Examples, generator: torch.Generator
+    ) -> Self:
+        """The selector with which a run starts; ``generator`` draws its weights."""
+
+    @classmethod
+    @abstractmethod
+    def restore(
+        cls, tensors: Mapping[str, Tensor], num_anchors: int, symbols: Tensor, region: Region | None
+    ) -> Self:
+        """A selector that can take the weights in a checkpoint, which the caller then loads.
+
+        ``tensors`` holds the state of ``network``, and as ``symbols`` the alphabet of the
+        training in real pairs. A ``ValueError`` says why they do not fit the other arguments.
+        """
+
+    @abstractmethod
+    def loss(self, h: Tensor, progress: float, recipe: Recipe) -> tuple[Tensor, Tensor]:
+        """The loss on ``h`` ``[K, Q, R]``, and for the record a detached mean log bound.
+
+        ``progress`` runs from 0 at the first step to 1 at the last.
+        """
+
+    def prepare(self, examples: Examples) -> None:
+        """Refuse channels that it cannot serve, and note what :meth:`loss` needs of them.
+
+        It runs once in each process before training, also when resuming or fine-tuning.
+        """
+        self.normalize(examples.validation, None)
+
+    def parameter_groups(self, recipe: Recipe) -> list[dict[str, Any]]:
+        """Adam's groups, each with its first learning rate ``lr``."""
+        return [{"params": list(self.network.parameters()), "lr": recipe.learning_rate}]
+
+    def validation_gain_db(self, h: Tensor) -> float:
+        """The gain over ``reference`` on ``h`` ``[K, Q, R]``, in eval mode; the highest is kept."""
+        symbols = self.symbols.detach()
+        paper, own = (
+            required_snr_db(selector(h).channels, symbols)
+            for selector in (Scheme6(self.num_anchors, symbols), self)
+        )
+        return float((paper - own).mean())
+
+    def outputs(self, examples: Examples) -> dict[str, list[dict[str, object]] | AnchorPlot]:
+        """Further files of a finished run, by name: the rows of a CSV table, or a figure."""
+        return {}
