@@ -11,12 +11,14 @@ from .codesign import co_design as co_design
 from .detectors import ClusterDetector as ClusterDetector
 from .detectors import MLDetector as MLDetector
 from .detectors import TwoStageDetector as TwoStageDetector
+from .fitting import fit_paths as fit_paths
 from .io import load_channels as load_channels
 from .io import paths_from_sionna as paths_from_sionna
 from .modulation import Modulator as Modulator
 from .modulation import bits_per_use as bits_per_use
 from .modulation import psk as psk
 from .modulation import qam as qam
+from .positions import optimize_positions as optimize_positions
 from .region import Region as Region
 from .region import port_spacing as port_spacing
 from .selectors import LearnedSelector as LearnedSelector

@@ -1,0 +1,126 @@
+"""From a few noisy probes of the channel to the paths behind them."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from maim_torch.aperture import principal_axes
+from maim_torch.channel import Paths
+from maim_torch.checks import batch_shape, check_complex, check_planar, check_positive, describe
+from maim_torch.per_channel import divided, flat_batch, noise_per_channel
+from maim_torch.pursuit import Pursuit
+
+MIN_PROBES = 4
+MAX_PROBES = 8192
+_LEAST_APERTURE, _MOST_APERTURE = 1e-3, 200  # in wavelengths
+
+
+def fit_paths(
+    positions: Tensor, samples: Tensor, wavelength: float, no: float | Tensor | None = None
+) -> Paths:
+    """The plane waves that explain the probes ``samples`` ``[..., P, R]``, strongest first.
+
+    Each channel is fitted on its own and gets 1 to 64 paths, as many as its probes support. A batch
+    is padded with paths of zero gain. The result has the scale and precision of ``samples``, and
+    carries no gradient.
+
+    Args:
+        positions: Where the probes were taken, ``[..., P, 2]`` or ``[P, 2]``, in meters. They may
+            span up to 200 wavelengths. On a line, the directions are found along it alone. On a
+            regular grid with steps above λ/2, several directions fit alike, and the channel between
+            the probes stays unknown.
+        samples: NaN marks a value that was not measured. Each antenna needs values at 4 positions
+            or more, and P is at most 8,192.
+        wavelength: In meters.
+        no: The noise power of a probe, as a number or for each channel; by default estimated.
+
+    Example:
+        >>> import maim_torch as mt
+        >>> probes = torch.rand(40, 2)
+        >>> samples = mt.MAChannel(mt.Region.grid()).at(mt.sample_paths(num_paths=3), probes)
+        >>> fit_paths(probes, samples, wavelength=0.3).directions.shape
+        torch.Size([3, 2])
+    """
+    check_planar("positions", positions, "P")
+    check_complex("samples", samples, "P, R")
+    check_positive("wavelength", wavelength)
+    num_probes, num_receivers = samples.shape[-2:]
+    if positions.shape[-2] != num_probes or not num_receivers:
+        raise ValueError(
+            f"positions [..., P, 2] and samples [..., P, R] must list the same probes, got "
+            f"{describe(positions)} and {describe(samples)}"
+        )
+    if num_probes > MAX_PROBES:
+        raise ValueError(f"{num_probes:,} probes exceed the limit of {MAX_PROBES:,}; use a subset")
+    batch = batch_shape(positions=positions.shape[:-2], samples=samples.shape[:-2])
+    with torch.no_grad(), torch.autocast(samples.device.type, enabled=False):
+        dtype = torch.promote_types(samples.dtype, positions.dtype)
+        values = flat_batch(samples.to(dtype), batch)
+        places = flat_batch(positions.to(values.real), batch)
+        noise = None if no is None else noise_per_channel(no, batch, values, allow_zero=True)
+        fits = []
+        for k in range(len(values)):
+            try:
+                own_noise = None if noise is None else float(noise[k])
+                fits.append(_fit_one(places[k], values[k], float(wavelength), own_noise))
+            except ValueError as error:
+                raise ValueError(f"channel {k}: {error}" if batch else str(error)) from None
+    if not fits:
+        return Paths(
+            samples.new_zeros(*batch, 1, num_receivers), samples.real.new_zeros(*batch, 1, 2)
+        )
+    gains, directions = (
+        pad_sequence(list(each), batch_first=True) for each in zip(*fits, strict=True)
+    )
+    return Paths(
+        gains.reshape(*batch, -1, num_receivers).to(samples.dtype),
+        directions.reshape(*batch, -1, 2).to(samples.real.dtype),
+    )
+
+
+def _fit_one(
+    positions: Tensor, samples: Tensor, wavelength: float, no: float | None
+) -> tuple[Tensor, Tensor]:
+    """One channel's gains ``[L, R]`` and directions ``[L, 2]``."""
+    has_value = ~samples.isnan().all(-1)
+    positions, samples = positions[has_value], samples[has_value]
+    _check_probes(positions, samples)
+    # The search is best conditioned around the probes' center, and cheapest along their own axes.
+    center, axes = positions.mean(0), principal_axes(positions)
+    offsets = (positions - center) @ axes.T / wavelength
+    aperture = float((offsets.amax(0) - offsets.amin(0)).max())
+    if not _LEAST_APERTURE <= aperture <= _MOST_APERTURE:
+        raise ValueError(
+            f"the probes must span {_LEAST_APERTURE} to {_MOST_APERTURE} wavelengths, got "
+            f"{aperture:.3g}; are the positions and the wavelength both in meters?"
+        )
+    # Through the peak first, since the squares of very small values underflow.
+    sizes = samples[~samples.isnan()].abs()
+    scale = sizes.max() * (sizes / sizes.max()).square().mean().sqrt()
+    scaled_noise = None if no is None else (math.sqrt(no) / float(scale)) ** 2
+    gains, directions = Pursuit(2 * math.pi * offsets, divided(samples, scale), scaled_noise).run()
+    directions = directions @ axes
+    to_origin = (-2j * math.pi / wavelength * (directions @ center)).exp()
+    return gains * to_origin.unsqueeze(-1) * scale, directions
+
+
+def _check_probes(positions: Tensor, samples: Tensor) -> None:
+    measured = ~samples.isnan()
+    if not positions.isfinite().all():
+        raise ValueError("a probe has a value but no finite position")
+    if samples[measured].isinf().any():
+        raise ValueError("a probe is infinite; write NaN to leave it out")
+    for antenna, has_value in enumerate(measured.T):
+        count = int(has_value.sum())
+        num_places = count and len(positions[has_value].unique(dim=0))
+        if num_places < MIN_PROBES:
+            whose = f" of antenna {antenna}" if measured.shape[1] > 1 else ""
+            where = "all at one place" if num_places == 1 < count else f"at {num_places} place(s)"
+            raise ValueError(
+                f"too few probes: a fit needs values at {MIN_PROBES} different positions or more, "
+                f"but the {count} value(s){whose} are {where}"
+            )
+    if not samples[measured].any():
+        raise ValueError("the probes are all zero")

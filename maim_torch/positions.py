@@ -1,0 +1,251 @@
+"""Anchors off the grid: descent on their positions, through the channel and the bound."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from maim_torch.aperture import free_axes
+from maim_torch.bound import log_union_bound, required_snr_db
+from maim_torch.channel import MAChannel, Paths
+from maim_torch.checks import (
+    batch_shape,
+    check_joint_points,
+    check_planar,
+    check_positive,
+    check_symbols,
+    describe,
+    exact_log2,
+)
+from maim_torch.near_pairs import LocalField, NearPairs
+from maim_torch.per_channel import divided, flat_batch, noise_per_channel
+from maim_torch.region import Region
+
+_TARGET = 1e-3  # the bound that defines the required SNR
+_HOPELESS_SNR_DB = 40.0  # where to work on a start that meets the target at no SNR
+_LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
+_MAX_STEPS = 80
+_LONGEST_STEP = 0.5  # in radians of phase: the field's expansion holds about that far
+_LEAST_PROGRESS = 1e-5  # of the log bound in one step, which is about 1e-5 dB
+_CHUNK_TERMS = 2**18
+
+
+def optimize_positions(
+    paths: Paths,
+    region: Region,
+    positions: Tensor,
+    symbols: Tensor,
+    no: float | Tensor | None = None,
+    *,
+    position_error: float = 0,
+) -> Tensor:
+    """Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
+
+    The result ``[..., N, 2]`` is in meters and in label order. It is never worse than the start,
+    and carries no gradient.
+
+    Args:
+        paths: The channel, true or from :func:`fit_paths`.
+        region: The anchors start and stay in the bounding box of its ports. If the ports lie on
+            a line, the anchors move along that line.
+        no: The noise power at which to lower the bound. Without it, the required SNR is lowered.
+        position_error: The standard deviation of the antenna's landing error on each axis, in
+            meters. The bound that accounts for it is then lowered, at ``no`` or else at the SNR
+            that the start requires without that error.
+
+    Example:
+        >>> import maim_torch as mt
+        >>> region, paths, symbols = mt.Region.grid(), mt.sample_paths(2), mt.qam(4)
+        >>> ports = mt.make_selector("scheme6", region, 16, symbols)(mt.MAChannel(region)(paths))[0]
+        >>> optimize_positions(paths, region, region.positions[ports], symbols).shape
+        torch.Size([2, 16, 2])
+    """
+    channel = MAChannel(region)
+    _check(paths, region, positions, symbols)
+    check_positive("position_error", position_error, allow_zero=True)
+    batch = batch_shape(
+        gains=paths.gains.shape[:-2],
+        directions=paths.directions.shape[:-2],
+        positions=positions.shape[:-2],
+    )
+    with torch.no_grad(), torch.autocast(positions.device.type, enabled=False):
+        dtype = torch.promote_types(paths.gains.dtype, positions.dtype)
+        gains, directions, start = (
+            flat_batch(each, batch)
+            for each in (paths.gains.to(dtype), paths.directions, positions.to(paths.gains.device))
+        )
+        # Gains and symbols of any scale become comparable, and no square underflows.
+        peak, amplitude = gains.abs().amax((1, 2)), symbols.abs().max().to(gains.real)
+        gains, symbols = divided(gains, peak[:, None, None]), divided(symbols.to(gains), amplitude)
+        noise = None
+        if no is not None:
+            noise = (noise_per_channel(no, batch, gains).sqrt() / (peak * amplitude)).square()
+        error = float(position_error) * 2 * math.pi / region.wavelength
+        bound = NearPairs(symbols, start.shape[1], error)
+        moved = start.clone()
+        step = max(1, _CHUNK_TERMS // bound.weights.numel())
+        for first in range(0, len(start), step):
+            part = slice(first, first + step)
+            moved[part] = _improve(
+                channel,
+                Paths(gains[part], directions[part].to(gains.real)),
+                start[part],
+                symbols,
+                None if noise is None else noise[part],
+                bound,
+            )
+    return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
+
+
+def _check(paths: Paths, region: Region, positions: Tensor, symbols: Tensor) -> None:
+    if not isinstance(paths, Paths):
+        raise ValueError(
+            f"paths must be a Paths, got {describe(paths)}; fit_paths finds them from probes"
+        )
+    check_planar("positions", positions, "N")
+    if exact_log2("the number of anchors", positions.shape[-2]) + check_symbols(symbols) == 0:
+        raise ValueError("positions and symbols must carry at least one bit, got 1 and 1")
+    check_joint_points(positions.shape[-2], len(symbols))
+    if not (symbols.isfinite().all() and symbols.any()):
+        raise ValueError("symbols must be finite and not all zero")
+    if not (paths.gains.isfinite().all() and paths.directions.isfinite().all()):
+        raise ValueError("paths must be finite, got NaN or infinity")
+    if not (audible := (paths.gains != 0).flatten(-2).any(-1).flatten()).all():
+        raise ValueError(
+            f"paths must have a gain, but channel {int(audible.int().argmin())} has none"
+        )
+    lowest, highest = region.positions.detach().to(positions).aminmax(dim=0)
+    slack = 1e-6 * (region.wavelength + highest.abs().maximum(lowest.abs()))  # for rounded ports
+    inside = ((positions >= lowest - slack) & (positions <= highest + slack)).all(-1)
+    if not inside.all():
+        raise ValueError(
+            f"positions must lie in the bounding box of the region's ports, from {lowest.tolist()} "
+            f"to {highest.tolist()}, got {positions[~inside][0].tolist()}"
+        )
+
+
+def _improve(
+    channel: MAChannel,
+    paths: Paths,
+    start: Tensor,
+    symbols: Tensor,
+    no: Tensor | None,
+    bound: NearPairs,
+) -> Tensor:
+    """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel."""
+    terrain = _Terrain.build(channel, paths, start)
+
+    def noise_at(target: float) -> Tensor:
+        snr_db = required_snr_db(channel.at(paths, start), symbols, target)
+        return torch.pow(10, -snr_db.nan_to_num(posinf=_HOPELESS_SNR_DB) / 10)
+
+    # The descent sees only near pairs and unrounded positions, so this score has the last word.
+    def score(positions: Tensor) -> Tensor:
+        if no is None:
+            return required_snr_db(channel.at(paths, positions), symbols, _TARGET)
+        if bound.position_error:
+            return bound.log_bound(terrain.field(positions), no)
+        return log_union_bound(channel.at(paths, positions), symbols, no)
+
+    if no is None and bound.position_error:
+        no = noise_at(_TARGET)  # with the error, no SNR may be enough to meet the target
+    target = _TARGET if no is None else _LOWEST_BOUND
+    shift = _descend(terrain, bound, target, noise_at(target), no)
+    end = terrain.positions(shift).to(start)
+    return end.where((score(end) < score(start) - _LEAST_PROGRESS)[:, None, None], start)
+
+
+@dataclass(frozen=True)
+class _Terrain:
+    """K channels around their anchors' starts. A shift ``[K, N, D]`` is in radians of phase."""
+
+    channel: MAChannel
+    gains: Tensor  # [K, L, (1 + D + D²)·R], of the field and of its derivatives
+    directions: Tensor  # [K, L, 2]
+    start: Tensor  # [K, N, 2]
+    strides: Tensor  # [D, 2], the meters moved by a shift of 1 on each axis
+    box: tuple[Tensor, Tensor]  # the region's two corners
+    least_shift: Tensor  # [K, N, D]
+    most_shift: Tensor
+
+    @classmethod
+    def build(cls, channel: MAChannel, paths: Paths, start: Tensor) -> "_Terrain":
+        region, start = channel.region, start.to(paths.directions)
+        axes = free_axes(region.positions, region.wavelength).to(start)
+        ports, wavenumber = region.positions.to(start), 2 * math.pi / region.wavelength
+        # A plane wave's derivative is that wave times j·direction.
+        once = 1j * (paths.directions @ axes.T)
+        twice = (once.unsqueeze(-1) * once.unsqueeze(-2)).flatten(-2)
+        orders = torch.cat([torch.ones_like(once[..., :1]), once, twice], -1)
+        gains = (orders.unsqueeze(-1) * paths.gains.unsqueeze(-2)).flatten(-2)
+        least, most = (
+            wavenumber * (end - start @ axes.T) for end in (ports @ axes.T).aminmax(dim=0)
+        )
+        box = ports.amin(0), ports.amax(0)
+        return cls(channel, gains, paths.directions, start, axes / wavenumber, box, least, most)
+
+    def __getitem__(self, channels: Tensor) -> "_Terrain":
+        batched = "gains", "directions", "start", "least_shift", "most_shift"
+        return replace(self, **{name: getattr(self, name)[channels] for name in batched})
+
+    def positions(self, shift: Tensor) -> Tensor:
+        return (self.start + shift @ self.strides).clamp(*self.box)
+
+    def field(self, positions: Tensor) -> LocalField:
+        num_axes = len(self.strides)
+        sizes = [1, num_axes, num_axes**2]
+        orders = self.channel.at(Paths(self.gains, self.directions), positions)
+        values, slopes, curvatures = orders.unflatten(-1, (sum(sizes), -1)).split(sizes, -2)
+        return LocalField(values.squeeze(-2), slopes, curvatures.unflatten(-2, (num_axes, -1)))
+
+
+def _descend(
+    terrain: _Terrain, bound: NearPairs, target: float, no: Tensor, least_no: Tensor | None
+) -> Tensor:
+    """The shifts ``[K, N, D]`` after damped Newton steps. Each channel stops on its own.
+
+    The noise power starts at ``no`` and follows the one at which the bound meets ``target``, but
+    stays at ``least_no`` or above.
+    """
+    least_no = torch.zeros_like(no) if least_no is None else least_no
+    no, final = no.maximum(least_no), torch.zeros_like(terrain.least_shift)
+    shift, active = final.clone(), torch.arange(len(no), device=no.device)
+    damping = torch.full_like(no, 16 / shift.shape[1])  # an anchor's share of the bound is 1/N
+    for _ in range(_MAX_STEPS):
+        here = bound.expand(terrain.field(terrain.positions(shift)), no)
+        descent = -here.gradient.view_as(shift)
+        is_free = torch.where(descent > 0, shift < terrain.most_shift, shift > terrain.least_shift)
+        step, failed = _newton_step(here.hessian, descent, is_free, damping)
+        trial = (shift + step).clamp(terrain.least_shift, terrain.most_shift)
+        log_bound = bound.log_bound(terrain.field(terrain.positions(trial)), no)
+        is_better = log_bound < here.log_bound
+        shift = final[active] = trial.where(is_better[:, None, None], shift)
+        damping = torch.where(is_better, damping * 0.4, damping * 4)
+
+        excess = log_bound.minimum(here.log_bound) - math.log(target)
+        change = (-excess / here.noise_slope).nan_to_num().clamp(-1, 1).exp()
+        last_no, no = no, (no * change).maximum(least_no)
+        goes_on = (descent * step).sum((1, 2)) > _LEAST_PROGRESS
+        goes_on |= failed | ((no / last_no - 1).abs() > 0.01)
+        if not goes_on.any():
+            break
+        if not goes_on.all():
+            terrain, shift, active = terrain[goes_on], shift[goes_on], active[goes_on]
+            no, least_no, damping = no[goes_on], least_no[goes_on], damping[goes_on]
+    return final
+
+
+def _newton_step(
+    hessian: Tensor, descent: Tensor, is_free: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The step ``[K, N, D]`` in the free coordinates, and where ``[K]`` rounding left none."""
+    free = is_free.flatten(1)
+    system = hessian * (free.unsqueeze(1) & free.unsqueeze(2))
+    system.diagonal(dim1=1, dim2=2).add_(damping.unsqueeze(-1))
+    factor, fault = torch.linalg.cholesky_ex(system)
+    pull = (descent * is_free).flatten(1).unsqueeze(-1)
+    step = torch.cholesky_solve(pull, factor).view_as(descent)
+    failed = (fault != 0) | ~step.isfinite().all(-1).all(-1)
+    step = step.where(~failed[:, None, None], 0)
+    return step * (_LONGEST_STEP / step.norm(dim=-1, keepdim=True)).clamp(max=1), failed
