@@ -4,12 +4,18 @@ import argparse
 import importlib
 import io
 import logging
+import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.commands.configs import DesignConfig, PlotConfig, SelectConfig
 from maim_torch.commands.flags import Command, parse_arguments
+from maim_torch.runs.seat import find_seat
+from maim_torch.runs.setting import Devices
 from maim_torch.training.config import TrainConfig
 
 _COMMANDS = {
@@ -70,22 +76,45 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        _run(name, arguments[1:])
+        with _raising_on_sigterm():
+            _run(name, arguments[1:])
     except (ValueError, OSError) as error:
         overview.exit(2, f"maim {name}: error: {error}\n")
-    except KeyboardInterrupt:
-        overview.exit(130, f"\nmaim {name}: interrupted\n")
+    except (KeyboardInterrupt, _Terminated) as stop:
+        number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
+        advice = "" if _COMMANDS[name].reads else " Run the same command again to resume."
+        overview.exit(128 + number, f"\nmaim {name}: interrupted by {number.name}.{advice}\n")
     finally:
         log.removeHandler(handler)
+
+
+class _Terminated(BaseException):
+    """SIGTERM, as a scheduler sends it."""
+
+
+@contextmanager
+def _raising_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+        yield
 
 
 def _run(name: str, arguments: list[str]) -> None:
     config, target = parse_arguments(_COMMANDS[name], arguments)
     # Imported only now, so that help needs no PyTorch.
-    from maim_torch.runs.folder import is_main_process
+    from maim_torch.runs.team import thread_count
 
-    if not is_main_process():
+    is_first = not isinstance(config, Devices) or find_seat(config).rank == 0
+    if not is_first:
         logging.getLogger("maim_torch").setLevel(logging.ERROR)
-    output = importlib.import_module(f"maim_torch.commands.{name}").run(config, target)
-    if is_main_process():
+    # Our operations are small. More threads gain little, and on a shared machine they spend
+    # most of their time waiting for each other.
+    is_users_choice = any(map(os.environ.get, ("OMP_NUM_THREADS", "MKL_NUM_THREADS")))
+    with nullcontext() if is_users_choice else thread_count(1):
+        output = importlib.import_module(f"maim_torch.commands.{name}").run(config, target)
+    if is_first:
         sys.stdout.write(output)

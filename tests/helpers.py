@@ -1,4 +1,5 @@
 import csv
+import os
 import signal
 import subprocess
 import sys
@@ -12,6 +13,10 @@ import maim_torch as mt
 ROOT = Path(__file__).parent.parent
 C128 = torch.complex128
 SMALL = mt.Region.grid(half_width=0.3, correlation=0.7)  # 12 × 12 ports
+TINY = {"anchors": 4, "half_width": 0.1, "correlation": 0.8}  # 5 × 5 ports
+TINY_BENCHMARK = TINY | {"schemes": ["scheme6"], "baselines": [], "num_channels": 2, "snr_db": [5]}
+TINY_TRAINING = TINY | {"steps": 4, "num_heads": 2, "width": 4, "batch_size": 2}
+TINY_TRAINING |= {"validate_every": 2, "validation_channels": 2}
 
 
 def draw(batch=(), region=SMALL, receivers=1, seed=0, dtype=C128):
@@ -25,9 +30,26 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
-def maim_process(*arguments):
+def flags(settings):
+    """The command's arguments for a dict of settings."""
+    listed = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
+    return [
+        part for key, value in listed.items() for part in (f"--{key.replace('_', '-')}", *value)
+    ]
+
+
+def snapshot(folder):
+    """Each file's contents and time of change."""
+    files = (path for path in folder.iterdir() if path.name != ".lock")
+    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
+
+
+def maim_process(*arguments, variables=None):
     command = [sys.executable, "-m", "maim_torch", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    environment = os.environ | {key: str(value) for key, value in (variables or {}).items()}
+    return subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def run_process(*arguments):

@@ -1,6 +1,7 @@
 import csv
 import importlib
 import io
+import re
 import subprocess
 import sys
 
@@ -104,6 +105,21 @@ def test_help_gives_an_example(maim, name):
     assert f"Example: maim {name}" in output
 
 
+def test_help_groups_the_flags_and_shows_choices_and_units(maim):
+    output = maim("benchmark", "--help")[1]
+    sections = dict(re.findall(r"^(\w+):\n(.*?)\n\n", output, re.DOTALL | re.MULTILINE))
+    expected = {
+        "link": "--alphabet {qam,psk}",
+        "channels": "--half-width METERS",
+        "file": "--channels FILE",
+        "schemes": "--design-snr-db DB",
+        "stopping": "--min-errors COUNT",
+        "devices": "--num-nodes COUNT",
+    }
+    assert list(sections) == ["options", *expected]
+    assert all(flag in sections[title] for title, flag in expected.items())
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("experiments/*/*.yaml")), ids=lambda path: path.stem
 )
@@ -115,7 +131,10 @@ def test_presets_are_valid_and_flags_override_them(maim, monkeypatch, path):
 
 def test_imports_stay_light():
     code = """
-import sys, maim_torch.cli
+import contextlib, sys, maim_torch.cli
+for name in maim_torch.cli._COMMANDS:
+    with contextlib.suppress(SystemExit):
+        maim_torch.cli.main([name, "--help"])
 assert "torch" not in sys.modules
 import maim_torch as mt
 assert all(getattr(mt, name) for name in mt.__all__)

@@ -44,7 +44,7 @@ def make_design(
         return Design(scheme)
 
     def task(block: slice) -> dict[str, Any]:
-        h, start = source.h(block).to(work.device), time.perf_counter()
+        h, start = source.h(block).to(work.team.device), time.perf_counter()
         found: dict[str, Any] = {}
         if scheme.baseline:
             channels = baseline_channels(scheme.baseline, h)
@@ -59,8 +59,8 @@ def make_design(
         }
 
     parts = []
-    for start in range(0, len(source.blocks), work.world_size):
-        blocks = source.blocks[start : start + work.world_size]
+    for start in range(0, len(source.blocks), work.team.seat.size):
+        blocks = source.blocks[start : start + work.team.seat.size]
         parts += work.map(f"{purpose} {scheme.name} {scheme.designed_for}", task, blocks)
         advance(blocks[-1].stop - blocks[0].start)
 

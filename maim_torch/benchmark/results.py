@@ -1,6 +1,5 @@
 """A benchmark's results as data, as files and as a plot."""
 
-import csv
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +10,10 @@ from matplotlib.figure import Figure
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.plots.curves import plot_ber
 from maim_torch.plots.figures import save_figure
-from maim_torch.runs.config_file import read_config
+from maim_torch.runs.config_file import config_from, read_config
 from maim_torch.runs.files import write_atomically
-from maim_torch.runs.tables import aligned_text, csv_text, plain_cell
+from maim_torch.runs.folder import CONFIG_FILE
+from maim_torch.runs.tables import aligned_text, csv_text, plain_cell, read_rows
 
 _FILES = {
     "summary": "summary.csv",
@@ -70,27 +70,30 @@ class Results:
         title += f"\nEs/N0 = {config.snr_points()[0]:g} dB"
         return plot_ber(rows, title, lowest, "x", "Position error on each axis (wavelengths)")
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, keep_files: bool = False) -> None:
+        """Write the tables and the plot; with ``keep_files`` only those that ``folder`` lacks."""
         for name, file in _FILES.items():
-            write_atomically(folder / file, csv_text(getattr(self, name)))
-        self.save_plot(folder)
+            if not (keep_files and (folder / file).exists()):
+                write_atomically(folder / file, csv_text(getattr(self, name)))
+        self.save_plot(folder, keep_files)
 
-    def save_plot(self, folder: Path) -> None:
-        save_figure(self.plot(), folder / "ber.png", folder / "ber.pdf")
+    def save_plot(self, folder: Path, keep_files: bool = False) -> None:
+        paths = folder / "ber.png", folder / "ber.pdf"
+        if wanted := [path for path in paths if not (keep_files and path.exists())]:
+            save_figure(self.plot(), *wanted)
 
 
 def load_results(folder: str | Path) -> Results:
     """The results that a finished benchmark saved in ``folder``."""
     folder = Path(folder)
     if missing := [
-        file for file in ("config.yaml", *_FILES.values()) if not (folder / file).exists()
+        file for file in (CONFIG_FILE, *_FILES.values()) if not (folder / file).exists()
     ]:
         raise ValueError(f"{folder} holds no finished benchmark: {missing[0]} is missing")
-    values = read_config(folder / "config.yaml")
-    config = BenchmarkConfig(
-        **{key: values[key] for key in BenchmarkConfig.__dataclass_fields__ if key in values}
+    config = config_from(BenchmarkConfig, read_config(folder / CONFIG_FILE), folder / CONFIG_FILE)
+    return Results(
+        config, **{name: read_rows(folder / file, _TYPES) for name, file in _FILES.items()}
     )
-    return Results(config, **{name: _read_rows(folder / file) for name, file in _FILES.items()})
 
 
 def redraw(folder: str | Path) -> None:
@@ -99,17 +102,3 @@ def redraw(folder: str | Path) -> None:
         load_results(folder).save_plot(Path(folder))
     except KeyError as error:
         raise ValueError(f"the results in {folder} lack the column {error}") from None
-
-
-def _read_rows(path: Path) -> list[dict[str, Any]]:
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        try:
-            rows = [
-                {key: _TYPES.get(key, float)(text) if text else None for key, text in row.items()}
-                for row in csv.DictReader(file)
-            ]
-        except (ValueError, TypeError, csv.Error) as error:
-            raise ValueError(f"{path} is not as the benchmark wrote it: {error}") from None
-    if not rows:
-        raise ValueError(f"{path} has no rows")
-    return rows

@@ -16,10 +16,11 @@ from maim_torch.benchmark.simulate import Simulation
 from maim_torch.benchmark.statistics import carrying_channels
 from maim_torch.benchmark.tables import channel_rows, count_rows, point_row, summary_row
 from maim_torch.benchmark.work import Work
-from maim_torch.runs.folder import fingerprint, run_folder
+from maim_torch.runs.fingerprints import channels_fingerprint, fingerprint, weights_fingerprint
+from maim_torch.runs.folder import run_folder
 from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.team import Team, launch
 from maim_torch.selectors import Selector
-from maim_torch.selectors.checkpoint import weights_digest
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
@@ -48,38 +49,51 @@ def run_benchmark(
     for scheme in reference_scheme(config), *schemes:
         if isinstance(scheme.select, Selector):
             scheme.select.normalize(first, None)
-    inputs, work = _fingerprints(schemes, config, source), Work(config)
+    return launch(partial(_run, config, source, schemes, out), config)
+
+
+def _run(
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    schemes: list[Scheme],
+    out: str | Path | None,
+    team: Team,
+) -> Results:
+    if team.device.type == "mps":
+        raise ValueError("the benchmark computes in double precision, which mps lacks; use cpu")
+    inputs = team.from_first(lambda: _fingerprints(schemes, config, source, team))
     hardware = "devices", "num_nodes", "accelerator"
-    opened = (
-        nullcontext() if out is None else run_folder(out, "benchmark", config, inputs, hardware)
-    )
-    with opened as folder:
-        work.start(folder and folder / "progress.jsonl")
+    with (
+        run_folder(out, "benchmark", config, inputs, hardware, team)
+        if out
+        else nullcontext() as folder
+    ):
+        work = Work(team, folder and folder / "progress.jsonl")
         results = _measure(schemes, Simulation(config, source, work))
-        if folder and work.rank == 0:
-            results.save(folder)
+        if folder and team.is_first:
+            results.save(folder, keep_files=not work.did_anything)
     return results
 
 
 def _fingerprints(
-    schemes: list[Scheme], config: BenchmarkConfig, source: ChannelSource
+    schemes: list[Scheme], config: BenchmarkConfig, source: ChannelSource, team: Team
 ) -> dict[str, str]:
     """Of what the settings do not hold, so that a changed selector never meets stale results."""
-    found, block = {}, source.blocks[0]
+    found, block = channels_fingerprint(config.channels), source.blocks[0]
     for scheme in schemes:
         if scheme.is_users:
-            ports = scheme.ports(source.h(block), config, block).tolist()
+            ports = scheme.ports(source.h(block).to(team.device), config, block).tolist()
             found[f"scheme {scheme.name}"] = fingerprint(f"{ports}{scheme.source_code()}".encode())
         elif isinstance(scheme.select, Selector) and (
             weights := dict(scheme.select.named_parameters())
         ):
-            found[f"scheme {scheme.name}"] = weights_digest(weights)[:16]
+            found[f"scheme {scheme.name}"] = weights_fingerprint(weights)
     return found
 
 
 def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
     config, source, work = simulation.config, simulation.source, simulation.work
-    progress = partial(tqdm, mininterval=1, smoothing=0, disable=work.rank != 0)
+    progress = partial(tqdm, mininterval=1, smoothing=0, disable=not work.team.is_first)
     with progress(
         desc="selecting", total=(len(schemes) + 1) * len(source.names), unit="channel"
     ) as bar:

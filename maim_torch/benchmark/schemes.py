@@ -19,7 +19,7 @@ from maim_torch.modulation import Modulator
 from maim_torch.region import Region
 from maim_torch.runs.setting import noise_power
 from maim_torch.runs.source import ChannelSource
-from maim_torch.runs.streams import stream
+from maim_torch.runs.streams import as_global_stream
 from maim_torch.selectors import Selector, make_selector, selector_options
 from maim_torch.selectors.checkpoint import offers_learned
 
@@ -47,8 +47,7 @@ class Scheme:
         """The checked anchors ``[K, N]`` of a block of channels."""
         assert self.select is not None
         # A user's selector may draw from the global stream, or change its argument.
-        with torch.random.fork_rng([]), torch.no_grad():
-            torch.manual_seed(stream(config.seed, "select", block.start).initial_seed())
+        with as_global_stream(config.seed, "select", block.start, device=h.device), torch.no_grad():
             if isinstance(self.select, Selector) and config.design_snr_db is not None:
                 chosen = self.select(h.clone(), no=noise_power(config.design_snr_db))
             else:

@@ -70,7 +70,7 @@ class Simulation:
         is_impaired = config.pilots or (position_error and not design.scheme.baseline)
         if design.channels is not None and not is_impaired:
             channels, symbols = (
-                design.channels.to(self.work.device),
+                design.channels.to(self.work.team.device),
                 design.scheme.modulator.symbols,
             )
 
@@ -113,7 +113,7 @@ class Simulation:
     def _decide(
         self, design: Design, y: Tensor, channels: Tensor, no: float, generator: torch.Generator
     ) -> Tensor:
-        detector, device, num_uses = design.scheme.detector, self.work.device, y.shape[1]
+        detector, device, num_uses = design.scheme.detector, self.work.team.device, y.shape[1]
         if self.config.pilots:
             y = torch.nn.functional.pad(y, (0, 0, 0, -num_uses % _FRAME)).unflatten(1, (-1, _FRAME))
             each_frame = channels.unsqueeze(1).expand(-1, y.shape[1], -1, -1)

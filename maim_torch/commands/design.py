@@ -1,6 +1,5 @@
 """``maim design``: the best split and alphabet for a rate, as a configuration to benchmark."""
 
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -13,13 +12,15 @@ from maim_torch.codesign import CoDesign, check_bits, co_design
 from maim_torch.commands.configs import DesignConfig
 from maim_torch.runs.config_file import config_text
 from maim_torch.runs.files import write_atomically
+from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.source import ChannelSource
-from maim_torch.runs.tables import aligned_text, csv_text
+from maim_torch.runs.tables import aligned_text, csv_text, read_rows
 
 _DEFAULT_CHANNELS = 16
 _PAPERS_ANCHORS = 16
+_TEXT_COLUMNS = {"design": str, "note": str}
 _COLUMNS = {
     "design": "design",
     "scheme6_snr_db": "Scheme 6 (dB)",
@@ -35,24 +36,28 @@ def run(config: DesignConfig, out: str) -> str:
         raise ValueError("--bits is required: the number of bits per channel use")
     check_bits(config.bits)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "design")
-    h = torch.cat([source.h(block) for block in source.blocks])
-    with run_folder(out, "design", config) as folder:
-        design = co_design(h, source.region, config.bits, effort=config.effort, progress=True)
-        rows = _rows(design, h)
-        shared: dict[str, Any] = {key: asdict(config)[key] for key in Channels.__dataclass_fields__}
-        shared |= {
-            "alphabet": design.alphabet,
-            "anchors": design.num_anchors,
-            "order": len(design.symbols),
-        }
-        refined = {"selector": "scheme6+refine", "options": {"effort": config.effort}}
-        winner = BenchmarkConfig(**shared, schemes=["scheme6", refined])
-        write_atomically(folder / "candidates.csv", csv_text(rows))
-        write_atomically(folder / "benchmark.yaml", config_text("benchmark", winner))
+    with run_folder(out, "design", config, channels_fingerprint(config.channels)) as folder:
+        table, winner = folder / "candidates.csv", folder / "benchmark.yaml"
+        if not (table.exists() and winner.exists()):
+            h = torch.cat([source.h(block) for block in source.blocks])
+            design = co_design(h, source.region, config.bits, effort=config.effort, progress=True)
+            write_atomically(table, csv_text(_rows(design, h)))
+            write_atomically(winner, config_text("benchmark", _benchmark_of(design, config)))
+        rows = [row | {"note": row["note"] or ""} for row in read_rows(table, _TEXT_COLUMNS)]
     return (
-        f"{aligned_text(rows, _COLUMNS)}\n\nMean required Es/N0 over {len(h)} channels of "
-        "unit mean power; gains are over the paper's choice under Scheme 6.\n"
-        f"Benchmark the winner: maim benchmark {folder / 'benchmark.yaml'} --out DIR\n"
+        f"{aligned_text(rows, _COLUMNS)}\n\nMean required Es/N0 over {len(source.names)} channels "
+        "of unit mean power; gains are over the paper's choice under Scheme 6.\n"
+        f"Benchmark the winner: maim benchmark {winner} --out DIR\n"
+    )
+
+
+def _benchmark_of(design: CoDesign, config: DesignConfig) -> BenchmarkConfig:
+    return BenchmarkConfig(
+        **{key: getattr(config, key) for key in Channels.__dataclass_fields__},
+        alphabet="psk" if design.alphabet == "psk" else "qam",
+        anchors=design.num_anchors,
+        order=len(design.symbols),
+        schemes=["scheme6", {"selector": "scheme6+refine", "options": {"effort": config.effort}}],
     )
 
 

@@ -1,25 +1,35 @@
 """Configurations as YAML: presets, and the ``config.yaml`` that repeats a run."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
 from maim_torch.runs.files import check_version
+from maim_torch.runs.names import parse_scheme
 from maim_torch.runs.options import Options, plain
 
 FORMAT_VERSION = 1
-FILE_KEYS = ("channels", "checkpoint")
+_FILE_KEYS = ("channels", "checkpoint")
+_Config = TypeVar("_Config", bound=Options)
 
 
 class _Loader(yaml.SafeLoader):
     """Safe YAML in which 1e-5 is a number; PyYAML's own rule wants a decimal point."""
 
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+class _Dumper(yaml.SafeDumper):
+    """Knows the same rule, so that it quotes a name such as "1e5"."""
+
+
+yaml.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"),
+    list("-+0123456789"),
+    _Loader,  # type: ignore[arg-type]
+    _Dumper,
 )
 
 
@@ -33,10 +43,49 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} must hold 'key: value' lines, got {type(values).__name__}")
     values = {str(key).replace("-", "_"): value for key, value in (values or {}).items()}
     check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
-    for key in FILE_KEYS:
-        if isinstance(values.get(key), str) and (path.parent / values[key]).exists():
-            values[key] = str(path.parent / values[key])
-    return values
+
+    def beside(name: str) -> str:
+        return str(path.parent / name) if (path.parent / name).exists() else name
+
+    return _with_files(values, beside)
+
+
+def config_from(kind: type[_Config], values: Mapping[str, Any], path: Path) -> _Config:
+    """The configuration that a run saved at ``path``, from its ``values``."""
+    settings = {key: value for key, value in values.items() if key not in ("command", "inputs")}
+    if unknown := settings.keys() - kind.__dataclass_fields__.keys():
+        raise ValueError(f"{path} has the unknown key {min(unknown)!r}; upgrade maim-torch")
+    try:
+        return kind(**settings)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path} is not as a run wrote it: {error}") from None
+
+
+def without_files(values: Mapping[str, Any]) -> dict[str, Any]:
+    """``values`` with no names of files. A run knows its files by their contents."""
+    return _with_files(values, lambda _: None)
+
+
+def _with_files(values: Mapping[str, Any], change: Callable[[str], str | None]) -> dict[str, Any]:
+    """``values`` with each file's name changed, those of single schemes too."""
+
+    def changed(entries: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+        names = {key: entries[key] for key in keys if isinstance(entries.get(key), str)}
+        return {**entries} | {key: change(name) for key, name in names.items() if name}
+
+    def scheme(entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            return entry
+        entry = changed(entry, ("checkpoint",))
+        is_built_in = not parse_scheme(str(entry.get("selector", entry.get("name")))).is_import_path
+        if is_built_in and isinstance(entry.get("options"), dict):
+            entry["options"] = changed(entry["options"], ("checkpoint",))
+        return entry
+
+    result = changed(values, _FILE_KEYS)
+    if isinstance(result.get("schemes"), list):
+        result["schemes"] = [scheme(entry) for entry in result["schemes"]]
+    return result
 
 
 def stored_values(config: Options) -> dict[str, Any]:
@@ -46,13 +95,10 @@ def stored_values(config: Options) -> dict[str, Any]:
 
 def config_text(command: str, config: Options, inputs: Mapping[str, str] | None = None) -> str:
     """The YAML that repeats ``config``, from any working folder."""
-    values = stored_values(config)
-    for key in FILE_KEYS:
-        if values.get(key):
-            values[key] = str(Path(values[key]).resolve())
+    values = _with_files(stored_values(config), lambda name: str(Path(name).resolve()))
     header = {"format_version": FORMAT_VERSION, "command": command}
     document = header | values | ({"inputs": dict(inputs)} if inputs else {})
-    return yaml.safe_dump(document, sort_keys=False, allow_unicode=True)
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
 def _storable(value: Any) -> Any:

@@ -1,85 +1,110 @@
-"""An output folder: its configuration, and refusing another run's folder."""
+"""An output folder: its configuration, its lock, and refusing another run's folder."""
 
-import hashlib
-import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import yaml
+import torch
 from filelock import FileLock, Timeout
 
-from maim_torch.runs.config_file import FILE_KEYS, _Loader, config_text, read_config
+from maim_torch.runs.config_file import (
+    config_from,
+    config_text,
+    read_config,
+    stored_values,
+    without_files,
+)
 from maim_torch.runs.files import PARTIAL, write_atomically
-from maim_torch.selectors.checkpoint import checkpoint_file
+from maim_torch.runs.fingerprints import byte_fingerprints
+from maim_torch.runs.options import Options
+from maim_torch.runs.team import Team
 
+CONFIG_FILE = "config.yaml"
 _LOCK = ".lock"
-_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
-
-
-def fingerprint(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
-def is_main_process() -> bool:
-    """Whether this process owns the folder, as known before any process group exists."""
-    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 @contextmanager
 def run_folder(
     out: str | Path,
     command: str,
-    config: Any,
-    inputs: Mapping[str, str] | None = None,
+    config: Options,
+    inputs: Mapping[str, str],
     may_differ: Sequence[str] = (),
+    team: Team | None = None,
 ) -> Iterator[Path]:
     """Create ``out`` for a run, or reopen it if it holds the same run, and lock it.
 
-    A run is its settings, apart from those in ``may_differ``, and the contents of its files.
-    ``inputs`` adds fingerprints of whatever else decides the results.
+    A run is its settings, apart from the names of files and those in ``may_differ``, and its
+    ``inputs``: the fingerprints of whatever else decides the results.
     """
-    folder = Path(out)
-    if not is_main_process():
+    folder, team = Path(out), team or Team()
+    # The processes of a script may each go on to the same run of one. They then take turns.
+    waits = team.seat.size == 1 and torch.distributed.is_initialized()
+
+    def refuse_others() -> None:
+        if (folder / CONFIG_FILE).exists():
+            _refuse_other_run(folder, command, config, inputs, may_differ)
+        else:
+            _refuse_other_files(folder)
+
+    def claim() -> None:
+        text = config_text(command, config, inputs)
+        refuse_others()
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            stack.enter_context(FileLock(folder / _LOCK, timeout=-1 if waits else 0))
+        except Timeout:
+            raise ValueError(f"{folder} is in use by a run that is still going") from None
+        refuse_others()  # one may have finished since the first look
+        if not (folder / CONFIG_FILE).exists():
+            write_atomically(folder / CONFIG_FILE, text)
+
+    with ExitStack() as stack:
+        team.from_first(claim)
         yield folder
-        return
-    inputs = dict(inputs or {})
-    for key in FILE_KEYS:
-        if path := getattr(config, key, None):
-            inputs[key] = fingerprint(checkpoint_file(Path(path)).read_bytes())
-    text = config_text(command, config, inputs)
-    ignored = (*may_differ, *FILE_KEYS, "format_version")
+
+
+def held_inputs(out: str | Path | None) -> dict[str, str] | None:
+    """The fingerprints of the run that ``out`` holds, if it holds one."""
+    if out is None or not Path(out, CONFIG_FILE).is_file():
+        return None
+    inputs = read_config(Path(out, CONFIG_FILE)).get("inputs")
+    return inputs if isinstance(inputs, dict) else {}
+
+
+def _refuse_other_files(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; --out must name a folder")
-    _refuse_other_run(folder, text, ignored)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(f"{folder} is in use by a run that is still going") from None
-    try:
-        _refuse_other_run(folder, text, ignored)  # one may have finished since the first look
-        if not (folder / "config.yaml").exists():
-            write_atomically(folder / "config.yaml", text)
-        yield folder
-    finally:
-        lock.release()
+    names = [path.name for path in folder.glob("*")]
+    others = [name for name in names if name != _LOCK and not name.endswith(PARTIAL)]
+    if others and CONFIG_FILE not in names:  # another process may just have written it
+        raise ValueError(f"{folder} holds other files ({others[0]}); choose another --out")
 
 
-def _refuse_other_run(folder: Path, text: str, ignored: Sequence[str]) -> None:
-    if not (folder / "config.yaml").exists():
-        names = [path.name for path in folder.glob("*")]
-        if others := [name for name in names if name != _LOCK and not name.endswith(PARTIAL)]:
-            raise ValueError(f"{folder} holds other files ({others[0]}); choose another --out")
-        return
-    held, wanted = read_config(folder / "config.yaml"), yaml.load(text, _Loader)
-    # A setting that the folder lacks is newer than the folder, and cannot tell runs apart.
-    keys = [key for key in wanted if key in held] + ["command", "inputs"]
-    for key in keys:
-        if key not in ignored and held.get(key) != wanted.get(key):
+def _refuse_other_run(
+    folder: Path, command: str, config: Options, inputs: Mapping[str, str], ignored: Sequence[str]
+) -> None:
+    def refuse_if_other(key: str, held: object, wanted: object) -> None:
+        if key not in ignored and held != wanted:
             raise ValueError(
-                f"{folder} holds a different run: its {key} is {held.get(key)}, not "
-                f"{wanted.get(key)}; choose another --out"
+                f"{folder} holds a different run: its {key} is {held}, not {wanted}; "
+                "choose another --out"
             )
+
+    values = read_config(folder / CONFIG_FILE)
+    refuse_if_other("command", values.get("command"), command)
+    # A setting that the folder lacks is newer than the folder, which ran with its default.
+    stored = config_from(type(config), values, folder / CONFIG_FILE)
+    held, wanted = (without_files(stored_values(each)) for each in (stored, config))
+    for key in wanted:
+        refuse_if_other(key, held[key], wanted[key])
+
+    fingerprints = held_inputs(folder) or {}
+    # Folders of the first release know a checkpoint by its bytes. A benchmark's also lists the
+    # weights of each scheme, which say all.
+    if (by_bytes := fingerprints.get("checkpoint")) != inputs.get("checkpoint"):
+        if "checkpoint" not in inputs and command == "benchmark":
+            del fingerprints["checkpoint"]
+        elif (path := config.values()["checkpoint"]) and by_bytes in byte_fingerprints(path):
+            fingerprints["checkpoint"] = inputs["checkpoint"]
+    refuse_if_other("inputs", fingerprints, dict(inputs))

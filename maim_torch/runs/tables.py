@@ -3,7 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 Rows = Sequence[Mapping[str, object]]
 
@@ -28,6 +30,21 @@ def _csv_cell(value: object) -> object:
 def plain_cell(text: str) -> str:
     """A text cell of :func:`csv_text` as it was given."""
     return text.removeprefix("'") if _FORMULA.match(text) else text
+
+
+def read_rows(path: Path, types: Mapping[str, Callable[[str], Any]]) -> list[dict[str, Any]]:
+    """A file of :func:`csv_text`. Columns that ``types`` does not name hold floats."""
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        try:
+            rows = [
+                {key: types.get(key, float)(text) if text else None for key, text in row.items()}
+                for row in csv.DictReader(file)
+            ]
+        except (ValueError, TypeError, csv.Error) as error:
+            raise ValueError(f"{path} is not as the run wrote it: {error}") from None
+    if not rows:
+        raise ValueError(f"{path} has no rows")
+    return rows
 
 
 def aligned_text(rows: Rows, columns: Mapping[str, str]) -> str:

@@ -1,26 +1,26 @@
 """``maim train``: a training run in a folder, which can be killed and resumed."""
 
-import logging
-import warnings
-from dataclasses import asdict
+import copy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import ArgumentError, ArgumentParser
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
+from maim_torch.runs.config_file import stored_values
 from maim_torch.runs.files import check_version, replacing, write_atomically
+from maim_torch.runs.fingerprints import channels_fingerprint, checkpoint_fingerprint
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.tables import csv_text
+from maim_torch.runs.team import Team, launch
 from maim_torch.selectors.checkpoint import checkpoint_file, selector_bytes
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.module import SelectorTraining
 from maim_torch.training.report import write_report
+from maim_torch.training.trainer import fit, team_trainer
 
 _STATE_VERSION = 2
 _STATE_FILE = "resume.ckpt"
@@ -28,55 +28,36 @@ _STATE_FILE = "resume.ckpt"
 
 def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
     """Train into the folder ``out``, or resume the same run there. ``.best`` is the selector."""
-    module = SelectorTraining.from_config(config)
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    trainer = _make_trainer(config, Path(out))
-    with run_folder(out, "train", config, may_differ=["logger"]) as folder:
-        state_file = folder / _STATE_FILE
-        if state_file.exists():
-            module.on_load_checkpoint(_read_state(state_file))
+    return launch(partial(_run, SelectorTraining.from_config(config), Path(out)), config)
+
+
+def _run(module: SelectorTraining, folder: Path, team: Team) -> SelectorTraining:
+    config, store = module.config, _StateStore()
+    inputs = channels_fingerprint(config.channels)
+    if config.checkpoint:
+        inputs["checkpoint"] = checkpoint_fingerprint(config.checkpoint)
+    with (
+        team_trainer(config, team, folder, _Progress(folder), store) as trainer,
+        run_folder(folder, "train", config, inputs, ["logger", "accelerator"], team),
+    ):
+        store.state = team.from_first(partial(_read_state, folder / _STATE_FILE))
+        if store.state:
+            module.on_load_checkpoint(store.load_checkpoint())
         if config.steps == 0 and not module.history:
             module.validate()
-        if not module.history or module.history[-1]["step"] != config.steps:
-            with warnings.catch_warnings():
-                # Batches are drawn by step, so Lightning's worries about loaders do not apply.
-                warnings.filterwarnings("ignore", ".*(resuming from a checkpoint|LeafSpec).*")
-                trainer.fit(module, ckpt_path=state_file if state_file.exists() else None)
-        if trainer.is_global_zero:
-            _write_results(module, folder)
-            write_report(module, folder)
+        is_trained = bool(module.history) and module.history[-1]["step"] == config.steps
+        if not is_trained:
+            fit(trainer, module, folder / _STATE_FILE if store.state else None)
+        if team.is_first:
+            _write_results(module, folder, keep_files=is_trained)
+            if not (is_trained and (folder / "training.png").exists()):
+                write_report(module, folder)
     return module
 
 
-def _make_trainer(config: TrainConfig, folder: Path) -> Trainer:
-    try:
-        return Trainer(
-            accelerator=config.accelerator,
-            devices=config.devices,
-            num_nodes=config.num_nodes,
-            strategy="ddp" if config.devices * config.num_nodes > 1 else "auto",
-            logger=_make_logger(config.logger),
-            max_steps=config.steps,
-            callbacks=[_Progress(folder)],
-            plugins=[_AtomicCheckpoints()],
-            default_root_dir=folder,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-    except (MisconfigurationException, ArgumentError) as error:
-        raise ValueError(" ".join(str(error).split())) from None
-
-
-def _make_logger(spec: str | dict[str, Any] | None) -> Any:
-    if spec is None:
-        return False
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--logger", type=Logger)
-    return parser.instantiate(parser.parse_object({"logger": spec})).logger
-
-
 def _read_state(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
     try:
         state: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive fails in many ways
@@ -85,21 +66,33 @@ def _read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def _write_results(module: SelectorTraining, folder: Path) -> None:
+def _write_results(module: SelectorTraining, folder: Path, keep_files: bool = False) -> None:
     # The checkpoint is for sharing, so it names no file of this machine.
-    setting = asdict(module.config) | {"logger": None}
+    setting = stored_values(module.config) | {"logger": None}
     for key in "channels", "checkpoint":
-        setting[key] = setting[key] and Path(str(setting[key])).name
-    write_atomically(checkpoint_file(folder), selector_bytes(module.best, setting))
-    write_atomically(folder / "metrics.csv", csv_text(module.history))
+        setting[key] = setting[key] and Path(setting[key]).name
+    files = {
+        checkpoint_file(folder): selector_bytes(module.best, setting),
+        folder / "metrics.csv": csv_text(module.history).encode(),
+    }
+    for path, content in files.items():
+        if not (keep_files and path.exists()):
+            write_atomically(path, content)
 
 
-class _AtomicCheckpoints(TorchCheckpointIO):
+class _StateStore(TorchCheckpointIO):
+    """Saves atomically, and loads what the first process read, so nodes need share no folder."""
+
+    state: dict[str, Any]
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
-        with replacing(Path(path)) as partial:
-            torch.save(checkpoint | {"format_version": _STATE_VERSION}, partial)
+        with replacing(Path(path)) as temporary:
+            torch.save(checkpoint | {"format_version": _STATE_VERSION}, temporary)
+
+    def load_checkpoint(self, *_: Any, **__: Any) -> dict[str, Any]:
+        return copy.deepcopy(self.state)
 
 
 class _Progress(Callback):

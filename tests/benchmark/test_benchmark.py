@@ -1,5 +1,4 @@
 import math
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
 from maim_torch.benchmark.simulate import Simulation
 from maim_torch.runs.source import ChannelSource
 from tests import reference
-from tests.helpers import ROOT, SMALL, kill_when, read_csv, run_process
+from tests.helpers import SMALL, kill_when, read_csv, run_process
 
 SETTINGS = {
     "anchors": 4,
@@ -224,18 +223,3 @@ def test_robust_anchors_withstand_position_error(tmp_path, measured):
         config = replace(config, channels=str(tmp_path / "h.npz"))
     _, plain, _, robust = run_benchmark(config, tmp_path / "out").points
     assert robust["ber"] < plain["ber"] / 4
-
-
-@pytest.mark.parametrize("command", ["train", "benchmark", "design"])
-def test_run_folders_of_the_first_format_version_still_open(tmp_path, maim, command):
-    stored = ROOT / "tests/stored/v1" / command
-    shutil.copytree(stored, tmp_path / "run")
-    assert maim(command, tmp_path / "run/config.yaml", "--out", tmp_path / "run")[0] == 0
-    if command == "design":  # it keeps no state, and computes its table anew
-        assert (
-            maim("benchmark", stored / "benchmark.yaml", "--snr-db", 0, "--out", tmp_path / "b")[0]
-            == 0
-        )
-        return
-    for table in stored.glob("*.csv"):
-        assert (tmp_path / "run" / table.name).read_text() == table.read_text()

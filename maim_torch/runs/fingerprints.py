@@ -1,0 +1,53 @@
+"""Short names for the contents of a run's inputs, so that changed ones never meet stale results."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from itertools import permutations
+from pathlib import Path
+
+import safetensors.torch
+from torch import Tensor
+
+from maim_torch.selectors.checkpoint import checkpoint_file, weights_digest
+
+_DIGITS = 16
+
+
+def fingerprint(*contents: bytes) -> str:
+    digest = hashlib.sha256()
+    for content in contents:
+        digest.update(content)
+    return digest.hexdigest()[:_DIGITS]
+
+
+def weights_fingerprint(tensors: Mapping[str, Tensor]) -> str:
+    return weights_digest(tensors)[:_DIGITS]
+
+
+def checkpoint_fingerprint(checkpoint: str | Path) -> str:
+    """Of the weights alone: equal ones may be saved as different bytes."""
+    return weights_fingerprint(safetensors.torch.load_file(checkpoint_file(Path(checkpoint))))
+
+
+def channels_fingerprint(path: str | None) -> dict[str, str]:
+    """The entry of a run's inputs for its file of channels, if it has one."""
+    return {"channels": fingerprint(Path(path).read_bytes())} if path else {}
+
+
+def byte_fingerprints(checkpoint: str | Path) -> Iterator[str]:
+    """Of every file that the first release could have saved in place of ``checkpoint``.
+
+    It left the order of the metadata to chance.
+    """
+    content = checkpoint_file(Path(checkpoint)).read_bytes()
+    header = content[8 : 8 + int.from_bytes(content[:8], "little")]
+    metadata = json.loads(header)["__metadata__"]
+    orders = (
+        json.dumps(dict(entries), separators=(",", ":"), ensure_ascii=False).encode()
+        for entries in permutations(metadata.items())
+    )
+    present = next(orders)
+    yield fingerprint(content)
+    for other in orders:
+        yield fingerprint(content.replace(present, other, 1))

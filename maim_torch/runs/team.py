@@ -1,0 +1,147 @@
+"""Runs a job on every process of a run, and lets the processes agree."""
+
+import atexit
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import distributed
+
+from maim_torch.runs.config_file import stored_values, without_files
+from maim_torch.runs.seat import Seat, find_seat
+from maim_torch.runs.setting import Devices
+from maim_torch.runs.workers import Reported, started_workers
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Team:
+    """The processes of a run, as one of them sees it. The default is a run of one, on the CPU."""
+
+    seat: Seat = field(default_factory=Seat)
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+
+    @property
+    def is_first(self) -> bool:
+        """Whether this process owns the run's folder. No other reads or writes there."""
+        return self.seat.rank == 0
+
+    def gather(self, compute: Callable[[], _Result]) -> list[_Result]:
+        """What ``compute`` gives on each process. One's refusal stops all, so none waits."""
+        if self.seat.size == 1:
+            return [compute()]
+        outcomes: list[Any] = [None] * self.seat.size
+        try:
+            outcome = compute(), None
+        except (ValueError, OSError) as error:
+            distributed.all_gather_object(outcomes, (None, str(error)))
+            if self.is_first:
+                raise
+        else:
+            distributed.all_gather_object(outcomes, outcome)
+        if refusals := [refusal for _, refusal in outcomes if refusal is not None]:
+            raise Reported(refusals[0])
+        return [value for value, _ in outcomes]
+
+    def from_first(self, compute: Callable[[], _Result]) -> _Result:
+        """What ``compute`` gives on the first process, which alone calls it."""
+        found: list[Any] = self.gather(compute if self.is_first else lambda: None)
+        result: _Result = found[0]
+        return result
+
+
+def launch(job: Callable[[Team], _Result], config: Devices) -> _Result:
+    """Call ``job`` on every process that ``config`` asks for, and give this one's result.
+
+    Processes that no launcher has started get a copy of ``job``. They do not run the caller's
+    script again, so it works alike from a command, a script and a notebook.
+    """
+    seat = find_seat(config)
+    team = Team(seat, _device(config, seat.local_rank))
+    if seat.size == 1:
+        return job(team)
+    threads = max(1, torch.get_num_threads() // (seat.workers + 1))
+    as_member = partial(_as_member, job, config, threads, torch.get_default_dtype())
+    others = [
+        replace(seat, rank=seat.rank + number, local_rank=number)
+        for number in range(1, seat.workers + 1)
+    ]
+    with started_workers([partial(as_member, other) for other in others]):
+        return as_member(seat)
+
+
+@contextmanager
+def thread_count(count: int) -> Iterator[None]:
+    """Let PyTorch use ``count`` threads for a while."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _as_member(
+    job: Callable[[Team], _Result], config: Devices, threads: int, dtype: torch.dtype, seat: Seat
+) -> _Result:
+    torch.set_default_dtype(dtype)
+    team = Team(seat, _device(config, seat.local_rank))
+    with thread_count(threads), _process_group(team):
+        first, *others = team.gather(lambda: without_files(stored_values(config)))
+        if differing := [key for key in first for other in others if other[key] != first[key]]:
+            raise Reported(f"the processes of one run were given different {differing[0]} settings")
+        result = job(team)
+        team.gather(lambda: None)  # none goes on before the first has written the results
+    return result
+
+
+@contextmanager
+def _process_group(team: Team) -> Iterator[None]:
+    seat, is_new = team.seat, not distributed.is_initialized()
+    if is_new:
+        if team.device.type == "cuda":
+            torch.cuda.set_device(team.device)
+        backend = distributed.get_default_backend_for_device(team.device)
+        if not distributed.is_backend_available(backend):  # Windows has no NCCL
+            backend = "gloo"
+        meeting = f"tcp://{seat.address}:{seat.port}"
+        distributed.init_process_group(backend, meeting, rank=seat.rank, world_size=seat.size)
+    elif seat.workers or distributed.get_world_size() != seat.size:
+        raise ValueError(
+            f"this program already runs on {distributed.get_world_size()} processes; "
+            "set devices and num_nodes to match, or to 1"
+        )
+    try:
+        yield
+    finally:
+        if seat.workers:
+            _leave_group()
+        elif is_new:  # a launcher's processes go on together, perhaps into another run
+            atexit.register(_leave_group)
+
+
+def _leave_group() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
+def _device(config: Devices, local_rank: int) -> torch.device:
+    # Apple's GPUs are never chosen unasked: they lack double precision.
+    present = "cuda" if torch.cuda.is_available() else "cpu"
+    gpu = "mps" if torch.backends.mps.is_available() else "cuda"
+    kind = {"auto": present, "gpu": gpu}.get(config.accelerator, config.accelerator)
+    if kind == "cpu":
+        return torch.device(kind)
+    if kind not in ("cuda", "mps"):
+        raise ValueError(f"accelerator must be auto, cpu, cuda, gpu or mps, got {kind!r}")
+    count = torch.get_device_module(kind).device_count()
+    if count < config.devices:
+        raise ValueError(
+            f"{config.devices} {kind} device(s) are needed, but this machine has {count}; "
+            "pass fewer devices, or the accelerator cpu"
+        )
+    return torch.device(kind, local_rank)

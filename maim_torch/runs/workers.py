@@ -1,0 +1,79 @@
+"""Starts the further processes of a run on this node, and is their program.
+
+A worker reads its task from standard input, and ends when that closes, so none outlives the run.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+import cloudpickle
+
+_READY = b"ready\n"
+_SECONDS_TO_FINISH = 60
+
+
+class Reported(ValueError):
+    """A refusal that every process of the run has heard of, so that workers need not print it."""
+
+
+@contextmanager
+def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Run each task in a process of its own, for as long as the block lasts."""
+    try:
+        packed = [cloudpickle.dumps(task) for task in tasks]
+    except (pickle.PicklingError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"the run cannot be copied to other processes ({error}); use one device, or torchrun"
+        ) from None
+    command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
+    paths = os.pathsep.join(path or os.getcwd() for path in sys.path)
+    with ExitStack() as stack:
+        workers = [
+            subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                bufsize=0,
+                env=os.environ | {"PYTHONPATH": paths},
+                start_new_session=True,  # Ctrl-C is for the first process to answer
+            )
+            for _ in tasks
+        ]
+        for worker, task in zip(workers, packed, strict=True):
+            stack.enter_context(worker)
+            stack.callback(worker.kill)
+            assert worker.stdin is not None
+            with (
+                suppress(BrokenPipeError),
+                open(worker.stdin.fileno(), "wb", closefd=False) as pipe,
+            ):
+                pickle.dump(task, pipe)
+        for worker in workers:
+            assert worker.stdout is not None
+            if worker.stdout.readline() != _READY:
+                raise ValueError("a worker process could not start; its own message is above")
+        yield
+        for worker in workers:
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(_SECONDS_TO_FINISH)
+
+
+def serve() -> None:
+    """A worker's whole life."""
+    with open(os.dup(1), "wb") as parent:
+        os.dup2(2, 1)  # whatever the task prints is a remark, not a result
+        task = pickle.loads(pickle.load(sys.stdin.buffer))
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        parent.write(_READY)
+    with suppress(Reported):
+        task()
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(1)

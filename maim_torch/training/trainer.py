@@ -1,0 +1,128 @@
+"""Lightning's ``Trainer``, on processes that already run and with signals left as they were."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from maim_torch.runs.config_file import stored_values
+from maim_torch.runs.team import Team
+from maim_torch.training.config import TrainConfig
+
+# Batches are drawn by step, and the seat is settled, so these worries do not apply.
+_HARMLESS = ".*(resuming from a checkpoint|LeafSpec|`srun` command|GPU available but not used).*"
+
+
+@contextmanager
+def team_trainer(
+    config: TrainConfig, team: Team, folder: Path, callback: Callback, store: CheckpointIO
+) -> Iterator[Trainer]:
+    """A trainer whose ranks are those of ``team``, whatever a scheduler's variables say."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    # Loggers write on this rank alone, which Lightning reads from the variables on import.
+    rank_before, rank_zero_only.rank = rank_zero_only.rank, team.seat.rank
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _HARMLESS)
+            yield Trainer(
+                accelerator=team.device.type,
+                devices=config.devices,
+                num_nodes=config.num_nodes,
+                strategy=_JoinedDDP() if team.seat.size > 1 else "auto",
+                logger=_make_logger(stored_values(config)["logger"]),
+                max_steps=config.steps,
+                callbacks=[_OwnSigterm(), callback],
+                plugins=[store, _TeamEnvironment(team, config.devices)],
+                default_root_dir=folder,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+    finally:
+        rank_zero_only.rank = rank_before
+
+
+def fit(trainer: Trainer, module: LightningModule, state_file: Path | None) -> None:
+    """``trainer.fit``, but a stopped run never looks like a finished or a failed one."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        trainer.fit(module, ckpt_path=state_file)
+    except SIGTERMException:  # which would exit with status 0
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        _set_handler(signal.SIGINT, on_interrupt)
+        raise stop.__context__ from None
+
+
+def _set_handler(number: signal.Signals, handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(number, handler)
+
+
+def _make_logger(spec: str | dict[str, Any] | None) -> Any:
+    if spec is None:
+        return False
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--logger", type=Logger)
+    try:
+        return parser.instantiate(parser.parse_object({"logger": spec})).logger
+    except ArgumentError as error:
+        raise ValueError(" ".join(str(error).split())) from None
+
+
+class _OwnSigterm(Callback):
+    """Takes SIGTERM back from Lightning, whose handler talks to the other processes out of turn."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        _set_handler(signal.SIGTERM, self.handler)
+
+
+class _JoinedDDP(DDPStrategy):
+    """DDP with nothing to launch, which a notebook would not allow."""
+
+    @property
+    def launcher(self) -> None:
+        return None
+
+
+class _TeamEnvironment(LightningEnvironment):
+    def __init__(self, team: Team, devices: int) -> None:
+        super().__init__()
+        self.seat, self.devices = team.seat, devices
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def global_rank(self) -> int:
+        return self.seat.rank
+
+    def set_global_rank(self, rank: int) -> None:
+        """The seat's rank holds, however a scheduler has dealt the tasks to the nodes."""
+
+    def local_rank(self) -> int:
+        return self.seat.local_rank
+
+    def node_rank(self) -> int:
+        return self.seat.rank // self.devices
+
+    def teardown(self) -> None:
+        """The launcher's variables stay, for the script's next run."""
