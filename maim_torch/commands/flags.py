@@ -50,6 +50,11 @@ def _one_line(message: str) -> str:
     return f"{key[1]} must be {allowed}, got {given[-1]}"
 
 
+class _WideFlags(argparse.HelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=30)
+
+
 def _parser(command: Command) -> Any:
     operands = command.reads[0] if command.reads else "[PRESET | FILE.yaml] --out DIR"
     parser = ArgumentParser(
@@ -58,7 +63,7 @@ def _parser(command: Command) -> Any:
         epilog=f"Example: {command.example}",
         usage=f"maim {command.name} {operands} [flags]",
         exit_on_error=False,
-        formatter_class=lambda prog: argparse.HelpFormatter(prog, max_help_position=30),
+        formatter_class=_WideFlags,
     )
     if command.reads:
         parser.add_argument(command.reads[0], help=command.reads[1])

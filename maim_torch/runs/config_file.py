@@ -28,7 +28,7 @@ yaml.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"),
     list("-+0123456789"),
-    _Loader,  # type: ignore[arg-type]
+    _Loader,
     _Dumper,
 )
 

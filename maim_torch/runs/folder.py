@@ -102,7 +102,7 @@ def _refuse_other_run(
     fingerprints = held_inputs(folder) or {}
     # Folders of the first release know a checkpoint by its bytes. A benchmark's also lists the
     # weights of each scheme, which say all.
-    if (by_bytes := fingerprints.get("checkpoint")) != inputs.get("checkpoint"):
+    if (by_bytes := fingerprints.get("checkpoint", "")) not in ("", inputs.get("checkpoint")):
         if "checkpoint" not in inputs and command == "benchmark":
             del fingerprints["checkpoint"]
         elif (path := config.values()["checkpoint"]) and by_bytes in byte_fingerprints(path):

@@ -73,7 +73,7 @@ def _srun() -> tuple[str, Seat] | None:
     is_shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     if not size or size == 1 or rank is None or is_script or is_shell:
         return None
-    from lightning.fabric.plugins.environments import SLURMEnvironment
+    from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", _LOOPBACK)
     address = os.environ.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
@@ -84,7 +84,8 @@ def _srun() -> tuple[str, Seat] | None:
 
 
 def _other_cluster() -> tuple[str, Seat] | None:
-    from lightning.fabric.plugins.environments import LSFEnvironment, MPIEnvironment
+    from lightning.fabric.plugins.environments.lsf import LSFEnvironment
+    from lightning.fabric.plugins.environments.mpi import MPIEnvironment
 
     for launcher, kind in ("LSF", LSFEnvironment), ("MPI", MPIEnvironment):
         if kind.detect():

@@ -70,7 +70,7 @@ def _write_results(module: SelectorTraining, folder: Path, keep_files: bool = Fa
     # The checkpoint is for sharing, so it names no file of this machine.
     setting = stored_values(module.config) | {"logger": None}
     for key in "channels", "checkpoint":
-        setting[key] = setting[key] and Path(setting[key]).name
+        setting[key] = setting[key] and Path(str(setting[key])).name
     files = {
         checkpoint_file(folder): selector_bytes(module.best, setting),
         folder / "metrics.csv": csv_text(module.history).encode(),

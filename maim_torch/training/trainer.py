@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import CheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -33,7 +33,8 @@ def team_trainer(
     """A trainer whose ranks are those of ``team``, whatever a scheduler's variables say."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     # Loggers write on this rank alone, which Lightning reads from the variables on import.
-    rank_before, rank_zero_only.rank = rank_zero_only.rank, team.seat.rank
+    gate: Any = rank_zero_only
+    rank_before, gate.rank = gate.rank, team.seat.rank
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _HARMLESS)
@@ -52,7 +53,7 @@ def team_trainer(
                 enable_model_summary=False,
             )
     finally:
-        rank_zero_only.rank = rank_before
+        gate.rank = rank_before
 
 
 def fit(trainer: Trainer, module: LightningModule, state_file: Path | None) -> None:
