@@ -1,23 +1,39 @@
 """Plain QAM at the same bits per use: what index modulation has to beat."""
 
+from typing import Literal, NamedTuple
+
+import torch
 from torch import Tensor
 
 from maim_torch.geometry import at_ports, first_max, squared_norm
 from maim_torch.modulation import qam
 
-BASELINES = ("qam", "qam_best_mean", "qam_best_peak")
+
+class Baseline(NamedTuple):
+    port: Literal["none", "strongest"]  # without one, h = 1 on every receive antenna
+    equal_power: Literal["mean", "peak"]
+
+    def ports(self, h: Tensor) -> Tensor:
+        """Where the antenna stays on ``h`` ``[K, Q, R]``, as ``[K, 1]``."""
+        if self.port == "strongest":
+            return first_max(squared_norm(h)).unsqueeze(-1)
+        return torch.zeros(len(h), 1, dtype=torch.long, device=h.device)
+
+    def channels(self, h: Tensor, ports: Tensor) -> Tensor:
+        """The channel ``[K, 1, R]`` that it meets at ``ports``."""
+        met = at_ports(h, ports)
+        return torch.ones_like(met) if self.port == "none" else met
+
+    def symbols(self, num_anchors: int, symbols: Tensor) -> Tensor:
+        """N·M-QAM at unit mean power, or at the peak power of ``symbols``."""
+        alphabet = qam(num_anchors * len(symbols), dtype=symbols.dtype, device=symbols.device)
+        if self.equal_power == "peak":
+            return alphabet * symbols.abs().max() / alphabet.abs().max()
+        return alphabet
 
 
-def baseline_symbols(name: str, num_anchors: int, symbols: Tensor) -> Tensor:
-    """N·M-QAM at unit mean power, or for ``qam_best_peak`` at the peak power of ``symbols``."""
-    alphabet = qam(num_anchors * len(symbols), dtype=symbols.dtype, device=symbols.device)
-    if name == "qam_best_peak":
-        return alphabet * symbols.abs().max() / alphabet.abs().max()
-    return alphabet
-
-
-def baseline_channels(name: str, h: Tensor) -> Tensor:
-    """``[K, 1, R]``: the paper's h = 1 on every antenna for ``qam``, else the strongest port."""
-    if name == "qam":
-        return h.new_ones(len(h), 1, h.shape[-1])
-    return at_ports(h, first_max(squared_norm(h)).unsqueeze(-1))
+BASELINES = {
+    "qam": Baseline("none", "mean"),
+    "qam_best_mean": Baseline("strongest", "mean"),
+    "qam_best_peak": Baseline("strongest", "peak"),
+}

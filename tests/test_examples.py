@@ -3,13 +3,28 @@
 import re
 import runpy
 import sys
+from dataclasses import is_dataclass
 
 import pytest
+import torch
 
+from maim_torch.benchmark import Results
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "checkpoints/README.md"]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def assert_finite_results(names):
+    """An example that runs but computes NaN is broken too."""
+    values = [*names.values()]
+    values += [part for value in values if isinstance(value, tuple) for part in value]
+    values += [part for value in values if is_dataclass(value) for part in vars(value).values()]
+    tensors = [value for value in values if isinstance(value, torch.Tensor)]
+    tables = [row for value in values if isinstance(value, Results) for row in value.points]
+    assert tensors or tables, "the examples computed nothing"
+    assert all(tensor.isfinite().all() for tensor in tensors)
+    assert all(row["ber_low"] <= row["ber"] <= row["ber_high"] for row in tables)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +38,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
         if named := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / named[1]).write_text(code)
         exec(compile(code, page.name, "exec"), names)
-    assert "mt" in names
+    assert_finite_results(names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

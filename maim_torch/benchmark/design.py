@@ -7,71 +7,77 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from maim_torch.baselines import baseline_channels
-from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.schemes import Scheme
+from maim_torch.benchmark.scheme import Scheme
+from maim_torch.benchmark.stages.base import Anchors, Field
 from maim_torch.benchmark.work import Work
 from maim_torch.bound import min_joint_distance, required_snr_db
-from maim_torch.geometry import at_ports
 from maim_torch.runs.source import DTYPE, ChannelSource
 
 
 @dataclass(frozen=True)
 class Design:
-    """A scheme on K channels. The baselines have no ports, and Scheme 1 no anchors at all."""
+    """A scheme on all channels of a run.
+
+    ``columns`` has a row for each channel, under each name that applies to the scheme:
+    ``ports``, ``required_snr_db``, ``min_distance`` and ``seconds`` of selection.
+    """
 
     scheme: Scheme
-    channels: Tensor | None = None  # [K, N, R]
-    ports: Tensor | None = None  # [K, N]
-    required_snr_db: np.ndarray | None = None
-    min_distance: np.ndarray | None = None
-    seconds: float | None = None  # of selection, per channel
+    anchors: Callable[[slice], Anchors]  # of a block of channels, on the CPU
+    columns: dict[str, np.ndarray]
+
+
+def true_field(source: ChannelSource, block: slice, device: torch.device | str = "cpu") -> Field:
+    return Field(block, source.h(block).to(device), source.paths(block))
 
 
 def make_design(
     scheme: Scheme,
-    config: BenchmarkConfig,
     source: ChannelSource,
     work: Work,
     advance: Callable[[int], object],
     purpose: str = "design",
 ) -> Design:
     """Select on all channels; ``advance`` hears how many more are finished."""
-    if scheme.select is None and scheme.baseline is None:
+    if not scheme.select.keeps_bound:  # its "anchors" are all ports: too many to keep or to bound
+
+        def on_demand(block: slice) -> Anchors:
+            truth = true_field(source, block)
+            return scheme.anchors(truth, truth)
+
         advance(len(source.names))
-        return Design(scheme)
+        return Design(scheme, on_demand, {})
 
     def task(block: slice) -> dict[str, Any]:
-        h, start = source.h(block).to(work.team.device), time.perf_counter()
-        found: dict[str, Any] = {}
-        if scheme.baseline:
-            channels = baseline_channels(scheme.baseline, h)
-        else:
-            ports = scheme.ports(h, config, block)
-            found = {"ports": ports.tolist(), "seconds": time.perf_counter() - start}
-            channels = at_ports(h, ports)
-        return found | {
-            "channels": torch.view_as_real(channels).tolist(),
-            "required_snr_db": required_snr_db(channels, scheme.modulator.symbols).tolist(),
-            "min_distance": min_joint_distance(channels, scheme.modulator.symbols).tolist(),
-        }
+        return _record(scheme, true_field(source, block, work.team.device))
 
-    parts = []
-    for start in range(0, len(source.blocks), work.team.seat.size):
-        blocks = source.blocks[start : start + work.team.seat.size]
-        parts += work.map(f"{purpose} {scheme.name} {scheme.designed_for}", task, blocks)
+    records, step = [], work.team.seat.size
+    for start in range(0, len(source.blocks), step):
+        blocks = source.blocks[start : start + step]
+        records += work.map(f"{purpose} {scheme.name} {scheme.designed_for}", task, blocks)
         advance(blocks[-1].stop - blocks[0].start)
+    columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
+    held = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}
+    held["channels"] = torch.view_as_complex(held["channels"]).to(DTYPE)
+    return Design(scheme, lambda block: Anchors(**{k: v[block] for k, v in held.items()}), columns)
 
-    def joined(key: str) -> list[Any]:
-        return [value for part in parts for value in part[key]]
 
-    return Design(
-        scheme,
-        torch.view_as_complex(torch.tensor(joined("channels"), dtype=DTYPE.to_real())),
-        None if scheme.baseline else torch.tensor(joined("ports")),
-        np.array(joined("required_snr_db")),
-        np.array(joined("min_distance")),
-        None if scheme.baseline else sum(part["seconds"] for part in parts) / len(source.names),
-    )
+def _record(scheme: Scheme, truth: Field) -> dict[str, Any]:
+    """One block's design, as the journal keeps it."""
+    known, start = scheme.know(truth), time.perf_counter()
+    anchors, symbols = scheme.anchors(known, truth), scheme.modulator.symbols
+    places = anchors._replace(channels=torch.view_as_real(anchors.channels))._asdict()
+    record = {key: value.tolist() for key, value in places.items() if value is not None}
+    if scheme.place.moves:
+        record["seconds"] = time.perf_counter() - start
+    return record | {
+        "required_snr_db": required_snr_db(anchors.channels, symbols).tolist(),
+        "min_distance": min_joint_distance(anchors.channels, symbols).tolist(),
+    }
+
+
+def _rows(record: dict[str, Any], key: str) -> Any:
+    """A value for each channel; the block's time is shared among them."""
+    count = len(record["channels"])
+    return [record[key] / count] * count if key == "seconds" else record[key]

@@ -9,18 +9,19 @@ from pathlib import Path
 from tqdm import tqdm
 
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.design import Design, make_design
+from maim_torch.benchmark.design import make_design, true_field
+from maim_torch.benchmark.lineup import build_schemes, reference_scheme
 from maim_torch.benchmark.results import Results
-from maim_torch.benchmark.schemes import Scheme, Select, build_schemes, reference_scheme
+from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Simulation
+from maim_torch.benchmark.stages.select import OwnSelector
 from maim_torch.benchmark.statistics import carrying_channels
 from maim_torch.benchmark.tables import channel_rows, count_rows, point_row, summary_row
 from maim_torch.benchmark.work import Work
-from maim_torch.runs.fingerprints import channels_fingerprint, fingerprint, weights_fingerprint
+from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.team import Team, launch
-from maim_torch.selectors import Selector
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
@@ -29,7 +30,7 @@ _FEW_CHANNELS = 5
 def run_benchmark(
     config: BenchmarkConfig,
     out: str | Path | None = None,
-    selectors: Mapping[str, Select] | None = None,
+    selectors: Mapping[str, OwnSelector] | None = None,
 ) -> Results:
     """Benchmark the schemes of ``config``. With ``out``, save there, or resume the same run.
 
@@ -41,14 +42,7 @@ def run_benchmark(
         0.0
     """
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
-    if any(config.position_error) and source.region is None:
-        raise ValueError("position_error needs the ports' positions, and the file has none")
     schemes = build_schemes(config, source, selectors or {})
-    # Whatever can be refused is refused before a folder is made.
-    first = source.h(source.blocks[0])
-    for scheme in reference_scheme(config), *schemes:
-        if isinstance(scheme.select, Selector):
-            scheme.select.normalize(first, None)
     return launch(partial(_run, config, source, schemes, out), config)
 
 
@@ -61,7 +55,9 @@ def _run(
 ) -> Results:
     if team.device.type == "mps":
         raise ValueError("the benchmark computes in double precision, which mps lacks; use cpu")
-    inputs = team.from_first(lambda: _fingerprints(schemes, config, source, team))
+    inputs, *others = team.gather(partial(_fingerprints, schemes, config, source, team))
+    if config.num_nodes > 1 and any(other != inputs for other in others):
+        raise ValueError("the nodes have different channels, checkpoints or code for this run")
     hardware = "devices", "num_nodes", "accelerator"
     with (
         run_folder(out, "benchmark", config, inputs, hardware, team)
@@ -78,16 +74,12 @@ def _run(
 def _fingerprints(
     schemes: list[Scheme], config: BenchmarkConfig, source: ChannelSource, team: Team
 ) -> dict[str, str]:
-    """Of what the settings do not hold, so that a changed selector never meets stale results."""
-    found, block = channels_fingerprint(config.channels), source.blocks[0]
+    """Of what the settings do not hold. Whatever a stage can refuse, it refuses here."""
+    truth = true_field(source, source.blocks[0], team.device)
+    reference_scheme(config, source).fingerprints(truth)
+    found = channels_fingerprint(config.channels)
     for scheme in schemes:
-        if scheme.is_users:
-            ports = scheme.ports(source.h(block).to(team.device), config, block).tolist()
-            found[f"scheme {scheme.name}"] = fingerprint(f"{ports}{scheme.source_code()}".encode())
-        elif isinstance(scheme.select, Selector) and (
-            weights := dict(scheme.select.named_parameters())
-        ):
-            found[f"scheme {scheme.name}"] = weights_fingerprint(weights)
+        found |= scheme.fingerprints(truth)
     return found
 
 
@@ -98,16 +90,16 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         desc="selecting", total=(len(schemes) + 1) * len(source.names), unit="channel"
     ) as bar:
         reference = make_design(
-            reference_scheme(config), config, source, work, bar.update, "reference"
+            reference_scheme(config, source), source, work, bar.update, "reference"
         )
-        designs = [make_design(scheme, config, source, work, bar.update) for scheme in schemes]
+        designs = [make_design(scheme, source, work, bar.update) for scheme in schemes]
     results = Results(config)
     for design in designs:
         results.summary.append(summary_row(design, reference))
         results.channels.extend(channel_rows(design, reference, source))
 
     snr_points = config.snr_points()
-    curves = [(design, error) for design in designs for error in _errors_of(design, config)]
+    curves = [(design, error) for design in designs for error in design.scheme.links]
     fragile: dict[str, float] = {}
     with progress(desc="simulating", total=len(curves) * len(snr_points), unit="point") as bar:
         for design, error in curves:
@@ -135,8 +127,3 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         for row in *results.summary, *results.channels, *results.points, *results.counts:
             del row["position_error"]
     return results
-
-
-def _errors_of(design: Design, config: BenchmarkConfig) -> list[float]:
-    designed_for = design.scheme.designed_for
-    return config.position_error if designed_for is None else [designed_for]

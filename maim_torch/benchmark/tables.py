@@ -22,38 +22,39 @@ def _entry(values: np.ndarray | None, index: int) -> float | None:
 
 
 def _gains(design: Design, reference: Design) -> np.ndarray | None:
-    if design.required_snr_db is None or reference.required_snr_db is None:
+    if "required_snr_db" not in design.columns:
         return None
     with np.errstate(invalid="ignore"):  # both may be infinite
-        gains: np.ndarray = reference.required_snr_db - design.required_snr_db
+        gains: np.ndarray = reference.columns["required_snr_db"] - design.columns["required_snr_db"]
     return gains
 
 
 def summary_row(design: Design, reference: Design) -> Row:
     gains = _gains(design, reference)
+    seconds = _mean(design.columns.get("seconds"))
     low, high = (None, None) if gains is None else mean_interval(gains)
     return {
         "scheme": design.scheme.name,
-        "required_snr_db": _mean(design.required_snr_db),
+        "required_snr_db": _mean(design.columns.get("required_snr_db")),
         "gain_db": _mean(gains),
         "gain_low": low,
         "gain_high": high,
-        "min_distance": _mean(design.min_distance),
-        "selection_ms": design.seconds and 1e3 * design.seconds,
+        "min_distance": _mean(design.columns.get("min_distance")),
+        "selection_ms": seconds and 1e3 * seconds,
         "position_error": design.scheme.designed_for,
     }
 
 
 def channel_rows(design: Design, reference: Design, source: ChannelSource) -> list[Row]:
     gains = _gains(design, reference)
-    ports = None if design.ports is None else source.ports[design.ports].tolist()
+    ports = source.ports[design.columns["ports"]].tolist() if "ports" in design.columns else None
     return [
         {
             "scheme": design.scheme.name,
             "channel": name,
-            "required_snr_db": _entry(design.required_snr_db, k),
+            "required_snr_db": _entry(design.columns.get("required_snr_db"), k),
             "gain_db": _entry(gains, k),
-            "min_distance": _entry(design.min_distance, k),
+            "min_distance": _entry(design.columns.get("min_distance"), k),
             "ports": ports and " ".join(map(str, ports[k])),
             "position_error": design.scheme.designed_for,
         }

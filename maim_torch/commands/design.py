@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maim_torch.baselines import BASELINES, baseline_channels, baseline_symbols
+from maim_torch.baselines import BASELINES
 from maim_torch.benchmark import BenchmarkConfig
 from maim_torch.bound import required_snr_db
 from maim_torch.codesign import CoDesign, check_bits, co_design
@@ -85,9 +85,8 @@ def _rows(design: CoDesign, h: Tensor) -> list[dict[str, Any]]:
             each is papers
         )
         rows.append(row(name, each.required_snr_db, each.scheme6_snr_db, ", ".join(notes)))
-    for name in BASELINES:
-        symbols = baseline_symbols(name, design.num_anchors, design.symbols)
-        rows.append(
-            row(name, required_snr_db(baseline_channels(name, h), symbols), None, "baseline")
-        )
+    for name, baseline in BASELINES.items():
+        symbols = baseline.symbols(design.num_anchors, design.symbols)
+        snr_db = required_snr_db(baseline.channels(h, baseline.ports(h)), symbols)
+        rows.append(row(name, snr_db, None, "baseline"))
     return rows

@@ -10,9 +10,14 @@ class SchemeName(NamedTuple):
     """The parts of ``SELECTOR[+refine][+continuous][/robust]`` or ``scheme1[/DETECTOR]``."""
 
     selector: str  # as ``make_selector`` takes it, or Scheme 1, a baseline or an import path
-    place: str  # "port" or "continuous"
-    is_robust: bool  # designed for the simulated position error
-    detector: str
+    place: str = "port"  # or "continuous"
+    is_robust: bool = False  # designed for the simulated position error
+    detector: str = "ml"
+
+    @property
+    def start(self) -> str:
+        """The selector that comes before any search."""
+        return self.selector.removesuffix("+refine")
 
     @property
     def is_import_path(self) -> bool:

@@ -5,7 +5,7 @@ PyTorch is imported where it is used, so that ``--help`` can list these fields w
 
 import logging
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, overload
 
 from maim_torch.runs.options import Options, option
 
@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from maim_torch.region import Region
 
 
+@overload
+def noise_power(snr_db: float) -> float: ...
+@overload
+def noise_power(snr_db: None) -> None: ...
 def noise_power(snr_db: float | None) -> float | None:
     """``no`` at an Es/N0 in dB; none for none."""
     return None if snr_db is None else 10 ** (-snr_db / 10)

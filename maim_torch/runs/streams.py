@@ -19,10 +19,10 @@ def as_global_stream(*keys: object, device: torch.device) -> Iterator[None]:
 
     Both streams are then put back, and those of other devices are never touched.
     """
-    seed, is_cpu = stream(*keys).initial_seed(), device.type == "cpu"
-    with torch.random.fork_rng([] if is_cpu else [device], device_type=device.type):
+    seed, others = stream(*keys).initial_seed(), [] if device.type in ("cpu", "meta") else [device]
+    with torch.random.fork_rng(others, device_type=device.type if others else "cpu"):
         torch.default_generator.manual_seed(seed)
-        if not is_cpu:
+        if others:
             state = stream(*keys, device=device).get_state()
             torch.get_device_module(device).set_rng_state(state, device)
         yield

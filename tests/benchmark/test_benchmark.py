@@ -72,7 +72,10 @@ def test_points_stop_by_errors_or_bits_and_channels_weigh_alike(finished):
         assert sum(each["errors"] for each in counts) == row["errors"]
         assert row["errors"] >= 200 or 0.99e5 < row["bits"] <= 1e5
         assert row["ber_low"] <= row["ber"] < row["ber_high"]
-        assert row["ber_low"] <= (row["bound"] or 1) or row["errors"] == 0
+        if row["scheme"] == "scheme1":
+            assert row["bound"] is None
+        else:
+            assert row["ber_low"] <= row["bound"]
     *before, last = rows_of(results.points, "qam")
     assert last["snr_db"] < 30
     assert last["ber"] < CONFIG.target_ber <= min(row["ber"] for row in before)

@@ -1,0 +1,156 @@
+"""From the entries of a configuration to the schemes that are compared."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from maim_torch.baselines import BASELINES
+from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.benchmark.scheme import Scheme
+from maim_torch.benchmark.stages import detect, know, link, place, select
+from maim_torch.benchmark.stages.base import Request
+from maim_torch.modulation import Modulator, bits_per_use
+from maim_torch.runs.names import SchemeName, parse_scheme
+from maim_torch.runs.source import ChannelSource
+from maim_torch.selectors import SELECTORS
+from maim_torch.selectors.checkpoint import checkpoint_selector, offers_learned
+
+_KEYS = "name", "selector", "options", "checkpoint", "detector"
+
+
+@dataclass(frozen=True)
+class _Entry:
+    name: str  # in the results
+    parts: SchemeName
+    options: dict[str, Any] = field(default_factory=dict)
+    own_selector: select.OwnSelector | None = None
+    own_detector: Any = None
+
+
+def build_schemes(
+    config: BenchmarkConfig, source: ChannelSource, own: Mapping[str, select.OwnSelector]
+) -> list[Scheme]:
+    """The schemes of ``config``, the caller's ``own`` selectors, and last the baselines."""
+    listed = _default_names(config, source) if config.schemes is None else config.schemes
+    entries = [_read_entry(each, own) for each in listed]
+    entries += [_Entry(name, SchemeName(name), own_selector=each) for name, each in own.items()]
+    entries += [_read_entry(name, {}) for name in config.baselines if name not in listed]
+    names = [entry.name for entry in entries]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"schemes must have distinct names, got {repeated[0]!r} twice")
+    if not entries:
+        raise ValueError("schemes and baselines are both empty")
+    if config.checkpoint:
+        entries = _with_checkpoint(entries, config.checkpoint)
+    schemes = [
+        _build(entry, config, source, error)
+        for entry in entries
+        for error in (config.position_error if entry.parts.is_robust else [None])
+    ]
+    return sorted(schemes, key=lambda scheme: not scheme.place.moves)
+
+
+def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
+    """Scheme 6, against which gains are taken."""
+    return _build(_read_entry("scheme6", {}), config, source, None)
+
+
+def _default_names(config: BenchmarkConfig, source: ChannelSource) -> list[str]:
+    names = [f"scheme{number}" for number in range(1 if source.region else 5, 7)]
+    symbols = config.make_symbols()
+    can_learn = offers_learned(config.anchors, symbols, source.num_receivers, config.checkpoint)
+    return [*names, "scheme6+refine", *(["learned", "learned+refine"] if can_learn else [])]
+
+
+def _read_entry(given: object, own: Mapping[str, select.OwnSelector]) -> _Entry:
+    entry = {"selector": given} if isinstance(given, str) else given
+    if not isinstance(entry, Mapping) or entry.keys() - set(_KEYS):
+        raise ValueError(
+            f"a scheme must be a name, or have keys among {', '.join(_KEYS)}; got {given}"
+        )
+    selector, options = entry.get("selector", entry.get("name")), entry.get("options") or {}
+    if not (isinstance(selector, str) and isinstance(options, dict)):
+        raise ValueError(f"a scheme's selector must be a name and its options a dict, got {given}")
+    if entry.get("checkpoint") is not None:
+        if "checkpoint" in options:
+            raise ValueError(f"a scheme must name its checkpoint once, got {given}")
+        options = options | {"checkpoint": entry["checkpoint"]}
+    parts, detector, name = parse_scheme(selector), entry.get("detector"), selector
+    if detector is not None:  # its curve must not pass for the ML detector's
+        if parts.detector != "ml":
+            raise ValueError(f"{selector} names a detector already, so it cannot take another")
+        title = getattr(detector, "__name__", type(detector).__name__)
+        name += "/" + (detector.rpartition(":")[2] if isinstance(detector, str) else title)
+    is_ours = parts.start in (*SELECTORS, *BASELINES, "scheme1")
+    own_selector = None if is_ours else own.get(parts.selector)
+    return _Entry(str(entry.get("name", name)), parts, options, own_selector, detector)
+
+
+def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:
+    """``entries``, with ``checkpoint`` given to those of its kind that have none."""
+    kind = checkpoint_selector(checkpoint)
+    takers = [
+        entry.name
+        for entry in entries
+        if entry.parts.start == kind
+        and entry.own_selector is None
+        and "checkpoint" not in entry.options
+    ]
+    if not takers:
+        log = logging.getLogger("maim_torch")
+        log.warning("No scheme uses the checkpoint %s, which is for %s.", checkpoint, kind)
+    return [
+        replace(entry, options=entry.options | {"checkpoint": checkpoint})
+        if entry.name in takers
+        else entry
+        for entry in entries
+    ]
+
+
+def _build(
+    entry: _Entry,
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    designed_for: float | None,
+) -> Scheme:
+    parts, symbols = entry.parts, config.make_symbols()
+    num_bits = bits_per_use(config.anchors, len(symbols))
+    baseline = BASELINES.get(parts.selector) if entry.own_selector is None else None
+    if baseline:
+        symbols = baseline.symbols(config.anchors, symbols)
+    request = Request(config, source, entry.name, symbols, dict(entry.options), designed_for)
+
+    placer = place.PLACES[parts.place](request)
+    selector: select.Select
+    if entry.own_selector is not None:
+        selector = select.Users(request, entry.own_selector)
+    elif baseline:
+        selector, placer = select.OnePort(request, baseline), place.Parked(request, baseline)
+    elif parts.selector == "scheme1":
+        selector = select.EveryPort(request)
+    elif parts.is_import_path:
+        selector = select.Users.from_factory(request, parts.selector)
+    else:
+        selector = select.BuiltIn(request, parts.selector)
+    has_anchors = placer.moves and selector.cells is None
+    if parts.place != "port" and not has_anchors:
+        raise ValueError(f"{parts.selector} has no anchors for +{parts.place} to move")
+    if parts.is_robust and not (selector.designs_for_error or placer.designs_for_error):
+        raise ValueError(f"{entry.name}: /robust needs one of our selectors with +refine")
+
+    if entry.own_detector is not None:
+        detector: detect.Detect = detect.Users(request, selector.cells, entry.own_detector)
+    elif parts.detector in detect.DETECTORS:
+        detector = detect.DETECTORS[parts.detector](request, selector.cells)
+    else:
+        known = ", ".join(detect.DETECTORS)
+        raise ValueError(f"unknown detector {parts.detector!r}; expected one of {known}")
+    if request.options:
+        raise ValueError(f"{entry.name} has no option {min(request.options)!r}")
+
+    errors = config.position_error if designed_for is None else [designed_for]
+    links = {error: link.impairments(request, error * placer.moves) for error in errors}
+    modulator = Modulator(symbols, selector.cells)
+    stages = know.AllPorts(), selector, placer, links, detector
+    return Scheme(entry.name, modulator, num_bits, *stages, designed_for)

@@ -1,0 +1,4 @@
+"""The stages of a benchmarked scheme. Each file holds one kind, and the table that offers them.
+
+true channel ─ know ─ select ─ place ─ link ─ detect
+"""

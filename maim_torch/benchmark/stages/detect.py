@@ -1,0 +1,118 @@
+"""How the receiver decides."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from maim_torch.benchmark.stages import users
+from maim_torch.benchmark.stages.base import Anchors, Request, Stage
+from maim_torch.channel import awgn
+from maim_torch.checks import describe
+from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
+from maim_torch.modulation import Modulator, bits_per_use, bits_to_labels
+from maim_torch.runs.fingerprints import fingerprint, weights_fingerprint
+from maim_torch.runs.setting import noise_power
+from maim_torch.runs.streams import as_global_stream, stream
+
+_TRIAL_USES = 512
+_TRIAL_NOISE = 0.1  # enough for doubtful decisions, which tell detectors apart
+
+
+class Detect(Stage[Anchors], ABC):
+    @abstractmethod
+    def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
+        """The joint labels ``[K, S]`` for ``y`` ``[K, S, R]``; ``key`` names any random draws."""
+
+
+class Nearest(Detect):
+    """The hard decision of one of our detectors."""
+
+    def __init__(self, detector: MLDetector) -> None:
+        self.detector = detector
+
+    def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
+        return self.detector.decide(y, channels)
+
+
+class Users(Detect):
+    """The signs of a user's LLRs. ``given`` is a factory, its import path, or a detector."""
+
+    keeps_bound = False
+
+    def __init__(self, request: Request, cells: Tensor | None, given: Any) -> None:
+        self.name, self.modulator = request.name, Modulator(request.symbols, cells)
+        self.num_bits = bits_per_use(request.config.anchors, len(request.config.make_symbols()))
+        self.precision = request.symbols.dtype
+        self.trial_no = noise_power(request.config.snr_points()[0])  # one that it must expect
+        target = users.imported(given, "detector") if isinstance(given, str) else given
+        is_factory = users.owner(target) is None and not users.misfit(target, request.symbols)
+        # A factory's random weights must be the same when the run resumes.
+        with as_global_stream(request.config.seed, "detector", device=request.symbols.device):
+            self.detector = target(request.symbols.clone()) if is_factory else target
+        call = getattr(self.detector, "forward", self.detector)
+        if problem := users.misfit(call, "y", "channels", "no"):
+            raise ValueError(
+                f"the detector of {self.name} must take (y, channels, no), or be a factory that "
+                f"takes (symbols) and gives one: {problem}"
+            )
+
+    def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
+        device = users.home_device(self.detector, y.device)
+        inputs = [each.to(device, self.precision, copy=True) for each in (y, channels)]
+        with users.isolated("detect", key, device=device), users.evaluating(self.detector):
+            llrs = self.detector(*inputs, no)
+        shape = [*y.shape[:2], self.num_bits]
+        if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and [*llrs.shape] == shape):
+            raise ValueError(
+                f"the detector of {self.name} must give real LLRs {shape}, got {describe(llrs)}"
+            )
+        if llrs.isnan().any():
+            raise ValueError(f"the detector of {self.name} gave NaN at no = {no:.3g}")
+        return bits_to_labels(llrs > 0)
+
+    def fingerprint(self, example: Anchors) -> str | None:
+        """Of its code, its weights and its decisions in a trial, which also finds its precision."""
+        generator, channels = stream("detector trial"), example.channels.cpu()
+        bits = torch.randint(2, (len(channels), _TRIAL_USES, self.num_bits), generator=generator)
+        y = awgn(
+            self.modulator(bits, channels, generator=generator), _TRIAL_NOISE, generator=generator
+        )
+        trial = y.to(example.channels), example.channels, self.trial_no, "trial"
+        try:
+            decided = self(*trial)
+        except RuntimeError:  # most networks have single-precision weights
+            self.precision = torch.complex64
+            decided = self(*trial)
+            logging.getLogger("maim_torch").info("The detector of %s gets complex64.", self.name)
+        module = users.owner(self.detector)
+        state = {} if module is None else module.state_dict()
+        weights = weights_fingerprint({k: v for k, v in state.items() if isinstance(v, Tensor)})
+        return fingerprint(
+            f"{decided.tolist()}{weights}{users.source_code(self.detector)}".encode()
+        )
+
+
+def _two_stage(request: Request, cells: Tensor | None) -> Detect:
+    assert cells is not None
+    num_cells = request.config.anchors
+    centers = request.region("its cells").center_ports(num_cells)
+    top_k = request.options.pop("top_k", min(4, num_cells))
+    return Nearest(TwoStageDetector(request.symbols, cells, centers, top_k))
+
+
+def _cluster(request: Request, cells: Tensor | None) -> Detect:
+    assert cells is not None
+    sizes = request.options.pop("num_clusters", 512), request.options.pop("top_k", 16)
+    return Nearest(ClusterDetector(request.symbols, cells, *sizes))
+
+
+# Each is built from a request and Scheme 1's cells; all but "ml" need them.
+DETECTORS: dict[str, Callable[[Request, Tensor | None], Detect]] = {
+    "ml": lambda request, cells: Nearest(MLDetector(request.symbols, cells=cells)),
+    "two_stage": _two_stage,
+    "cluster": _cluster,
+}
