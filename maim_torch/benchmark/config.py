@@ -38,11 +38,19 @@ class BenchmarkConfig(Devices, Setting):
         "COUNT",
         rule="positive",
     )
+    probes: list[int] | None = option(
+        None,
+        "The transmitter knows only the paths that fit this many noisy probes at random ports. "
+        "Several values give the gain against their number.",
+        "P",
+        rule="count",
+    )
+    probe_snr_db: float = option(20.0, "Mean SNR of a probe.", "DB", rule="snr")
     schemes: list[str | dict[str, Any]] | None = option(
         None,
-        "scheme1, scheme1/two_stage, scheme1/cluster, scheme2 ... scheme6, gumbel, learned, a "
-        "selector followed by +refine or +refine/robust, or your own as module:factory. By "
-        "default Schemes 1 to 6, scheme6+refine and, where a checkpoint fits, the learned ones.",
+        "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, gumbel, "
+        "learned, or your own as module:factory. +refine, +continuous and /robust may follow a "
+        "selector, in this order. By default Schemes 1 to 6, scheme6+refine and the learned ones.",
         "NAME",
         group="schemes",
     )
@@ -78,6 +86,10 @@ class BenchmarkConfig(Devices, Setting):
         super().__post_init__()
         if not self.position_error or len({*self.position_error}) < len(self.position_error):
             raise ValueError(f"position_error must list distinct values, got {self.position_error}")
+        if self.probes and len({*self.probes}) < len(self.probes):
+            raise ValueError(f"probes must list distinct values, got {self.probes}")
+        if not self.probes and self.probe_snr_db != BenchmarkConfig.probe_snr_db:
+            raise ValueError("probe_snr_db has no effect without probes; pass --probes")
         if unknown := set(self.baselines) - set(BASELINES):
             raise ValueError(
                 f"baselines must be among {', '.join(BASELINES)}, got {min(unknown)!r}"

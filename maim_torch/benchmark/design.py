@@ -20,7 +20,7 @@ class Design:
     """A scheme on all channels of a run.
 
     ``columns`` has a row for each channel, under each name that applies to the scheme:
-    ``ports``, ``required_snr_db``, ``min_distance`` and ``seconds`` of selection.
+    ``ports`` or ``positions``, ``required_snr_db``, ``min_distance`` and ``seconds`` of selection.
     """
 
     scheme: Scheme
@@ -55,7 +55,7 @@ def make_design(
     records, step = [], work.team.seat.size
     for start in range(0, len(source.blocks), step):
         blocks = source.blocks[start : start + step]
-        records += work.map(f"{purpose} {scheme.name} {scheme.designed_for}", task, blocks)
+        records += work.map(f"{purpose} {scheme.key} {scheme.designed_for}", task, blocks)
         advance(blocks[-1].stop - blocks[0].start)
     columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
     held = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}

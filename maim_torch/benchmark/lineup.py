@@ -48,11 +48,17 @@ def build_schemes(
         for entry in entries
         for error in (config.position_error if entry.parts.is_robust else [None])
     ]
+    transmitters = know.transmitters(config, source)
+    schemes = [
+        replace(scheme, know=stage)
+        for scheme in schemes
+        for stage in (transmitters if scheme.uses_channel else [scheme.know])
+    ]
     return sorted(schemes, key=lambda scheme: not scheme.place.moves)
 
 
 def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
-    """Scheme 6, against which gains are taken."""
+    """Scheme 6 with perfect knowledge, against which gains are taken."""
     return _build(_read_entry("scheme6", {}), config, source, None)
 
 
@@ -137,7 +143,9 @@ def _build(
     if parts.place != "port" and not has_anchors:
         raise ValueError(f"{parts.selector} has no anchors for +{parts.place} to move")
     if parts.is_robust and not (selector.designs_for_error or placer.designs_for_error):
-        raise ValueError(f"{entry.name}: /robust needs one of our selectors with +refine")
+        raise ValueError(
+            f"{entry.name}: /robust needs one of our selectors with +refine, or +continuous"
+        )
 
     if entry.own_detector is not None:
         detector: detect.Detect = detect.Users(request, selector.cells, entry.own_detector)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.plots.curves import plot_ber
+from maim_torch.benchmark.figures import ber_figure, gain_figure
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config_file import config_from, read_config
 from maim_torch.runs.files import write_atomically
@@ -25,6 +26,8 @@ _TYPES: dict[str, Callable[[str], Any]] = {
     "scheme": plain_cell,
     "channel": plain_cell,
     "ports": str,
+    "positions": str,
+    "probes": int,
     "errors": int,
     "bits": int,
 }
@@ -52,23 +55,23 @@ class Results:
         }
         if any(row.get("position_error") for row in self.summary):
             columns["position_error"] = "designed for (m)"
+        if self.config.probes:
+            columns["probes"] = "probes"
         return aligned_text(self.summary, columns)
 
     def plot(self) -> Figure:
-        config = self.config
-        title = config.title(len(self.channels) // len(self.summary))
-        levels = [row["ber"] or row["ber_high"] for row in self.points]
-        # Curves leave the plot below the target, but a few chosen points are all shown.
-        is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
-        lowest = config.target_ber / 2 if is_cut else min(levels) / 4
-        if len(config.position_error) == 1:
-            error = config.position_error[0]
-            title += f"\nposition error {error:g} m" * bool(error)
-            title += f"\nestimates from {config.pilots:g} pilots" if config.pilots else ""
-            return plot_ber(self.points, title, lowest)
-        rows = [row | {"x": row["position_error"] / config.wavelength} for row in self.points]
-        title += f"\nEs/N0 = {config.snr_points()[0]:g} dB"
-        return plot_ber(rows, title, lowest, "x", "Position error on each axis (wavelengths)")
+        """The BER against the Es/N0, or against what else the run varies."""
+        return ber_figure(self.config, self.points, self._title())
+
+    def figures(self) -> dict[str, Callable[[], Figure]]:
+        """What draws each of the run's figures, by the name of its files."""
+        figures: dict[str, Callable[[], Figure]] = {"ber": self.plot}
+        if len(self.config.probes or ()) > 1:
+            figures["gain"] = partial(gain_figure, self.config, self.summary, self._title())
+        return figures
+
+    def _title(self) -> str:
+        return self.config.title(len(self.channels) // len(self.summary))
 
     def save(self, folder: Path, keep_files: bool = False) -> None:
         """Write the tables and the plot; with ``keep_files`` only those that ``folder`` lacks."""
@@ -78,9 +81,10 @@ class Results:
         self.save_plot(folder, keep_files)
 
     def save_plot(self, folder: Path, keep_files: bool = False) -> None:
-        paths = folder / "ber.png", folder / "ber.pdf"
-        if wanted := [path for path in paths if not (keep_files and path.exists())]:
-            save_figure(self.plot(), *wanted)
+        for name, draw in self.figures().items():
+            paths = folder / f"{name}.png", folder / f"{name}.pdf"
+            if wanted := [path for path in paths if not (keep_files and path.exists())]:
+                save_figure(draw(), *wanted)
 
 
 def load_results(folder: str | Path) -> Results:

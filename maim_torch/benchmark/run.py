@@ -16,7 +16,13 @@ from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Simulation
 from maim_torch.benchmark.stages.select import OwnSelector
 from maim_torch.benchmark.statistics import carrying_channels
-from maim_torch.benchmark.tables import channel_rows, count_rows, point_row, summary_row
+from maim_torch.benchmark.tables import (
+    channel_rows,
+    count_rows,
+    drop_unused_columns,
+    point_row,
+    summary_row,
+)
 from maim_torch.benchmark.work import Work
 from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.folder import run_folder
@@ -105,8 +111,8 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         for design, error in curves:
             for done, snr_db in enumerate(snr_points, 1):
                 point = simulation.point(design, snr_db, error)
-                results.points.append(point_row(design.scheme.name, point))
-                results.counts.extend(count_rows(design.scheme.name, point, source))
+                results.points.append(point_row(design.scheme, point))
+                results.counts.extend(count_rows(design.scheme, point, source))
                 if (
                     point.errors.sum() >= config.min_errors
                     and carrying_channels(point.errors) < _FEW_CHANNELS
@@ -123,7 +129,5 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
             _FEW_CHANNELS,
             ", ".join(f"{name} from {snr_db:g} dB" for name, snr_db in fragile.items()),
         )
-    if not any(config.position_error):
-        for row in *results.summary, *results.channels, *results.points, *results.counts:
-            del row["position_error"]
+    drop_unused_columns(results.summary, results.channels, results.points, results.counts)
     return results

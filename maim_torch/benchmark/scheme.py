@@ -30,6 +30,15 @@ class Scheme:
     detect: Detect
     designed_for: float | None = None  # the position error of a robust design
 
+    @property
+    def key(self) -> str:
+        """Its name in the journal."""
+        return self.name + (f" from {self.know.probes} probes" if self.know.probes else "")
+
+    @property
+    def uses_channel(self) -> bool:
+        return self.select.uses_channel or self.place.uses_channel
+
     def keeps_bound(self, position_error: float) -> bool:
         stages = self.know, self.select, self.place, *self.links[position_error], self.detect
         return all(stage.keeps_bound for stage in stages)

@@ -52,7 +52,7 @@ class Simulation:
         """
         config, blocks, count = self.config, self.source.blocks, len(self.source.names)
         scheme, num_bits = design.scheme, design.scheme.num_bits
-        key = f"{scheme.name} {snr_db} {position_error}"
+        key = f"{scheme.key} {snr_db} {position_error}"
         most_uses = max(1, int(config.max_bits // (count * num_bits)))
         errors, squares, uses = np.zeros(count, int), 0, 0
         while errors.sum() < config.min_errors and uses < most_uses:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from maim_torch.benchmark.design import Design
+from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Point
 from maim_torch.benchmark.statistics import ber_interval, mean_interval
 from maim_torch.runs.source import ChannelSource
@@ -42,12 +43,14 @@ def summary_row(design: Design, reference: Design) -> Row:
         "min_distance": _mean(design.columns.get("min_distance")),
         "selection_ms": seconds and 1e3 * seconds,
         "position_error": design.scheme.designed_for,
+        "probes": design.scheme.know.probes,
     }
 
 
 def channel_rows(design: Design, reference: Design, source: ChannelSource) -> list[Row]:
     gains = _gains(design, reference)
     ports = source.ports[design.columns["ports"]].tolist() if "ports" in design.columns else None
+    places = design.columns["positions"].tolist() if "positions" in design.columns else None
     return [
         {
             "scheme": design.scheme.name,
@@ -57,15 +60,17 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
             "min_distance": _entry(design.columns.get("min_distance"), k),
             "ports": ports and " ".join(map(str, ports[k])),
             "position_error": design.scheme.designed_for,
+            "probes": design.scheme.know.probes,
+            "positions": places and " ".join(f"({x:.10g}, {y:.10g})" for x, y in places[k]),
         }
         for k, name in enumerate(source.names)
     ]
 
 
-def point_row(name: str, point: Point) -> Row:
+def point_row(scheme: Scheme, point: Point) -> Row:
     low, high = ber_interval(point.errors, point.squares, point.uses, point.bits_per_use)
     return {
-        "scheme": name,
+        "scheme": scheme.name,
         "snr_db": point.snr_db,
         "ber": point.ber,
         "ber_low": low,
@@ -74,19 +79,30 @@ def point_row(name: str, point: Point) -> Row:
         "errors": int(point.errors.sum()),
         "bits": point.bits,
         "position_error": point.position_error,
+        "probes": scheme.know.probes,
     }
 
 
-def count_rows(name: str, point: Point, source: ChannelSource) -> list[Row]:
+def count_rows(scheme: Scheme, point: Point, source: ChannelSource) -> list[Row]:
     return [
         {
-            "scheme": name,
+            "scheme": scheme.name,
             "snr_db": point.snr_db,
             "channel": channel,
             "errors": int(point.errors[k]),
             "bits": point.uses * point.bits_per_use,
             "bound": _entry(point.bound, k),
             "position_error": point.position_error,
+            "probes": scheme.know.probes,
         }
         for k, channel in enumerate(source.names)
     ]
+
+
+def drop_unused_columns(*tables: list[Row]) -> None:
+    """Remove the columns of features that the run does not use."""
+    rows = [row for table in tables for row in table]
+    for key in "position_error", "probes", "positions":
+        if not any(row.get(key) for row in rows):
+            for row in rows:
+                row.pop(key, None)

@@ -7,8 +7,17 @@ from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 
 def run(config: BenchmarkConfig, out: str) -> str:
     results = run_benchmark(config, out)
-    scaled = " Each channel is scaled to unit mean power." * bool(config.channels)
-    return (
-        f"{results}\n\nRequired Es/N0 is where the union bound is 1e-3, and gain is over Scheme 6; "
-        f"both are means over channels.{scaled}\nPlot: {Path(out, 'ber.png')}\n"
-    )
+    knowledge = " with perfect knowledge" * bool(config.probes)
+    notes = [
+        f"Required Es/N0 is where the union bound is 1e-3, and gain is over Scheme 6{knowledge}; "
+        "both are means over channels."
+    ]
+    if config.probes:
+        notes.append(
+            f"Schemes that use the channel saw only the fit to probes at {config.probe_snr_db:g} "
+            "dB, and are judged on the true channel."
+        )
+    if config.channels:
+        notes.append("Each channel is scaled to unit mean power.")
+    notes += [f"Plot: {Path(out, name + '.png')}" for name in results.figures()]
+    return f"{results}\n\n" + "\n".join(notes) + "\n"

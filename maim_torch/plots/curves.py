@@ -1,6 +1,6 @@
-"""Error-rate and training curves."""
+"""Curves of error rates, gains and training."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,36 +66,79 @@ def plot_ber(
     A point with no errors is drawn as a downward arrow from its upper limit. Where the best
     curves crowd together, a second panel shows them close up.
     """
-    styles = scheme_styles(list(dict.fromkeys(row["scheme"] for row in points)))
-    columns = min(3, max(1, 56 // max(map(len, styles))))
-    close_up = _close_up(points)
-    height = (4.6 if close_up else 3.0) + 0.12 * -(-len(styles) // columns)
-    figure = new_figure(COLUMN_WIDTH, height)
-    panels = figure.subplots(2 if close_up else 1, squeeze=False).ravel()
+    styles, close_up = _styles(points), _close_up(points)
+    figure, panels = _panels(styles, [2.3, 2.3] if close_up else [3.0])
     for axes in panels:
         handles = [
             _draw_curve(axes, [row for row in points if row["scheme"] == name], x, style, lowest)
             for name, style in styles.items()
         ]
         axes.set(yscale="log", ylim=(lowest, 1), xlabel=x_label, ylabel="Bit error rate")
-        axes.grid(linewidth=0.3, alpha=0.6)
     panels[0].set_title(literal(title), wrap=True)
     if close_up:
         panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
     has_bounds = np.isfinite(_column(points, "bound")).any()
+    key = "Lines: union bound. " * bool(has_bounds) + "Markers: simulation, 95% interval."
+    _legend(figure, handles, styles, key)
+    return figure
+
+
+@styled
+def plot_gain(summary: Rows, title: str = "") -> Figure:
+    """Rows of ``summary.csv``: each scheme's gain against the number of probes."""
+    styles = _styles(summary)
+    figure, (axes,) = _panels(styles, [3.0])
+    handles = []
+    for name, style in styles.items():
+        rows = [row for row in summary if row["scheme"] == name]
+        probes, gain, low, high = (
+            _column(rows, key) for key in ("probes", "gain_db", "gain_low", "gain_high")
+        )
+        handles += axes.plot(probes, gain, **style)
+        axes.vlines(probes, low, high, color=style["color"], linewidth=0.5, alpha=0.5)
+    axes.axhline(0, color="black", linewidth=0.5)
+    counts = sorted({row["probes"] for row in summary})
+    axes.set(
+        xscale="log", xlabel="Probes", ylabel="Gain over Scheme 6 with\nperfect knowledge (dB)"
+    )
+    axes.set_xticks(counts, map(str, counts))
+    axes.set_xticks([], minor=True)
+    axes.set_title(literal(title), wrap=True)
+    _legend(figure, handles, styles, "Means over channels, 95% interval.")
+    return figure
+
+
+def _styles(rows: Rows) -> dict[str, dict[str, Any]]:
+    return scheme_styles(list(dict.fromkeys(row["scheme"] for row in rows)))
+
+
+def _legend_columns(names: Collection[str]) -> int:
+    return min(3, max(1, 56 // max(map(len, names), default=1)))
+
+
+def _panels(names: Collection[str], heights: list[float]) -> tuple[Figure, list[Axes]]:
+    """Panels one above the other, with room below for a legend of ``names``."""
+    legend_height = 0.12 * -(-len(names) // _legend_columns(names))
+    figure = new_figure(COLUMN_WIDTH, sum(heights) + legend_height)
+    panels = list(figure.subplots(len(heights), squeeze=False).ravel())
+    for axes in panels:
+        axes.grid(linewidth=0.3, alpha=0.6)
+    return figure, panels
+
+
+def _legend(figure: Figure, handles: list[Line2D], names: Collection[str], title: str) -> None:
     figure.legend(
         handles,
-        [literal(f" {name}") for name in styles],  # a leading underscore would hide the entry
+        [literal(f" {name}") for name in names],  # a leading underscore would hide the entry
         loc="outside lower center",
-        ncols=columns,
+        ncols=_legend_columns(names),
         frameon=False,
-        title="Lines: union bound. " * bool(has_bounds) + "Markers: simulation, 95% interval.",
+        title=title,
         title_fontsize=6.5,
         columnspacing=0.8,
         handletextpad=0.2,
         labelspacing=0.3,
     )
-    return figure
 
 
 @styled

@@ -61,10 +61,15 @@ class ChannelSource:
         """The block's channels ``[K, Q, R]``."""
         if self.file is not None:
             return self.file.h[block]
+        assert self.region is not None
+        return self.at(block, self.region.positions)
+
+    def at(self, block: slice, positions: Tensor) -> Tensor:
+        """The channels ``[K, P, R]`` at any ``positions`` ``[..., P, 2]``, from their paths."""
         paths = self.paths(block)
         assert paths is not None
         assert self.region is not None
-        return MAChannel(self.region).forward(paths)
+        return MAChannel(self.region).at(paths, positions)
 
     def off_port(self, block: slice, ports: Tensor, offsets: Tensor) -> Tensor:
         """The channels ``[K, S, R]`` at ``offsets`` ``[K, S, 2]`` meters from ``ports`` ``[K, S]``.
@@ -72,8 +77,8 @@ class ChannelSource:
         They are exact where the paths are known, and to first order on measured ports.
         """
         assert self.region is not None
-        if paths := self.paths(block):
-            return MAChannel(self.region).at(paths, self.region.positions[ports] + offsets)
+        if self.file is None or self.file.paths:
+            return self.at(block, self.region.positions[ports] + offsets)
         h = self.h(block)
         slope = slopes(h, *self._stencil).flatten(2)
         drift = at_ports(slope, ports).unflatten(2, (2, -1)) * offsets.unsqueeze(-1)

@@ -1,11 +1,25 @@
 """What the transmitter knows of the channel."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import torch
+
+from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.stages.base import Field, Stage
+from maim_torch.channel import MAChannel, Paths, awgn
+from maim_torch.fitting import fit_paths
+from maim_torch.geometry import at_ports
+from maim_torch.runs.setting import noise_power
+from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.streams import stream
 
 
 class Know(Stage[Field], ABC):
+    """``probes`` is the number of measurements behind it, unless it is exact."""
+
+    probes: int | None = None
+
     @abstractmethod
     def __call__(self, truth: Field) -> Field:
         """The channels as the transmitter believes them to be."""
@@ -16,3 +30,47 @@ class AllPorts(Know):
 
     def __call__(self, truth: Field) -> Field:
         return truth
+
+
+class Probes(Know):
+    """The paths that fit noisy measurements at random ports. All schemes share one of these."""
+
+    def __init__(self, config: BenchmarkConfig, source: ChannelSource, probes: int) -> None:
+        if source.region is None:
+            raise ValueError("probes needs the ports' positions, and the file has none")
+        if probes > len(source.ports):
+            raise ValueError(f"probes must be at most the {len(source.ports)} ports, got {probes}")
+        self.probes, self.region, self.config = probes, source.region, config
+        self._fits: dict[int, Paths] = {}  # by block
+
+    def __call__(self, truth: Field) -> Field:
+        if truth.block.start not in self._fits:
+            self._fits[truth.block.start] = self._fit(truth)
+        paths = self._fits[truth.block.start]
+        return Field(truth.block, MAChannel(self.region)(paths).to(truth.h.device), paths)
+
+    def fingerprint(self, example: Field) -> None:
+        self(example)
+
+    def _fit(self, truth: Field) -> Paths:
+        # Every port is drawn, so that a larger number of probes adds to a smaller one's.
+        generator, h = stream(self.config.seed, "probes", truth.block.start), truth.h.cpu()
+        measured, ports = [], []
+        for channel in h:
+            ports.append(torch.randperm(len(channel), generator=generator)[: self.probes])
+            measured.append(
+                awgn(channel, noise_power(self.config.probe_snr_db), generator=generator)
+            )
+        chosen = torch.stack(ports)
+        samples = at_ports(torch.stack(measured), chosen)
+        return fit_paths(self.region.positions[chosen], samples, self.region.wavelength)
+
+
+# Each gives the transmitters that a run asks for, if any. A scheme runs once with each.
+KNOWLEDGE: list[Callable[[BenchmarkConfig, ChannelSource], list[Know]]] = [
+    lambda config, source: [Probes(config, source, count) for count in config.probes or ()],
+]
+
+
+def transmitters(config: BenchmarkConfig, source: ChannelSource) -> list[Know]:
+    return [stage for make in KNOWLEDGE for stage in make(config, source)] or [AllPorts()]

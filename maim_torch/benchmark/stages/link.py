@@ -8,6 +8,7 @@ from torch import Tensor
 
 from maim_torch.benchmark.stages.base import Anchors, Request, Stage
 from maim_torch.channel import awgn
+from maim_torch.geometry import at_ports
 
 _FRAME = 64  # uses that share one noisy channel estimate
 _CHUNK_ESTIMATES = 2**16
@@ -49,8 +50,10 @@ class LandingError(Impairment):
         self.source, self.meters = request.source, meters
 
     def transmit(self, met: Tensor, uses: Uses) -> Tensor:
-        shape, ports = (*uses.sent_from.shape, 2), uses.anchors.ports
+        shape, (_, ports, positions) = (*uses.sent_from.shape, 2), uses.anchors
         offsets = self.meters * torch.randn(shape, generator=uses.generator, dtype=met.real.dtype)
+        if positions is not None:
+            return self.source.at(uses.block, at_ports(positions, uses.sent_from) + offsets)
         assert ports is not None
         return self.source.off_port(uses.block, ports.gather(1, uses.sent_from), offsets)
 
