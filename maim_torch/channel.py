@@ -1,7 +1,7 @@
 """The multipath channel over the ports, and the receiver's noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -48,16 +48,33 @@ def path_directions(theta: Tensor, phi: Tensor) -> Tensor:
     return torch.stack([theta.sin() * phi.cos(), theta.cos()], -1)
 
 
+# From two draws that are uniform on [0, 1) to a direction.
+_ANGLE_LAWS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "paper": lambda u, v: path_directions(math.pi * u, math.pi * v),
+    "jakes": lambda u, v: path_directions(2 * math.pi * u, 0 * v),
+    "isotropic": lambda u, v: path_directions((1 - 2 * u).acos(), math.pi * v),
+}
+
+
 def sample_paths(
     batch: int | Sequence[int] = (),
     num_paths: int = 12,
     num_receivers: int = 1,
     *,
+    angles: str = "paper",
+    k_factor: float = 0,
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Paths:
-    """Random channels of unit mean power: gains ~ CN(0, 1/L), θ and φ uniform on [0, π].
+    """Random channels of unit mean power, with gains drawn from CN(0, 1/L).
+
+    Args:
+        angles: The law of the directions. Under ``"paper"``, θ and φ are uniform on [0, π].
+            ``"jakes"`` is uniform on the unit circle, so ports at a distance d correlate as
+            J0(2πd/λ). ``"isotropic"`` is uniform on the sphere, and gives sinc(2d/λ).
+        k_factor: Rice's K, linear. Above zero, the first of the L paths is a direct one: it has
+            the power K/(K + 1), and a random phase at each antenna.
 
     Example:
         >>> sample_paths(32, num_paths=12, num_receivers=4).gains.shape
@@ -68,13 +85,23 @@ def sample_paths(
         raise ValueError(f"batch must be a size or a shape, got {batch!r}")
     check_count("num_paths", num_paths)
     check_count("num_receivers", num_receivers)
+    check_positive("k_factor", k_factor, allow_zero=True)
+    if not isinstance(angles, str) or angles not in _ANGLE_LAWS:
+        raise ValueError(f"angles must be one of {', '.join(_ANGLE_LAWS)}, got {describe(angles)}")
+    if k_factor and num_paths == 1:
+        raise ValueError("k_factor needs a direct and a scattered path, but num_paths is 1")
     # The compiler cannot trace dtype.to_complex() or dtype.to_real().
     dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.complex64)
     device = device or (generator.device if generator else None)
     shape = (*sizes, num_paths)
     gains = torch.randn(*shape, num_receivers, dtype=dtype, device=device, **draws_from(generator))
-    angles = torch.rand(2, *shape, dtype=gains.real.dtype, device=device, **draws_from(generator))
-    return Paths(gains / math.sqrt(num_paths), path_directions(*(math.pi * angles)))
+    uniform = torch.rand(2, *shape, dtype=gains.real.dtype, device=device, **draws_from(generator))
+    directions = _ANGLE_LAWS[angles](uniform[0], uniform[1])
+    if not k_factor:
+        return Paths(gains / math.sqrt(num_paths), directions)
+    direct = gains[..., :1, :].sgn() * math.sqrt(k_factor)
+    scattered = gains[..., 1:, :] / math.sqrt(num_paths - 1)
+    return Paths(torch.cat([direct, scattered], -2) / math.sqrt(k_factor + 1), directions)
 
 
 def _field_response(directions: Tensor, positions: Tensor, wavelength: float) -> Tensor:

@@ -5,7 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from maim_torch.checks import check_planar, check_port_count, check_positive, describe, exact_log2
+from maim_torch.checks import (
+    check_count,
+    check_planar,
+    check_port_count,
+    check_positive,
+    describe,
+    exact_log2,
+)
 
 # Lengths that differ by less than this share of a cell's width count as equal.
 _CELL_TOLERANCE = 1e-6
@@ -24,6 +31,10 @@ def port_spacing(wavelength: float, correlation: float) -> float:
     if not 0 <= correlation < 1:
         raise ValueError(f"correlation must be in [0, 1), got {correlation}")
     return wavelength * math.sqrt(1 - correlation) / math.pi
+
+
+def papers_half_width(wavelength: float) -> float:
+    return wavelength * 10 / 3
 
 
 class Region:
@@ -58,13 +69,27 @@ class Region:
         ``half_width`` defaults to the paper's 10/3 wavelengths.
         """
         step = port_spacing(wavelength, correlation)
-        half_width = wavelength * 10 / 3 if half_width is None else half_width
+        half_width = papers_half_width(wavelength) if half_width is None else half_width
         check_positive("half_width", half_width)
         side = int(min(2 * half_width / step, 1e15)) + 1
         check_port_count(side * side)
         # Python's own precision, so that each user of the grid can round to that of its input.
         axis = (torch.arange(side, dtype=torch.float64) - (side - 1) / 2) * step
         return cls(torch.cartesian_prod(axis, axis).flip(-1), wavelength)
+
+    @classmethod
+    def line(cls, half_width: float, num_ports: int, wavelength: float = 0.3) -> "Region":
+        """Evenly spaced ports along x, from ``-half_width`` to ``half_width`` meters.
+
+        Example:
+            >>> Region.line(0.1, 3).positions[:, 0].tolist()
+            [-0.1, 0.0, 0.1]
+        """
+        check_positive("half_width", half_width)
+        check_count("num_ports", num_ports, minimum=2)
+        check_port_count(num_ports)
+        x = torch.linspace(-half_width, half_width, num_ports, dtype=torch.float64)
+        return cls(torch.stack([x, torch.zeros_like(x)], -1), wavelength)
 
     def cell_counts(self, num_cells: int) -> tuple[int, int]:
         """How many of ``num_cells`` equal rectangles lie along x, and how many along y."""

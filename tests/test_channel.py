@@ -1,7 +1,10 @@
 import cmath
 
+import numpy as np
 import pytest
 import torch
+from scipy.special import j0
+from scipy.stats import rice
 from torch.testing import assert_close
 
 import maim_torch as mt
@@ -53,3 +56,57 @@ def test_noise_power_is_per_batch_item_even_when_the_batch_equals_the_uses():
 def test_mismatched_paths_are_refused():
     with pytest.raises(ValueError, match="same paths"):
         mt.Paths(torch.ones(3, 1) + 0j, torch.ones(4, 2))
+
+
+@pytest.mark.parametrize(
+    ("angles", "k_factor", "correlation"),
+    [
+        ("jakes", 0, lambda d: j0(2 * np.pi * d)),
+        ("jakes", 3, lambda d: j0(2 * np.pi * d)),
+        ("isotropic", 0, lambda d: np.sinc(2 * d)),
+    ],
+)
+@pytest.mark.parametrize("heading", [(1, 0), (0, 1), (0.6, -0.8)])
+def test_ports_correlate_as_the_law_of_angles_says(angles, k_factor, correlation, heading):
+    distances = torch.linspace(0, 2, 12)
+    region = mt.Region(0.3 * distances[:, None] * torch.tensor(heading), 0.3)
+    h = mt.MAChannel(region)(mt.sample_paths(30_000, 6, angles=angles, k_factor=k_factor))[..., 0]
+    np.testing.assert_allclose((h * h[:, :1].conj()).mean(0), correlation(distances), atol=0.025)
+
+
+def test_neighbors_under_the_papers_law_correlate_as_documented():
+    step = mt.port_spacing(0.3, 0.9) * torch.eye(2)
+    found = mt.port_similarity(mt.sample_paths(20_000), torch.zeros(1, 2), step, 0.3).real.mean(0)
+    assert found.tolist() == pytest.approx([0.951, 0.902], abs=1e-3)
+
+
+@pytest.mark.parametrize("k", [0, 0.5, np.float32(10)])
+def test_the_envelope_has_rices_moments(k):
+    paths = mt.sample_paths(40_000, 3, num_receivers=2, k_factor=k)
+    envelope = mt.MAChannel(mt.Region.line(0.1, 2))(paths).abs()
+    law = rice(np.sqrt(2 * k), scale=np.sqrt(0.5 / (k + 1)))
+    for power in 1, 2, 4:
+        assert envelope.pow(power).mean() == pytest.approx(law.moment(power), rel=0.02)
+
+
+def test_a_seed_draws_what_it_drew_in_the_first_release():
+    paths = mt.sample_paths(1, 2, generator=torch.Generator().manual_seed(0))
+    assert torch.view_as_real(paths.gains).flatten().tolist() == pytest.approx(
+        [0.7704981, -0.1467144, -1.0893947, 0.2842156], abs=1e-6
+    )
+    assert paths.directions.flatten().tolist() == pytest.approx(
+        [0.4526513, 0.1389477, 0.2780069, -0.4037869], abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        ({"angles": "clarke"}, "one of paper, jakes, isotropic"),
+        ({"k_factor": -1}, "k_factor must be zero or positive"),
+        ({"k_factor": 1, "num_paths": 1}, "a direct and a scattered path"),
+    ],
+)
+def test_unknown_laws_are_refused(law, message):
+    with pytest.raises(ValueError, match=message):
+        mt.sample_paths(**law)

@@ -53,3 +53,13 @@ def test_a_rail_is_cut_into_intervals(along):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_line_has_even_steps_and_intervals_for_cells():
+    line = mt.Region.line(0.35, 8, wavelength=0.1)
+    assert line.positions.flatten().tolist() == pytest.approx(
+        [v for n in range(8) for v in (n / 10 - 0.35, 0)]
+    )
+    assert (line.wavelength, line.cells(4).tolist()) == (0.1, [0, 0, 1, 1, 2, 2, 3, 3])
+    with pytest.raises(ValueError, match="num_ports must be an integer of at least 2"):
+        mt.Region.line(0.35, 1)

@@ -111,7 +111,12 @@ class BenchmarkConfig(Devices, Setting):
 
     def title(self, num_channels: int) -> str:
         alphabet = f"{self.order}-{self.alphabet.upper()}" if not self.symbols else "own symbols"
-        origin = f"L = {self.num_paths}, ρ = {self.correlation:g}, "
+        ports = (
+            f"{self.line_ports} ports on a line" if self.line_ports else f"ρ = {self.correlation:g}"
+        )
+        origin = f"L = {self.num_paths}, {ports}, "
+        origin += f"{self.angles} angles, " * (self.angles != "paper")
+        origin += f"K = {self.k_factor:g}, " * bool(self.k_factor)
         origin += f"R = {self.num_receivers}, " * (self.num_receivers > 1)
         origin *= self.channels is None
         return f"{origin}N = {self.anchors}, {alphabet}, {num_channels} channels"

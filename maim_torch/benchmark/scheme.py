@@ -1,11 +1,12 @@
 """A benchmarked scheme: a row of stages from the true channel to decided bits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from maim_torch.benchmark.stages.base import Anchors, Field
+from maim_torch.benchmark.stages.base import Anchors, Field, Stage
 from maim_torch.benchmark.stages.detect import Detect
 from maim_torch.benchmark.stages.know import Know
 from maim_torch.benchmark.stages.link import Impairment, Uses
@@ -40,8 +41,8 @@ class Scheme:
         return self.select.uses_channel or self.place.uses_channel
 
     def keeps_bound(self, position_error: float) -> bool:
-        stages = self.know, self.select, self.place, *self.links[position_error], self.detect
-        return all(stage.keeps_bound for stage in stages)
+        stages: list[Stage[Any]] = [self.know, self.select, self.place, self.detect]
+        return all(stage.keeps_bound for stage in [*stages, *self.links[position_error]])
 
     def anchors(self, known: Field, truth: Field) -> Anchors:
         return self.place(known, truth, self.select(known))

@@ -4,14 +4,15 @@ PyTorch is imported where it is used, so that ``--help`` can list these fields w
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, overload
 
 from maim_torch.runs.options import Options, option
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    from torch import Generator, Tensor, dtype
 
+    from maim_torch.channel import Paths
     from maim_torch.io import ChannelSet
     from maim_torch.region import Region
 
@@ -154,7 +155,58 @@ class Channels(Ports):
     num_receivers: int = option(
         1, "Number of receive antennas of a random channel.", "R", rule="count"
     )
+    angles: Literal["paper", "jakes", "isotropic"] = option(
+        "paper", "The law of a random channel's directions."
+    )
+    k_factor: float = option(
+        0.0, "Rice's K of a random channel, linear.", "K", rule="positive or zero"
+    )
+    line_ports: int | None = option(
+        None,
+        "Put this many ports on a line of twice the half width, instead of the square grid.",
+        "Q",
+        rule="count",
+    )
     seed: int = option(0, "Seed of all random draws.", "INTEGER")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.channels is not None and (self.angles != "paper" or self.k_factor):
+            raise ValueError("angles and k_factor describe random channels, not those of a file")
+
+    def grid(self) -> "Region":
+        from maim_torch.region import Region, papers_half_width
+
+        if self.line_ports is None:
+            return super().grid()
+        half_width = self.half_width or papers_half_width(self.wavelength)
+        return Region.line(half_width, self.line_ports, self.wavelength)
+
+    def draw_paths(
+        self, batch: tuple[int, ...], generator: "Generator", dtype: "dtype | None" = None
+    ) -> "Paths":
+        """Random channels of this setting's law."""
+        from maim_torch.channel import sample_paths
+
+        sizes = batch, self.num_paths, self.num_receivers
+        return sample_paths(
+            *sizes, angles=self.angles, k_factor=self.k_factor, generator=generator, dtype=dtype
+        )
+
+    def read(self, path: str) -> "ChannelSet":
+        """The same, with a list of paths evaluated on the line of ports if there is one."""
+        import torch
+
+        from maim_torch.channel import MAChannel
+
+        channels = super().read(path)
+        if self.line_ports is None:
+            return channels
+        if channels.paths is None:
+            raise ValueError(f"line_ports needs paths, but {path} has ports of its own")
+        region = self.grid()
+        h, ports = MAChannel(region)(channels.paths), torch.arange(self.line_ports)
+        return replace(channels, h=h, region=region, ports=ports).at_unit_power()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from maim_torch.channel import MAChannel, Paths, sample_paths
+from maim_torch.channel import MAChannel, Paths
 from maim_torch.geometry import at_ports
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
 from maim_torch.region import Region
@@ -47,11 +47,8 @@ class ChannelSource:
         if self.file is not None:
             listed = self.file.paths
             return listed and Paths(listed.gains[block], listed.directions[block])
-        sizes = self.setting.num_paths, self.num_receivers
         drawn = [
-            sample_paths(
-                (), *sizes, generator=stream(self.setting.seed, self.purpose, k), dtype=DTYPE
-            )
+            self.setting.draw_paths((), stream(self.setting.seed, self.purpose, k), DTYPE)
             for k in range(block.start, block.stop)
         ]
         gains, directions = zip(*((each.gains, each.directions) for each in drawn), strict=True)

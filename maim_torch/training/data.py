@@ -1,12 +1,13 @@
 """Training and validation channels. A batch depends only on the seed, the rank and the step."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from maim_torch.channel import MAChannel, sample_paths
+from maim_torch.channel import MAChannel
 from maim_torch.region import Region
 from maim_torch.runs.streams import stream
 from maim_torch.training.config import TrainConfig
@@ -28,13 +29,9 @@ class TrainingChannels:
             self.ports = torch.arange(len(self.region.positions))
             self.channel = MAChannel(self.region)
             generator = stream(config.seed, "validation")
-            paths = sample_paths(
-                config.validation_channels,
-                config.num_paths,
-                config.num_receivers,
-                generator=generator,
+            self.validation = self.channel(
+                config.draw_paths((config.validation_channels,), generator)
             )
-            self.validation = self.channel(paths)
         else:
             file = config.read(config.channels)
             self.region, self.ports = file.region, file.ports
@@ -51,14 +48,13 @@ class TrainingChannels:
             h = h.conj().where(mirrored, h)
         elif varied:
             num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]
-            paths = sample_paths(size, num_paths, config.num_receivers, generator=generator)
+            paths = replace(config, num_paths=num_paths).draw_paths((size,), generator)
             direct, level = torch.rand(2, size, 1, generator=generator)
             boosted = paths.gains[:, 0].sgn() * _STRONGEST_DIRECT_PATH ** (level / 2)
             paths.gains[:, 0] = boosted.where(direct < 0.5, paths.gains[:, 0])
             h = self.channel(paths)
         else:
-            sizes = size, config.num_paths, config.num_receivers
-            h = self.channel(sample_paths(*sizes, generator=generator))
+            h = self.channel(config.draw_paths((size,), generator))
         if varied and thin < 0.3:
             kept = max(int(h.shape[1] / _THINNEST**thinning), 8 * config.anchors)
             h = h[:, torch.randperm(h.shape[1], generator=generator)[:kept]]

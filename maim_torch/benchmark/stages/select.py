@@ -77,7 +77,8 @@ class Users(Select):
         no = noise_power(config.design_snr_db) if is_ours else None
         with users.isolated(config.seed, "select", known.block.start, device=device):
             chosen = self.select(h.to(device, copy=True), **({"no": no} if no else {}))
-        ports, shape = getattr(chosen, "ports", chosen), [len(h), config.anchors]
+        ports: Any = getattr(chosen, "ports", chosen)
+        shape = [len(h), config.anchors]
         is_index = isinstance(ports, Tensor) and ports.dtype in (torch.int32, torch.int64)
         if not is_index or list(ports.shape) != shape:
             raise ValueError(f"{self.name} must give integer ports {shape}, got {describe(ports)}")
