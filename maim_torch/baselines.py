@@ -7,17 +7,22 @@ from torch import Tensor
 
 from maim_torch.geometry import at_ports, first_max, squared_norm
 from maim_torch.modulation import qam
+from maim_torch.region import Region
 
 
 class Baseline(NamedTuple):
-    port: Literal["none", "strongest"]  # without one, h = 1 on every receive antenna
+    port: Literal["none", "strongest", "center"]  # without one, h = 1 on every receive antenna
     equal_power: Literal["mean", "peak"]
 
-    def ports(self, h: Tensor) -> Tensor:
-        """Where the antenna stays on ``h`` ``[K, Q, R]``, as ``[K, 1]``."""
+    def ports(self, h: Tensor, region: Region | None) -> Tensor:
+        """Where the antenna stays on ``h`` ``[K, Q, R]``, as ``[K, 1]``.
+
+        Without a ``region``, the center is the port in the middle of the list.
+        """
         if self.port == "strongest":
             return first_max(squared_norm(h)).unsqueeze(-1)
-        return torch.zeros(len(h), 1, dtype=torch.long, device=h.device)
+        center = h.shape[1] // 2 if region is None else int(region.center_ports(1))
+        return torch.full((len(h), 1), center, device=h.device)
 
     def channels(self, h: Tensor, ports: Tensor) -> Tensor:
         """The channel ``[K, 1, R]`` that it meets at ``ports``."""
@@ -36,4 +41,5 @@ BASELINES = {
     "qam": Baseline("none", "mean"),
     "qam_best_mean": Baseline("strongest", "mean"),
     "qam_best_peak": Baseline("strongest", "peak"),
+    "qam_fixed_port": Baseline("center", "mean"),
 }

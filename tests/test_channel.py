@@ -71,7 +71,9 @@ def test_ports_correlate_as_the_law_of_angles_says(angles, k_factor, correlation
     distances = torch.linspace(0, 2, 12)
     region = mt.Region(0.3 * distances[:, None] * torch.tensor(heading), 0.3)
     h = mt.MAChannel(region)(mt.sample_paths(30_000, 6, angles=angles, k_factor=k_factor))[..., 0]
-    np.testing.assert_allclose((h * h[:, :1].conj()).mean(0), correlation(distances), atol=0.025)
+    np.testing.assert_allclose(
+        (h * h[:, :1].conj()).mean(0), correlation(distances.numpy()), atol=0.025
+    )
 
 
 def test_neighbors_under_the_papers_law_correlate_as_documented():

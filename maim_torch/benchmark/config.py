@@ -7,6 +7,7 @@ from typing import Any
 from maim_torch.runs.options import option
 from maim_torch.runs.setting import Devices, Setting
 
+DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]
 _MAX_POINTS = 1000
 
 
@@ -48,17 +49,20 @@ class BenchmarkConfig(Devices, Setting):
     probe_snr_db: float = option(20.0, "Mean SNR of a probe.", "DB", rule="snr")
     schemes: list[str | dict[str, Any]] | None = option(
         None,
-        "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, gumbel, "
-        "learned, or your own as module:factory. +refine, +continuous and /robust may follow a "
-        "selector, in this order. By default Schemes 1 to 6, scheme6+refine and the learned ones.",
+        "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, coas, "
+        "edas, gumbel, learned, fixed, or your own as module:factory. +refine, +continuous and "
+        "/robust may follow a selector, in this order. By default Schemes 1 to 6, scheme6+refine, "
+        "the learned ones, and fixed if the checkpoint is of that kind.",
         "NAME",
         group="schemes",
     )
     baselines: list[str] = option(
-        ["qam", "qam_best_mean", "qam_best_peak"], "The QAM baselines to add.", "NAME"
+        DEFAULT_BASELINES,
+        "The QAM baselines to add. Where fixed runs, qam_fixed_port joins the default ones.",
+        "NAME",
     )
     checkpoint: str | None = option(
-        None, "The learned selector's file; by default a shipped one.", "FILE"
+        None, "A trained selector, for the schemes of its kind; by default a shipped one.", "FILE"
     )
     design_snr_db: float | None = option(
         None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from maim_torch.baselines import BASELINES
-from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.benchmark.config import DEFAULT_BASELINES, BenchmarkConfig
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.stages import detect, know, link, place, select
 from maim_torch.benchmark.stages.base import Request
@@ -35,7 +35,9 @@ def build_schemes(
     listed = _default_names(config, source) if config.schemes is None else config.schemes
     entries = [_read_entry(each, own) for each in listed]
     entries += [_Entry(name, SchemeName(name), own_selector=each) for name, each in own.items()]
-    entries += [_read_entry(name, {}) for name in config.baselines if name not in listed]
+    runs_fixed = any(entry.parts.start == "fixed" and not entry.own_selector for entry in entries)
+    fair = ["qam_fixed_port"] * (runs_fixed and config.baselines == DEFAULT_BASELINES)
+    entries += [_read_entry(name, {}) for name in config.baselines + fair if name not in listed]
     names = [entry.name for entry in entries]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"schemes must have distinct names, got {repeated[0]!r} twice")
@@ -65,8 +67,15 @@ def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
 def _default_names(config: BenchmarkConfig, source: ChannelSource) -> list[str]:
     names = [f"scheme{number}" for number in range(1 if source.region else 5, 7)]
     symbols = config.make_symbols()
-    can_learn = offers_learned(config.anchors, symbols, source.num_receivers, config.checkpoint)
-    return [*names, "scheme6+refine", *(["learned", "learned+refine"] if can_learn else [])]
+    is_fixed = bool(config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed")
+    learned = None if is_fixed else config.checkpoint
+    can_learn = offers_learned(config.anchors, symbols, source.num_receivers, learned)
+    return [
+        *names,
+        "scheme6+refine",
+        *["learned", "learned+refine"] * can_learn,
+        *["fixed"] * is_fixed,
+    ]
 
 
 def _read_entry(given: object, own: Mapping[str, select.OwnSelector]) -> _Entry:

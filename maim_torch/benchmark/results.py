@@ -53,6 +53,12 @@ class Results:
             "min_distance": "min distance",
             "selection_ms": "ms/channel",
         }
+        if "averaged_snr_db" in self.summary[0]:
+            columns |= {
+                "averaged_snr_db": "averaged (dB)",
+                "averaged_low": "low",
+                "averaged_high": "high",
+            }
         if any(row.get("position_error") for row in self.summary):
             columns["position_error"] = "designed for (m)"
         if self.config.probes:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
+RESAMPLES = 1000
 _TAIL = 0.025
 
 
@@ -65,3 +66,9 @@ def mean_interval(values: np.ndarray) -> tuple[float | None, float | None]:
         return None, None
     reach = stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1) / math.sqrt(len(values))
     return float(values.mean() - reach), float(values.mean() + reach)
+
+
+def resampled_interval(values: np.ndarray) -> tuple[float, float]:
+    """The percentile interval of a figure's ``values`` on resampled channels, infinite or not."""
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="nearest")
+    return float(low), float(high)

@@ -4,10 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from maim_torch.averaged import averaged_snr_db
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Point
-from maim_torch.benchmark.statistics import ber_interval, mean_interval
+from maim_torch.benchmark.statistics import (
+    RESAMPLES,
+    ber_interval,
+    mean_interval,
+    resampled_interval,
+)
 from maim_torch.runs.source import ChannelSource
 
 Row = dict[str, Any]
@@ -44,7 +50,20 @@ def summary_row(design: Design, reference: Design) -> Row:
         "selection_ms": seconds and 1e3 * seconds,
         "position_error": design.scheme.designed_for,
         "probes": design.scheme.know.probes,
-    }
+    } | dict(
+        zip(("averaged_snr_db", "averaged_low", "averaged_high"), _averaged(design), strict=True)
+    )
+
+
+def _averaged(design: Design) -> tuple[float | None, float | None, float | None]:
+    """The Es/N0 at which the mean bound is 1e-3, and its interval from resampled channels."""
+    if not design.columns:
+        return None, None, None
+    channels = design.anchors(slice(None)).channels
+    snr_db = averaged_snr_db(channels, design.scheme.modulator.symbols, RESAMPLES)
+    return float(snr_db[0]), *(
+        resampled_interval(snr_db[1:]) if len(channels) > 1 else (None, None)
+    )
 
 
 def channel_rows(design: Design, reference: Design, source: ChannelSource) -> list[Row]:

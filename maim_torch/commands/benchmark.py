@@ -10,7 +10,8 @@ def run(config: BenchmarkConfig, out: str) -> str:
     knowledge = " with perfect knowledge" * bool(config.probes)
     notes = [
         f"Required Es/N0 is where the union bound is 1e-3, and gain is over Scheme 6{knowledge}; "
-        "both are means over channels."
+        "both are means over channels.",
+        "Averaged is the Es/N0 at which the mean bound is 1e-3; the worst channels rule it.",
     ]
     if config.probes:
         notes.append(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from maim_torch.baselines import BASELINES
 from maim_torch.benchmark import BenchmarkConfig
+from maim_torch.benchmark.config import DEFAULT_BASELINES
 from maim_torch.bound import required_snr_db
 from maim_torch.codesign import CoDesign, check_bits, co_design
 from maim_torch.commands.configs import DesignConfig
@@ -85,8 +86,9 @@ def _rows(design: CoDesign, h: Tensor) -> list[dict[str, Any]]:
             each is papers
         )
         rows.append(row(name, each.required_snr_db, each.scheme6_snr_db, ", ".join(notes)))
-    for name, baseline in BASELINES.items():
+    for name in DEFAULT_BASELINES:
+        baseline = BASELINES[name]
         symbols = baseline.symbols(design.num_anchors, design.symbols)
-        snr_db = required_snr_db(baseline.channels(h, baseline.ports(h)), symbols)
+        snr_db = required_snr_db(baseline.channels(h, baseline.ports(h, None)), symbols)
         rows.append(row(name, snr_db, None, "baseline"))
     return rows

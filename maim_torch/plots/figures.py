@@ -40,6 +40,9 @@ _STYLES: dict[str, tuple[str, Any, Any, bool]] = {
     "scheme5": ("#999933", ">", _DASHED, False),
     "scheme6": ("#0072b2", "s", "-", False),
     "scheme6+refine": ("#0072b2", "s", _DASH_DOT, True),
+    "coas": ("#88ccee", "H", _DASHED, False),
+    "edas": ("#332288", "d", "-", False),
+    "fixed": ("#882255", "X", "-", False),
     "gumbel": ("#009e73", "D", "-", False),
     "gumbel+refine": ("#009e73", "D", _DASH_DOT, True),
     "learned": ("#d55e00", "o", "-", False),
@@ -52,6 +55,7 @@ _STYLES: dict[str, tuple[str, Any, Any, bool]] = {
     "gumbel+refine/robust": ("#117733", "d", _DASHED, True),
     "learned+refine/robust": ("#882255", "X", _DASHED, True),
     "qam": ("#000000", "*", _DOTTED, True),
+    "qam_fixed_port": ("#000000", "2", _DOTTED, True),
     "qam_best_mean": ("#555555", "p", _DOTTED, False),
     "qam_best_peak": ("#555555", "P", _DOTTED, True),
 }

@@ -15,6 +15,7 @@ from maim_torch.selectors.gumbel import GumbelSelector
 from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.rivals import Coas, Edas
 
 __all__ = ["LearnedSelector", "Selection", "Selector", "make_selector"]
 
@@ -24,6 +25,8 @@ SELECTORS: dict[str, Callable[..., Selector]] = {
     "scheme4": Scheme4,
     "scheme5": Scheme5,
     "scheme6": Scheme6,
+    "coas": Coas,
+    "edas": Edas,
     "gumbel": GumbelSelector,
     **{kind.serves: partial(load_selector, kind.serves) for kind in KINDS.values()},
 }
@@ -36,10 +39,11 @@ def make_selector(
     """A selector in eval mode, by name.
 
     Args:
-        name: ``scheme2`` … ``scheme6``, ``gumbel`` or ``learned``, alone or with ``+refine``.
+        name: ``scheme2`` … ``scheme6``, ``coas``, ``edas``, ``gumbel``, ``learned`` or
+            ``fixed``, alone or with ``+refine``.
         region: May be ``None``, except for Schemes 2 to 4 and ``position_error``.
-        options: ``learned`` takes ``checkpoint``; ``gumbel`` takes ``steps`` and
-            ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All three take
+        options: ``learned`` and ``fixed`` take ``checkpoint``; ``gumbel`` takes ``steps`` and
+            ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All of these take
             ``generator``.
 
     Example:

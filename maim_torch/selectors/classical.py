@@ -91,18 +91,29 @@ class Scheme6(Selector):
 
 def scheme6_ports(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:
     """Scheme 6 for ``h`` ``[K, Q, R]``."""
-    power = squared_norm(h)
-    gaps = squared_distances(symbols.unsqueeze(-1), symbols.unsqueeze(-1))
-    # Pairs on one port count too; without them, ports in deep fades would look attractive.
-    own = (power * gaps.fill_diagonal_(torch.inf).min()).nan_to_num(nan=torch.inf, posinf=torch.inf)
-    energy, ratio = pair_classes(symbols).factored()
-    step = max(1, _CHUNK_DISTANCES // power.numel()) + 3
+    distance = JointDistance(h, symbols)
+    return farthest_points(
+        h, num_anchors, first_max(distance.power), lambda anchor: distance(anchor).squeeze(1)
+    )
 
-    def joint_distance(anchor: Tensor) -> Tensor:
-        nearest = own
-        for energies, ratios in zip(energy.split(step), ratio.split(step), strict=True):
-            distances = squared_distances(anchor * ratios.unsqueeze(-1), h)
-            nearest = nearest.minimum(distances.mul_(energies.unsqueeze(-1)).amin(1))
+
+class JointDistance:
+    """The least squared distance of a port's joint points, to each other and to an anchor's."""
+
+    def __init__(self, h: Tensor, symbols: Tensor) -> None:
+        self.h, self.power = h, squared_norm(h)
+        gaps = squared_distances(symbols.unsqueeze(-1), symbols.unsqueeze(-1))
+        # Pairs on one port count too; without them, ports in deep fades would look attractive.
+        own = self.power * gaps.fill_diagonal_(torch.inf).min()
+        self.own = own.nan_to_num(nan=torch.inf, posinf=torch.inf).unsqueeze(1)
+        self.energy, self.ratio = pair_classes(symbols).factored()
+
+    def __call__(self, anchors: Tensor) -> Tensor:
+        """``[K, A, Q]``, from each of the ``anchors`` ``[K, A, R]`` to each port of ``h``."""
+        step = max(1, _CHUNK_DISTANCES // (self.power.numel() * anchors.shape[1])) + 3
+        nearest = self.own
+        for energies, ratios in zip(self.energy.split(step), self.ratio.split(step), strict=True):
+            turned = anchors.unsqueeze(2) * ratios.unsqueeze(-1)
+            distances = squared_distances(turned, self.h.unsqueeze(1))
+            nearest = nearest.minimum(distances.mul_(energies.unsqueeze(-1)).amin(2))
         return nearest
-
-    return farthest_points(h, num_anchors, first_max(power), joint_distance)

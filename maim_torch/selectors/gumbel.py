@@ -12,6 +12,9 @@ from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
 from maim_torch.selectors.randomness import annealed, generator_or_fixed, gumbel_noise
 from maim_torch.selectors.search import in_label_order, swap_labels
 
+ADAM_BETAS = (0.5, 0.9)
+TEMPERATURE = 3.0
+
 _CANDIDATES = 1024
 _ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
 _RELABEL_EVERY = 10
@@ -37,7 +40,7 @@ class GumbelSelector(Selector):
         region: Region | None = None,
         *,
         steps: int = 250,
-        temperature: float = 3.0,
+        temperature: float = TEMPERATURE,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(num_anchors, symbols, region)
@@ -60,7 +63,7 @@ class GumbelSelector(Selector):
         generator = generator_or_fixed(self.generator, h.device)
         own_costs, label_weights = costs.own(h), costs.label_weights()
         logits = own_costs.new_zeros(len(h), self.num_anchors, h.shape[1])
-        optimizer = torch.optim.Adam([logits], lr=1.0, betas=(0.5, 0.9), fused=True)
+        optimizer = torch.optim.Adam([logits], lr=1.0, betas=ADAM_BETAS, fused=True)
         labels = torch.arange(self.num_anchors, device=h.device).repeat(len(h), 1)
         best_design, lowest_bound = labels, torch.full_like(costs.no, torch.inf)
 
@@ -71,17 +74,14 @@ class GumbelSelector(Selector):
             pair_table = costs.between(at_ports(h, ports), h)
             if step % _RELABEL_EVERY == 0:
                 labels = swap_labels(pair_table, ports, costs.hamming, labels)
-            # [K, N, Q]: what each anchor would cost on each port, while the others stay.
-            pair_weights = label_weights[labels.unsqueeze(-1), labels.unsqueeze(-2)].flatten(2)
-            port_costs = own_costs.unsqueeze(1).baddbmm(pair_weights, pair_table.flatten(1, 2))
-            anchor_costs = port_costs.gather(-1, ports.unsqueeze(-1)).squeeze(-1)
-            bound = (anchor_costs + own_costs.gather(1, ports)).sum(-1) / 2
+            log_bounds, bound = log_bounds_if_moved(
+                own_costs, pair_table, label_weights, ports, labels
+            )
 
             improves = (bound < lowest_bound) & ports.sort().values.diff().all(-1)
             lowest_bound = bound.where(improves, lowest_bound)
             best_design = in_label_order(ports, labels).where(improves.unsqueeze(-1), best_design)
 
-            log_bounds = _log_bounds_if_moved_(port_costs, anchor_costs, bound)
             losses = log_bounds.add_(logits, alpha=annealed(_ENTROPY_BONUS, step / self.steps))
             gaps = noisy_logits.sub_(top_logits.unsqueeze(-1)).div_(self.temperature)
             logits.grad = _softmax_mean_gradient_(losses, gaps)
@@ -89,14 +89,20 @@ class GumbelSelector(Selector):
         return best_design
 
 
-def _log_bounds_if_moved_(port_costs: Tensor, anchor_costs: Tensor, bound: Tensor) -> Tensor:
-    """The log bound ``[K, N, Q]`` if one anchor moved to one port; it uses up ``port_costs``.
+def log_bounds_if_moved(
+    own_costs: Tensor, pair_table: Tensor, label_weights: Tensor, ports: Tensor, labels: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The log bound ``[K, N, Q]`` if one anchor moved to one port, and the present bound ``[K]``.
 
     Among many anchors one hardly changes the whole bound, so the others' share is cut.
     """
+    pair_weights = label_weights[labels.unsqueeze(-1), labels.unsqueeze(-2)].flatten(2)
+    port_costs = own_costs.unsqueeze(1).baddbmm(pair_weights, pair_table.flatten(1, 2))
+    anchor_costs = port_costs.gather(-1, ports.unsqueeze(-1)).squeeze(-1)
+    bound = (anchor_costs + own_costs.gather(1, ports)).sum(-1) / 2
     others_share = min(1.0, _CONTEXT_ANCHORS / port_costs.shape[1])
     others_costs = others_share * (bound.unsqueeze(-1) - anchor_costs).clamp(min=0)
-    return port_costs.add_(others_costs.unsqueeze(-1)).log_()
+    return port_costs.add_(others_costs.unsqueeze(-1)).log_(), bound
 
 
 def _softmax_mean_gradient_(losses: Tensor, gaps: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """The table of trainable selectors."""
 
+from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.trainable import TrainableSelector
 
-_SELECTORS: list[type[TrainableSelector]] = [LearnedSelector]
+_SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, FixedSelector]
 KINDS = {selector.kind: selector for selector in _SELECTORS}
 
 

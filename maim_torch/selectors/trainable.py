@@ -33,6 +33,7 @@ class Examples(Protocol):
 
     region: Region | None  # none for a file without positions
     ports: Tensor  # [Q], the ports' numbers in the user's file
+    pool: Tensor | None  # [K, Q, R], all training channels of a file
     validation: Tensor  # [K, Q, R], never trained on
 
     def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
@@ -68,14 +69,15 @@ class TrainableSelector(Selector, ABC):
     kind: ClassVar[str]
     serves: ClassVar[str] = "learned"
     format_version: ClassVar[int] = 2
-    defaults: ClassVar[Mapping[str, float]] = {
+    defaults: ClassVar[dict[str, float]] = {
         "steps": 2000,
+        "learning_rate": 5e-4,
         "variety": 0.3,
         "validate_every": 200,
         "validation_channels": 128,
     }
-    reference: ClassVar[str] = "Scheme 6"
 
+    reference = "Scheme 6"
     network: nn.Module
     temperature: float = 1.0
     generator: torch.Generator | None = None

@@ -9,14 +9,25 @@ from maim_torch.runs.setting import Devices, Setting
 
 @dataclass(frozen=True, kw_only=True)
 class TrainConfig(Devices, Setting):
-    selector: str = option("learned", "The selector to train.", "NAME", group="training")
+    selector: str = option(
+        "learned",
+        "The selector to train; fixed is one set of anchors for all channels.",
+        "{learned,fixed}",
+        group="training",
+    )
     # For a number, the default None stands for the selector's own, which takes its place at once.
     steps: int = option(
-        None, "Number of optimizer steps; 2000 for learned.", "COUNT", rule="count or zero"
+        None,
+        "Number of optimizer steps; 2000 for learned, 600 for fixed.",
+        "COUNT",
+        rule="count or zero",
     )
     batch_size: int = option(16, "Channels per step on each device.", "COUNT", rule="count")
     learning_rate: float = option(
-        5e-4, "Adam's first learning rate for the network.", "RATE", rule="positive or zero"
+        None,
+        "Adam's first learning rate; 5e-4 for learned, 1 for fixed.",
+        "RATE",
+        rule="positive or zero",
     )
     variety: float = option(
         None,
@@ -58,13 +69,16 @@ class TrainConfig(Devices, Setting):
     )
     validate_every: int = option(
         None,
-        "Steps between validations, each of which saves the run; 200 for learned.",
+        "Steps between validations, each of which saves the run; 200, or 100 for fixed.",
         "STEPS",
         rule="count",
         group="validation",
     )
     validation_channels: int = option(
-        None, "Number of random channels for validation; 128 for learned.", "COUNT", rule="count"
+        None,
+        "Number of random channels for validation; 128, or 1024 for fixed.",
+        "COUNT",
+        rule="count",
     )
     held_out: float = option(
         0.2, "Share of a file's channels that is kept for validation.", "SHARE", rule="share"

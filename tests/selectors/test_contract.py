@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import torch
@@ -10,16 +12,27 @@ from hypothesis import strategies as st
 
 import maim_torch as mt
 from maim_torch.selectors import SELECTORS
+from maim_torch.selectors.checkpoint import selector_bytes
+from maim_torch.selectors.fixed import FixedSelector
 from tests.helpers import C128, SMALL, draw
 
 NAMES = [name + ending for name in SELECTORS for ending in ("", "+refine")]
 pytestmark = pytest.mark.parametrize("name", NAMES)
 
 
+def size(name):
+    return 2 if name.startswith("edas") else 16  # its limit admits no more on these ports
+
+
 def make(name, region=SMALL):
-    options = {"steps": 15} if "gumbel" in name else {}
+    symbols, options = mt.qam(4, dtype=C128), {"steps": 15} if "gumbel" in name else {}
     options |= {"effort": 2} if "refine" in name else {}
-    return mt.make_selector(name, region, 16, mt.qam(4, dtype=C128), **options)
+    with TemporaryDirectory() as folder:
+        if name.startswith("fixed"):
+            options["checkpoint"] = Path(folder, "fixed")
+            fixed = FixedSelector(symbols, region.center_ports(16), len(region.positions), region)
+            options["checkpoint"].write_bytes(selector_bytes(fixed))
+        return mt.make_selector(name, region, size(name), symbols, **options)
 
 
 @settings(max_examples=3)
@@ -29,7 +42,7 @@ def test_ports_are_distinct_and_independent_of_scale_and_batch(name, seed, scale
     ports, channels = selector(h)
     assert ports.sort().values.diff().all()
     assert torch.equal(channels[1, 0], h[1, 0, ports[1, 0]])
-    if name in ("scheme2+refine", "scheme4+refine", "scheme5+refine"):
+    if name in ("scheme2+refine", "scheme4+refine", "scheme5+refine", "fixed+refine"):
         pytest.xfail("from a poor start, rounding decides between equal swaps of labels")
     assert torch.equal(selector(scale * h).ports, ports)
     assert torch.equal(selector(h[1, 0]).ports, ports[1, 0])
@@ -61,12 +74,12 @@ def test_copies_casts_and_inference_mode_select_alike(name):
 
 def test_degenerate_input(name):
     selector, h = make(name), draw()
-    assert selector(h.expand(0, -1, -1)).channels.shape == (0, 16, 1)
+    assert selector(h.expand(0, -1, -1)).channels.shape == (0, size(name), 1)
     for ports, _ in selector(torch.ones_like(h)), selector(h, no=1e-12), selector(h, no=1e6):
-        assert len(ports.unique()) == 16
+        assert len(ports.unique()) == size(name)
     axis = torch.arange(4.0)
     tight = make(name, mt.Region(torch.cartesian_prod(axis, axis), 0.3))
-    assert tight(h[:16]).ports.sort().values.tolist() == list(range(16))
+    assert len(set(tight(h[:16]).ports.tolist()) & set(range(16))) == size(name)
 
 
 def test_bad_channels_are_refused(name):

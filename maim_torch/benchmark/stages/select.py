@@ -16,7 +16,7 @@ from maim_torch.runs.setting import noise_power
 from maim_torch.selectors import Selector, make_selector, selector_options
 
 OwnSelector = Callable[[Tensor], Any]  # h [K, Q, R] to ports [K, N], or to a Selection
-_OPEN_LOOP = ("scheme2",)
+_OPEN_LOOP = ("scheme2", "fixed")
 
 
 class Select(Stage[Field], ABC):
@@ -46,9 +46,10 @@ class OnePort(Select):
 
     def __init__(self, request: Request, baseline: Baseline) -> None:
         self.baseline, self.uses_channel = baseline, baseline.port == "strongest"
+        self.region = request.source.region
 
     def __call__(self, known: Field) -> Tensor:
-        return self.baseline.ports(known.h)
+        return self.baseline.ports(known.h, self.region)
 
 
 class Users(Select):
@@ -110,5 +111,7 @@ class BuiltIn(Select):
 
     def fingerprint(self, example: Field) -> str | None:
         self.selector.normalize(example.h, None)
-        weights = dict(self.selector.named_parameters())
+        state = self.selector.state_dict()
+        stored_ports = {name: value for name, value in state.items() if value.dtype == torch.long}
+        weights = dict(self.selector.named_parameters()) | stored_ports
         return weights_fingerprint(weights) if weights else None

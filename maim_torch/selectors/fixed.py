@@ -1,0 +1,210 @@
+"""One labelled set of anchors for a whole distribution of channels."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from maim_torch.averaged import averaged_snr_db
+from maim_torch.checks import describe
+from maim_torch.geometry import at_ports
+from maim_torch.region import Region
+from maim_torch.selectors.alphabets import check_same_signal
+from maim_torch.selectors.fading_costs import FadingCosts, port_features
+from maim_torch.selectors.gumbel import ADAM_BETAS, TEMPERATURE, log_bounds_if_moved
+from maim_torch.selectors.randomness import annealed, gumbel_noise
+from maim_torch.selectors.search import descend, in_label_order, swap_labels
+from maim_torch.selectors.trainable import AnchorPlot, Examples, Recipe, TrainableSelector
+
+_ENTROPY_BONUS = (0.1, 0.003)  # at the first and the last step
+_RELABEL_EVERY = 10
+_EXPECTED_GAIN_DB = 1.0
+_TARGET = 1e-3
+_SAME_PLACE = 1e-4  # wavelengths
+_BATCHES, _BATCH_VALUES = 8, 2**20
+
+
+class _Design(nn.Module):
+    """Logits ``[N, Q]`` and the label of each of their rows, and the ``ports`` found with them."""
+
+    labels: Tensor
+    ports: Tensor
+    positions: Tensor  # of all ports; empty if they are unknown
+    wavelength: Tensor
+
+    def __init__(self, ports: Tensor, num_ports: int, region: Region | None) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(len(ports), num_ports))
+        self.register_buffer("labels", torch.arange(len(ports)))
+        self.register_buffer("ports", ports.clone())
+        self.register_buffer("positions", region.positions.clone() if region else torch.zeros(0, 2))
+        self.register_buffer("wavelength", torch.tensor([region.wavelength if region else 0.0]))
+
+    def check_region(self, region: Region | None, num_ports: int) -> None:
+        """Refuse other ports than those of the training."""
+        if num_ports != self.logits.shape[1]:
+            raise ValueError(f"it is for {self.logits.shape[1]:,} ports, not {num_ports:,}")
+        if region is None or not len(self.positions):
+            return
+        wavelength = float(self.wavelength)
+        shift = float((region.positions.to(self.positions) - self.positions).abs().max())
+        if max(shift, abs(region.wavelength - wavelength)) > _SAME_PLACE * wavelength:
+            raise ValueError(
+                f"it is for another region: its wavelength is {wavelength:.6g} m and here "
+                f"{region.wavelength:.6g} m, and its ports lie up to {shift:.3g} m from these"
+            )
+
+
+class FixedSelector(TrainableSelector):
+    """The same ports whatever ``h`` is, for a transmitter that does not know its channel.
+
+    Training runs the relaxation of ``gumbel`` on the bound averaged over Rayleigh fading with the
+    channels' covariance. Before each validation, local search finishes the most likely design.
+    """
+
+    kind = serves = "fixed"
+    defaults = TrainableSelector.defaults | {
+        "steps": 600,
+        "learning_rate": 1.0,
+        "variety": 0,
+        "validate_every": 100,
+        "validation_channels": 1024,
+    }
+    reference = "Scheme 2"
+
+    network: _Design
+    _has_learned = False  # since the ports were last found
+
+    def __init__(
+        self, symbols: Tensor, ports: Tensor, num_ports: int, region: Region | None
+    ) -> None:
+        super().__init__(len(ports), symbols, region)
+        self.network = _Design(ports, num_ports, region)
+
+    @classmethod
+    def untrained(
+        cls, recipe: Recipe, symbols: Tensor, examples: Examples, generator: torch.Generator
+    ) -> Self:
+        start, _ = _plain_ports(examples, recipe.anchors)
+        return cls(symbols, start, len(examples.ports), examples.region)
+
+    @classmethod
+    def restore(
+        cls, tensors: Mapping[str, Tensor], num_anchors: int, symbols: Tensor, region: Region | None
+    ) -> Self:
+        ports, positions = tensors["ports"], tensors["positions"]
+        check_same_signal(
+            len(ports), torch.view_as_complex(tensors["symbols"]), num_anchors, symbols
+        )
+        trained_on = Region(positions, float(tensors["wavelength"])) if len(positions) else None
+        selector = cls(symbols, ports, tensors["logits"].shape[1], trained_on)
+        if region is not None:
+            selector.network.check_region(region, len(region.positions))
+            selector.region = region
+        return selector
+
+    def normalize(
+        self, h: Tensor, no: float | Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        arguments, num_ports = super().normalize(h, no), self.network.logits.shape[1]
+        if h.shape[-2] != num_ports:
+            raise ValueError(f"h must have the checkpoint's {num_ports} ports, got {describe(h)}")
+        return arguments
+
+    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        return self.network.ports.to(h.device).repeat(len(h), 1)
+
+    def prepare(self, examples: Examples) -> None:
+        try:
+            self.network.check_region(examples.region, len(examples.ports))
+        except ValueError as error:
+            raise ValueError(f"the checkpoint does not fit: {error}") from None
+        self._plain, self.reference = _plain_ports(examples, self.num_anchors)
+        self._features = port_features(_training_batches(examples)).unsqueeze(0)
+        self._num_receivers = examples.validation.shape[-1]
+        # The noise at which the plain design meets the target, by bisection on its Es/N0.
+        plain, low_db, high_db = self._features[:, self._plain], -30.0, 70.0
+        while high_db - low_db > 0.05:
+            middle_db = (low_db + high_db) / 2
+            self._no = 10 ** (-middle_db / 10)
+            is_short = self._costs().bound(plain) > _TARGET
+            low_db, high_db = (middle_db, high_db) if is_short else (low_db, middle_db)
+        self._no *= 10 ** (_EXPECTED_GAIN_DB / 10)
+
+    def parameter_groups(self, recipe: Recipe) -> list[dict[str, Any]]:
+        return [group | {"betas": ADAM_BETAS} for group in super().parameter_groups(recipe)]
+
+    def loss(self, h: Tensor, progress: float, recipe: Recipe) -> tuple[Tensor, Tensor]:
+        """The channels enter through their covariance, so ``h`` gives only the device."""
+        self._features, self._has_learned = self._features.to(h.device), True
+        costs, design = self._costs(), self.network
+        noisy_logits = design.logits + gumbel_noise(design.logits, self.generator)
+        with torch.no_grad():
+            ports, labels = noisy_logits.argmax(-1)[None], design.labels[None]
+            pair_table = costs.between(at_ports(self._features, ports), self._features)
+            if round(progress * recipe.steps) % _RELABEL_EVERY == 0:
+                labels.copy_(swap_labels(pair_table, ports, costs.hamming, labels))
+            own_costs, weights = costs.own(self._features), costs.label_weights()
+            log_bounds, bound = log_bounds_if_moved(own_costs, pair_table, weights, ports, labels)
+            losses = log_bounds[0] + annealed(_ENTROPY_BONUS, progress) * design.logits
+        return ((noisy_logits / TEMPERATURE).softmax(-1) * losses).sum(), bound.log().mean()
+
+    def validation_gain_db(self, h: Tensor) -> float:
+        if self._has_learned:
+            self._find_ports()
+        plain, own = (
+            float(averaged_snr_db(h[:, ports.to(h.device)], self.symbols)[0])
+            for ports in (self._plain, self.network.ports)
+        )
+        return 0.0 if plain == own else plain - own
+
+    def outputs(self, examples: Examples) -> dict[str, list[dict[str, object]] | AnchorPlot]:
+        ports, region = self.network.ports.cpu(), examples.region
+        places = region.positions[ports].tolist() if region else [(None, None)] * len(ports)
+        numbered = enumerate(zip(examples.ports[ports].tolist(), places, strict=True))
+        rows: list[dict[str, object]] = [
+            {"label": label, "port": port, "x": x, "y": y} for label, (port, (x, y)) in numbered
+        ]
+        plot = AnchorPlot(region, examples.validation[0], ports, "Fixed anchors, over one channel")
+        return {"anchors.csv": rows, "anchors.png": plot}
+
+    def _costs(self) -> FadingCosts:
+        symbols = self.symbols.detach().to(self._features)
+        no = symbols.real.new_full((1,), self._no)
+        costs = FadingCosts.build(symbols, self.num_anchors, no)
+        return replace(costs, num_receivers=self._num_receivers)
+
+    @torch.no_grad()
+    def _find_ports(self) -> None:
+        """Each anchor in turn takes its likeliest free port; local search goes on from there."""
+        logits, likeliest = self.network.logits.clone(), []
+        for row in logits:
+            likeliest.append(row.argmax())
+            logits[:, likeliest[-1]] = -torch.inf
+        start = in_label_order(torch.stack(likeliest)[None], self.network.labels[None])
+        self.network.ports.copy_(descend(self._costs(), self._features, start)[0])
+        self._has_learned = False
+
+
+def _plain_ports(examples: Examples, num_anchors: int) -> tuple[Tensor, str]:
+    """The anchors ``[N]`` that one would take without training, and their name."""
+    num_ports = len(examples.ports)
+    if num_ports < num_anchors:
+        raise ValueError(f"{num_anchors} anchors need as many ports, got {num_ports}")
+    with suppress(ValueError):  # scattered ports may leave a cell empty
+        if examples.region is not None:
+            return examples.region.center_ports(num_anchors), "Scheme 2"
+    spread = (2 * torch.arange(num_anchors) + 1) * num_ports // (2 * num_anchors)
+    return spread, "evenly numbered ports"
+
+
+def _training_batches(examples: Examples) -> Iterator[Tensor]:
+    """A file's training channels as they are, or enough random ones for their covariance."""
+    _, num_ports, num_receivers = examples.validation.shape
+    size = max(1, max(256, _BATCH_VALUES // max(128, num_ports)) // num_receivers)
+    if examples.pool is not None:
+        return iter(examples.pool.split(size))
+    return (examples.draw(size, "covariance", n, varied=False) for n in range(_BATCHES))
