@@ -12,6 +12,7 @@ from .detectors import ClusterDetector as ClusterDetector
 from .detectors import MLDetector as MLDetector
 from .detectors import TwoStageDetector as TwoStageDetector
 from .fitting import fit_paths as fit_paths
+from .information import information_rate as information_rate
 from .io import load_channels as load_channels
 from .io import paths_from_sionna as paths_from_sionna
 from .modulation import Modulator as Modulator

@@ -62,7 +62,7 @@ def pair_classes(symbols: Tensor) -> PairClasses:
     return PairClasses(first, second, count.to(symbols.real), bit_errors.to(symbols.real))
 
 
-def _check_link(channels: Tensor, symbols: Tensor) -> int:
+def check_link(channels: Tensor, symbols: Tensor) -> int:
     """Check the anchors and the alphabet, and give the bits per use."""
     check_complex("channels", channels, "N, R")
     num_bits = exact_log2("the number of anchors", channels.shape[-2]) + check_symbols(symbols)
@@ -120,7 +120,7 @@ def _over_pairs(
 
     The T terms cover all pairs of joint points; the bound is ``Σ weight · Q(distance / √(2 N0))``.
     """
-    num_bits = _check_link(channels, symbols)
+    num_bits = check_link(channels, symbols)
     make_terms = _merged_terms if channels.is_cpu and is_readable(symbols) else _separate_terms
     terms = make_terms(channels.shape[-2], symbols.to(channels))
     weights = terms.bit_errors / (num_bits * 2**num_bits)
@@ -157,7 +157,7 @@ def log_union_bound(channels: Tensor, symbols: Tensor, no: float | Tensor) -> Te
         >>> round(float(log_union_bound(torch.ones(1, 1) + 0j, qam(2), no=1e-4)))
         -10006
     """
-    _check_link(channels, symbols)
+    check_link(channels, symbols)
     noise = align_noise(no, channels.shape[:-2], channels)
     if is_readable(noise):
         check_noise_values(noise)
@@ -200,7 +200,7 @@ def required_snr_db(channels: Tensor, symbols: Tensor, target: float = 1e-3) -> 
         >>> round(float(required_snr_db(torch.ones(1, 1) + 0j, qam(2))), 2)
         6.79
     """
-    _check_link(channels, symbols)
+    check_link(channels, symbols)
     lowest = torch.finfo(channels.dtype).tiny ** 0.6
     if not lowest <= target < 0.5:
         raise ValueError(f"target must be in [{lowest:.0e}, 0.5) in {channels.dtype}, got {target}")

@@ -90,3 +90,19 @@ def scheme6(h, symbols, count):
 
     first = max(range(len(h)), key=lambda q: np.linalg.norm(h[q]))
     return _farthest(first, len(h), count, separation)
+
+
+def pam_rates(levels, no):
+    """The mutual information and the bitwise rate of real ``levels`` in label order."""
+    levels, labels = np.asarray(levels), np.arange(len(levels))
+    y, step = np.linspace(-2 - 8 * no**0.5, 2 + 8 * no**0.5, 20_001, retstep=True)
+    densities = np.exp(-((y - levels[:, None]) ** 2) / no) / math.sqrt(math.pi * no)
+
+    def entropy(chosen):
+        mixture = densities[chosen].mean(0)
+        return -(mixture * np.log2(mixture + 1e-300)).sum() * step
+
+    whole = entropy(labels) - entropy([0])
+    bits = range(len(levels).bit_length() - 1)
+    given_bits = [entropy(labels >> bit & 1 == value) / 2 for bit in bits for value in (0, 1)]
+    return np.array([whole, len(bits) * entropy(labels) - sum(given_bits)])
