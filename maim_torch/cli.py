@@ -11,8 +11,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 
-from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.commands.configs import DesignConfig, PlotConfig, SelectConfig
+from maim_torch.benchmark.config import BenchmarkConfig, View
+from maim_torch.commands.configs import DesignConfig, SelectConfig
 from maim_torch.commands.flags import Command, parse_arguments
 from maim_torch.runs.seat import find_seat
 from maim_torch.runs.setting import Devices
@@ -48,9 +48,9 @@ _COMMANDS = {
         ),
         Command(
             "plot",
-            PlotConfig,
-            "Redraw a benchmark's plot from its saved results.",
-            "maim plot runs/compare",
+            View,
+            "Redraw a benchmark's plots from its saved results.",
+            "maim plot runs/compare --axis ebn0 --schemes scheme6 learned --ylim 1e-4 1",
             ("DIR", "The folder of a finished benchmark."),
         ),
     )

@@ -1,10 +1,10 @@
-"""The settings of ``maim benchmark``."""
+"""The settings of a benchmark and of its plots."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from maim_torch.runs.options import option
+from maim_torch.runs.options import Options, option
 from maim_torch.runs.setting import Devices, Setting
 
 DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]
@@ -47,6 +47,7 @@ class BenchmarkConfig(Devices, Setting):
         rule="count",
     )
     probe_snr_db: float = option(20.0, "Mean SNR of a probe.", "DB", rule="snr")
+    rates: bool = option(False, "Also write each scheme's information rates against the Es/N0.")
     schemes: list[str | dict[str, Any]] | None = option(
         None,
         "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, coas, "
@@ -70,23 +71,35 @@ class BenchmarkConfig(Devices, Setting):
         "DB",
         rule="snr",
     )
+    estimator: Literal["count", "importance"] = option(
+        "count",
+        "Count errors, or sample them by importance: within about 2 percent at any BER, for "
+        "every curve that has a bound.",
+        group="stopping",
+    )
     min_errors: int = option(
         200,
-        "A point runs until it has this many bit errors, ...",
+        "A counted point runs until it has this many bit errors, ...",
         "COUNT",
         rule="count",
-        group="stopping",
     )
     max_bits: float = option(
         4e6, "... or this many bits, over all channels.", "COUNT", rule="positive"
     )
     target_ber: float = option(
-        2e-5, "A curve stops after its first point below this BER.", "BER", rule="positive or zero"
+        None,
+        "A curve stops after its first point below this: by default 2e-5, with importance 1e-12.",
+        "BER",
+        rule="positive or zero",
     )
 
     def __post_init__(self) -> None:
         from maim_torch.baselines import BASELINES
 
+        if self.target_ber is None:
+            object.__setattr__(
+                self, "target_ber", 1e-12 if self.estimator == "importance" else 2e-5
+            )
         super().__post_init__()
         if not self.position_error or len({*self.position_error}) < len(self.position_error):
             raise ValueError(f"position_error must list distinct values, got {self.position_error}")
@@ -124,3 +137,23 @@ class BenchmarkConfig(Devices, Setting):
         origin += f"R = {self.num_receivers}, " * (self.num_receivers > 1)
         origin *= self.channels is None
         return f"{origin}N = {self.anchors}, {alphabet}, {num_channels} channels"
+
+
+@dataclass(frozen=True, kw_only=True)
+class View(Options):
+    """The settings of ``maim plot``."""
+
+    axis: Literal["esn0", "ebn0"] = option(
+        "esn0", "The SNR axis: energy per use, or per uncoded bit.", group="view"
+    )
+    schemes: list[str] | None = option(None, "The schemes to show; by default all.", "NAME")
+    xlim: list[float] | None = option(None, "The two ends of the horizontal axis.", "LIMIT")
+    ylim: list[float] | None = option(None, "The two ends of the BER axis.", "BER", rule="positive")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, ends in ("xlim", self.xlim), ("ylim", self.ylim):
+            if ends is not None and not (
+                len(ends) == 2 and -math.inf < ends[0] < ends[1] < math.inf
+            ):
+                raise ValueError(f"{name} must be a lower and a higher number, got {ends}")

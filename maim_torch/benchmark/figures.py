@@ -4,34 +4,76 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.plots.curves import plot_ber, plot_gain
+from maim_torch.benchmark.config import BenchmarkConfig, View
+from maim_torch.modulation import bits_per_use
+from maim_torch.plots.curves import plot_ber, plot_gain, plot_rates
+from maim_torch.runs.setting import ebn0_db
 
 Rows = list[dict[str, Any]]
 
+_AXES = {"esn0": "Es/N0", "ebn0": "Eb/N0"}
 _BY_PROBES = "probes", "{} probes"
 
 
-def ber_figure(config: BenchmarkConfig, points: Rows, title: str) -> Figure:
+def ber_figure(config: BenchmarkConfig, points: Rows, title: str, view: View) -> Figure:
+    points, x_label = _in_view(config, points, view)
     levels = [row["ber"] or row["ber_high"] for row in points]
     # Curves leave the plot below the target, but a few chosen points are all shown.
     is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
-    lowest = config.target_ber / 2 if is_cut else min(levels) / 4
+    reached = min(filter(None, levels), default=config.target_ber or 1) / 4
+    lowest = config.target_ber / 2 if is_cut else reached
+    if config.estimator == "importance":  # counted curves end far above its target
+        lowest = max(lowest, reached)
     title += _conditions(config)
-    at_one_snr = f"{title}\nEs/N0 = {config.snr_points()[0]:g} dB"
+    has_one_snr, has_probe_counts = len(config.snr_points()) == 1, len(config.probes or ()) > 1
+    if len(config.position_error) > 1 or (has_probe_counts and has_one_snr):
+        title += f"\n{_AXES[view.axis]} = {points[0]['x']:.3g} dB"
     if len(config.position_error) > 1:
-        rows = [row | {"x": row["position_error"] / config.wavelength} for row in points]
-        label = "Position error on each axis (wavelengths)"
-        return plot_ber(_named_by(rows, *_BY_PROBES), at_one_snr, lowest, "x", label)
-    if len(config.probes or ()) > 1 and len(config.snr_points()) == 1:
-        return plot_ber(_at_all_probes(config, points), at_one_snr, lowest, "probes", "Probes")
-    return plot_ber(_named_by(points, *_BY_PROBES), title, lowest)
+        points = [row | {"x": row["position_error"] / config.wavelength} for row in points]
+        points, x_label = (
+            _named_by(points, *_BY_PROBES),
+            "Position error on each axis (wavelengths)",
+        )
+    elif has_probe_counts and has_one_snr:
+        points = [row | {"x": row["probes"]} for row in _at_all_probes(config, points)]
+        x_label = "Probes"
+    else:
+        points = _named_by(points, *_BY_PROBES)
+    return plot_ber(points, title, lowest, x_label, view.xlim, view.ylim)
 
 
-def gain_figure(config: BenchmarkConfig, summary: Rows, title: str) -> Figure:
-    rows = _named_by(summary, "position_error", "for {:g} m")
+def rates_figure(config: BenchmarkConfig, rates: Rows, title: str, view: View) -> Figure:
+    rates, x_label = _in_view(config, rates, view)
+    rates = _named_by(_named_by(rates, *_BY_PROBES), "position_error", "{:g} m")
+    return plot_rates(rates, title + _conditions(config), x_label, view.xlim)
+
+
+def gain_figure(config: BenchmarkConfig, summary: Rows, title: str, view: View) -> Figure:
+    rows = _named_by(_chosen(summary, view), "position_error", "for {:g} m")
     rows = [row for row in _at_all_probes(config, rows) if row["gain_db"] is not None]
     return plot_gain(rows, f"{title}\nprobes at {config.probe_snr_db:g} dB")
+
+
+def _chosen(rows: Rows, view: View) -> Rows:
+    names = list(dict.fromkeys(row["scheme"] for row in rows))
+    if unknown := [name for name in view.schemes or () if name not in names]:
+        raise ValueError(f"the run has no scheme {unknown[0]!r}; it has {', '.join(names)}")
+    return [
+        row
+        for name in dict.fromkeys(view.schemes or names)
+        for row in rows
+        if row["scheme"] == name
+    ]
+
+
+def _in_view(config: BenchmarkConfig, rows: Rows, view: View) -> tuple[Rows, str]:
+    """The chosen schemes' rows, with their SNR as ``x``, and that axis's label."""
+    # Not from the column ebn0_db, which older folders lack.
+    per_bit = ebn0_db(0, bits_per_use(config.anchors, len(config.make_symbols())))
+    shift, energy = (per_bit, "E_b") if view.axis == "ebn0" else (0, "E_s")
+    return [
+        row | {"x": row["snr_db"] + shift} for row in _chosen(rows, view)
+    ], f"${energy}/N_0$ (dB)"
 
 
 def _conditions(config: BenchmarkConfig) -> str:

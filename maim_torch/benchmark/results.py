@@ -8,8 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.figures import ber_figure, gain_figure
+from maim_torch.benchmark.config import BenchmarkConfig, View
+from maim_torch.benchmark.figures import ber_figure, gain_figure, rates_figure
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config_file import config_from, read_config
 from maim_torch.runs.files import write_atomically
@@ -21,6 +21,7 @@ _FILES = {
     "channels": "channels.csv",
     "counts": "counts.csv",
     "points": "results.csv",
+    "rates": "rates.csv",
 }
 _TYPES: dict[str, Callable[[str], Any]] = {
     "scheme": plain_cell,
@@ -28,6 +29,8 @@ _TYPES: dict[str, Callable[[str], Any]] = {
     "ports": str,
     "positions": str,
     "probes": int,
+    "estimator": str,
+    "method": str,
     "errors": int,
     "bits": int,
 }
@@ -42,6 +45,7 @@ class Results:
     channels: list[dict[str, Any]] = field(default_factory=list)  # by scheme and channel
     points: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR
     counts: list[dict[str, Any]] = field(default_factory=list)  # by scheme, SNR and channel
+    rates: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR, if asked for
 
     def __str__(self) -> str:
         columns = {
@@ -65,29 +69,37 @@ class Results:
             columns["probes"] = "probes"
         return aligned_text(self.summary, columns)
 
-    def plot(self) -> Figure:
-        """The BER against the Es/N0, or against what else the run varies."""
-        return ber_figure(self.config, self.points, self._title())
+    def tables(self) -> dict[str, list[dict[str, Any]]]:
+        """The run's tables, by the names of their files."""
+        return {file: getattr(self, name) for name, file in _files(self.config).items()}
 
-    def figures(self) -> dict[str, Callable[[], Figure]]:
+    def plot(self, **view: Any) -> Figure:
+        """The BER against the SNR, or against what else the run varies.
+
+        ``view`` takes ``axis`` (``"esn0"`` or ``"ebn0"``), ``schemes``, ``xlim`` and ``ylim``.
+        """
+        return self.figures(View(**view))["ber"]()
+
+    def figures(self, view: View | None = None) -> dict[str, Callable[[], Figure]]:
         """What draws each of the run's figures, by the name of its files."""
-        figures: dict[str, Callable[[], Figure]] = {"ber": self.plot}
-        if len(self.config.probes or ()) > 1:
-            figures["gain"] = partial(gain_figure, self.config, self.summary, self._title())
-        return figures
-
-    def _title(self) -> str:
-        return self.config.title(len(self.channels) // len(self.summary))
+        config, view = self.config, view or View()
+        title = config.title(len(self.channels) // len(self.summary))
+        figures = {"ber": partial(ber_figure, config, self.points, title, view)}
+        if len(config.probes or ()) > 1:
+            figures["gain"] = partial(gain_figure, config, self.summary, title, view)
+        if self.rates:
+            figures["rates"] = partial(rates_figure, config, self.rates, title, view)
+        return dict(figures)
 
     def save(self, folder: Path, keep_files: bool = False) -> None:
-        """Write the tables and the plot; with ``keep_files`` only those that ``folder`` lacks."""
-        for name, file in _FILES.items():
+        """Write the tables and the plots; with ``keep_files`` only those that ``folder`` lacks."""
+        for file, rows in self.tables().items():
             if not (keep_files and (folder / file).exists()):
-                write_atomically(folder / file, csv_text(getattr(self, name)))
+                write_atomically(folder / file, csv_text(rows))
         self.save_plot(folder, keep_files)
 
-    def save_plot(self, folder: Path, keep_files: bool = False) -> None:
-        for name, draw in self.figures().items():
+    def save_plot(self, folder: Path, keep_files: bool = False, view: View | None = None) -> None:
+        for name, draw in self.figures(view).items():
             paths = folder / f"{name}.png", folder / f"{name}.pdf"
             if wanted := [path for path in paths if not (keep_files and path.exists())]:
                 save_figure(draw(), *wanted)
@@ -95,20 +107,30 @@ class Results:
 
 def load_results(folder: str | Path) -> Results:
     """The results that a finished benchmark saved in ``folder``."""
-    folder = Path(folder)
-    if missing := [
-        file for file in (CONFIG_FILE, *_FILES.values()) if not (folder / file).exists()
-    ]:
-        raise ValueError(f"{folder} holds no finished benchmark: {missing[0]} is missing")
-    config = config_from(BenchmarkConfig, read_config(folder / CONFIG_FILE), folder / CONFIG_FILE)
-    return Results(
-        config, **{name: read_rows(folder / file, _TYPES) for name, file in _FILES.items()}
-    )
+
+    def present(file: str) -> Path:
+        if not Path(folder, file).exists():
+            raise ValueError(f"{folder} holds no finished benchmark: {file} is missing")
+        return Path(folder, file)
+
+    present(_FILES["points"])
+    config = config_from(BenchmarkConfig, read_config(present(CONFIG_FILE)), present(CONFIG_FILE))
+    tables = {name: read_rows(present(file), _TYPES) for name, file in _files(config).items()}
+    return Results(config, **tables)
 
 
-def redraw(folder: str | Path) -> None:
-    """Draw ``ber.png`` and ``ber.pdf`` again from the saved results."""
+def redraw(folder: str | Path, **view: Any) -> list[Path]:
+    """Draw the plots again from the saved results, with the ``view`` of :meth:`Results.plot`.
+
+    It gives the PNG files; a PDF lies beside each.
+    """
+    results = load_results(folder)
     try:
-        load_results(folder).save_plot(Path(folder))
+        results.save_plot(Path(folder), view=View(**view))
     except KeyError as error:
         raise ValueError(f"the results in {folder} lack the column {error}") from None
+    return [Path(folder, f"{name}.png") for name in results.figures()]
+
+
+def _files(config: BenchmarkConfig) -> dict[str, str]:
+    return {name: file for name, file in _FILES.items() if name != "rates" or config.rates}

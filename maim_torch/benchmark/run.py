@@ -1,7 +1,7 @@
 """``maim benchmark``: every scheme on the same channels, in a folder that can be resumed."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -9,11 +9,12 @@ from pathlib import Path
 from tqdm import tqdm
 
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.design import make_design, true_field
+from maim_torch.benchmark.design import Design, make_design, true_field
 from maim_torch.benchmark.lineup import build_schemes, reference_scheme
+from maim_torch.benchmark.rates import rate_rows
 from maim_torch.benchmark.results import Results
 from maim_torch.benchmark.scheme import Scheme
-from maim_torch.benchmark.simulate import Simulation
+from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.stages.select import OwnSelector
 from maim_torch.benchmark.statistics import carrying_channels
 from maim_torch.benchmark.tables import (
@@ -104,24 +105,44 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         results.summary.append(summary_row(design, reference))
         results.channels.extend(channel_rows(design, reference, source))
 
-    snr_points = config.snr_points()
     curves = [(design, error) for design in designs for error in design.scheme.links]
+    total = len(curves) * len(config.snr_points())
+    with progress(desc="simulating", total=total, unit="point") as bar:
+        points = [
+            (design.scheme, point)
+            for design, error in curves
+            for point in _curve(simulation, design, error, bar.update)
+        ]
+    for scheme, point in points:
+        results.points.append(point_row(scheme, point))
+        results.counts.extend(count_rows(scheme, point, source))
+    if config.rates:
+        rows = (row for curve in curves for row in rate_rows(simulation, *curve))
+        results.rates.extend(progress(rows, desc="rates", total=total, unit="point"))
+    _warn_of_few_channels(config, points)
+    drop_unused_columns(config, *results.tables().values())
+    return results
+
+
+def _curve(
+    simulation: Simulation, design: Design, position_error: float, advance: Callable[[int], object]
+) -> Iterator[Point]:
+    """The points by rising SNR, up to the first below the target."""
+    snr_points = simulation.config.snr_points()
+    for done, snr_db in enumerate(snr_points, 1):
+        yield (point := simulation.point(design, snr_db, position_error))
+        if point.ber < simulation.config.target_ber:
+            advance(len(snr_points) - done + 1)
+            return
+        advance(1)
+
+
+def _warn_of_few_channels(config: BenchmarkConfig, points: list[tuple[Scheme, Point]]) -> None:
     fragile: dict[str, float] = {}
-    with progress(desc="simulating", total=len(curves) * len(snr_points), unit="point") as bar:
-        for design, error in curves:
-            for done, snr_db in enumerate(snr_points, 1):
-                point = simulation.point(design, snr_db, error)
-                results.points.append(point_row(design.scheme, point))
-                results.counts.extend(count_rows(design.scheme, point, source))
-                if (
-                    point.errors.sum() >= config.min_errors
-                    and carrying_channels(point.errors) < _FEW_CHANNELS
-                ):
-                    fragile.setdefault(design.scheme.name, snr_db)
-                bar.update()
-                if point.ber < config.target_ber:
-                    bar.update(len(snr_points) - done)
-                    break
+    for scheme, point in points:
+        is_precise = point.errors is None or point.errors.sum() >= config.min_errors
+        if is_precise and carrying_channels(point.bers) < _FEW_CHANNELS:
+            fragile.setdefault(scheme.name, point.snr_db)
     if fragile and config.channels is None:
         logging.getLogger("maim_torch").warning(
             "Fewer than %d channels cause most errors of %s. There the true mean may lie above "
@@ -129,5 +150,3 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
             _FEW_CHANNELS,
             ", ".join(f"{name} from {snr_db:g} dB" for name, snr_db in fragile.items()),
         )
-    drop_unused_columns(results.summary, results.channels, results.points, results.counts)
-    return results

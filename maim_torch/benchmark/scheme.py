@@ -16,6 +16,8 @@ from maim_torch.channel import awgn
 from maim_torch.geometry import at_ports
 from maim_torch.modulation import Modulator
 
+_CHUNK_USES = 2**12
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -46,6 +48,11 @@ class Scheme:
 
     def anchors(self, known: Field, truth: Field) -> Anchors:
         return self.place(known, truth, self.select(known))
+
+    def most_uses(self, anchors: Anchors, position_error: float) -> int:
+        """How many uses of each channel to :meth:`send` at a time."""
+        limits = (stage.most_uses(anchors) for stage in self.links[position_error])
+        return min([_CHUNK_USES, *filter(None, limits)])
 
     def send(
         self,
@@ -83,3 +90,9 @@ class Scheme:
             "detector": self.detect.fingerprint(anchors),
         }
         return {f"{role} {self.name}": value for role, value in found.items() if value}
+
+
+def by_use(output: Tensor, labels: Tensor) -> Tensor:
+    """A detector's ``output`` beside the sent ``labels`` ``[K, S]``, with its frames joined."""
+    joined = output.reshape(len(labels), -1, *output.shape[2:])
+    return joined[:, : labels.shape[1]].to(labels.device)

@@ -1,4 +1,4 @@
-"""Monte Carlo error counts for one design at one operating point."""
+"""The bit error rate of one design at one operating point, by counting or by sampling."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,35 +8,40 @@ import torch
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
+from maim_torch.benchmark.importance import error_shares
+from maim_torch.benchmark.scheme import by_use
+from maim_torch.benchmark.statistics import ber_interval, sampled_ber_interval
 from maim_torch.benchmark.work import Work
 from maim_torch.bound import union_bound
-from maim_torch.modulation import labels_to_bits
+from maim_torch.modulation import joint_constellation, labels_to_bits
 from maim_torch.runs.setting import noise_power
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.streams import stream
 
 _FIRST_ROUND = 64  # uses of each channel
 _LONGEST_ROUND = 2**17
-_CHUNK_USES = 2**12
+_ROUND_SAMPLES = 2**13
+_FEWEST_SAMPLES = 32  # of each channel
+_MOST_SAMPLING_ROUNDS = 64
+_PRECISION = 0.01  # one standard deviation, relative to the BER
 
 
 @dataclass(frozen=True)
 class Point:
+    """An estimate over K channels of equal weight."""
+
     snr_db: float
     position_error: float
-    errors: np.ndarray  # [K] bit errors
-    squares: int  # the sum over all uses of their squared number of errors
-    uses: int  # of each channel
-    bits_per_use: int
+    estimator: str
+    bers: np.ndarray  # [K]
+    interval: tuple[float, float]  # of their mean
     bound: np.ndarray | None  # [K]; none if a stage of the scheme breaks it
-
-    @property
-    def bits(self) -> int:
-        return len(self.errors) * self.uses * self.bits_per_use
+    errors: np.ndarray | None = None  # [K], if they were counted ...
+    bits: int | None = None  # ... among this many bits of each channel
 
     @property
     def ber(self) -> float:
-        return float(self.errors.sum() / self.bits)
+        return float(self.bers.mean())
 
 
 @dataclass(frozen=True)
@@ -46,31 +51,78 @@ class Simulation:
     work: Work
 
     def point(self, design: Design, snr_db: float, position_error: float) -> Point:
-        """Run in rounds until the errors or bits suffice.
+        """Importance sampling rests on the bound, so a curve without one is always counted."""
+        scheme, key = design.scheme, f"{design.scheme.key} {snr_db} {position_error}"
 
-        A round gives every channel the same number of uses, so that each has the same weight.
+        def bounds(block: slice) -> list[float]:
+            channels = design.anchors(block).channels.to(self.work.team.device)
+            return union_bound(channels, scheme.modulator.symbols, noise_power(snr_db)).tolist()
+
+        bound = None
+        if scheme.keeps_bound(position_error):
+            bound = np.concatenate(self.work.map(f"bound {key}", bounds, self.source.blocks))
+        if self.config.estimator == "importance" and bound is not None:
+            bers, deviations = self._sample(design, snr_db, bound, key)
+            interval = sampled_ber_interval(bers, deviations)
+            return Point(snr_db, position_error, "importance", bers, interval, bound)
+        errors, squares, uses = self._count(design, snr_db, position_error, key)
+        interval, bits = (
+            ber_interval(errors, squares, uses, scheme.num_bits),
+            uses * scheme.num_bits,
+        )
+        return Point(snr_db, position_error, "count", errors / bits, interval, bound, errors, bits)
+
+    def _sample(
+        self, design: Design, snr_db: float, bound: np.ndarray, key: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel's BER and its standard deviation, in rounds until their sum is precise.
+
+        The channels share a round's samples in proportion to their bounds.
         """
-        config, blocks, count = self.config, self.source.blocks, len(self.source.names)
-        scheme, num_bits = design.scheme, design.scheme.num_bits
-        key = f"{scheme.key} {snr_db} {position_error}"
-        most_uses = max(1, int(config.max_bits // (count * num_bits)))
+        weights = bound / bound.sum() if bound.any() else bound
+        counts = np.ceil(_ROUND_SAMPLES * weights).astype(int).clip(min=_FEWEST_SAMPLES)
+
+        def task(number: int, block: slice) -> list[list[float]]:
+            generator = stream(self.config.seed, "importance", snr_db, number, block.start)
+            symbols, no = design.scheme.modulator.symbols, noise_power(snr_db)
+            constellations = joint_constellation(design.anchors(block).channels, symbols)
+            samples = [
+                error_shares(points, no, count, generator)
+                for points, count in zip(constellations, counts[block].tolist(), strict=True)
+            ]
+            return [[float(each.sum()), float(each.square().sum())] for each in samples]
+
+        sums = np.zeros((len(bound), 2))
+        for number in range(1, _MOST_SAMPLING_ROUNDS + 1):
+            parts = self.work.map(
+                f"sample {key} {number}", partial(task, number), self.source.blocks
+            )
+            sums += np.concatenate(parts)
+            mean, mean_square = sums.T / (number * counts)
+            deviation = np.sqrt((mean_square - mean**2).clip(min=0) / (number * counts - 1))
+            if np.linalg.norm(weights * deviation) <= _PRECISION * (weights @ mean):
+                break
+        return bound * mean, bound * deviation
+
+    def _count(
+        self, design: Design, snr_db: float, position_error: float, key: str
+    ) -> tuple[np.ndarray, int, int]:
+        """Each channel's bit errors, the sum of all uses' squared errors, and each channel's uses.
+
+        It runs in rounds until the errors or bits suffice. A round gives every channel the same
+        number of uses, so that each has the same weight.
+        """
+        config, count = self.config, len(self.source.names)
+        most_uses = max(1, int(config.max_bits // (count * design.scheme.num_bits)))
         errors, squares, uses = np.zeros(count, int), 0, 0
         while errors.sum() < config.min_errors and uses < most_uses:
             more = min(max(_FIRST_ROUND, uses), _LONGEST_ROUND, most_uses - uses)
             task = partial(self._round, design, snr_db, position_error, range(uses, uses + more))
-            parts = self.work.map(f"count {key} {uses}", task, blocks)
+            parts = self.work.map(f"count {key} {uses}", task, self.source.blocks)
             errors += np.concatenate([part["errors"] for part in parts])
             squares += sum(part["squares"] for part in parts)
             uses += more
-        bound = None
-        if scheme.keeps_bound(position_error):
-
-            def bounds(block: slice) -> list[float]:
-                channels = design.anchors(block).channels.to(self.work.team.device)
-                return union_bound(channels, scheme.modulator.symbols, noise_power(snr_db)).tolist()
-
-            bound = np.concatenate(self.work.map(f"bound {key}", bounds, blocks))
-        return Point(snr_db, position_error, errors, squares, uses, num_bits, bound)
+        return errors, squares, uses
 
     def _round(
         self, design: Design, snr_db: float, position_error: float, uses: range, block: slice
@@ -79,16 +131,14 @@ class Simulation:
         key = self.config.seed, "link", snr_db, uses.start, block.start
         scheme, anchors, generator = design.scheme, design.anchors(block), stream(*key)
         no, device = noise_power(snr_db), self.work.team.device
-        limits = (stage.most_uses(anchors) for stage in scheme.links[position_error])
-        step = min([_CHUNK_USES, *filter(None, limits)])
+        step = scheme.most_uses(anchors, position_error)
         errors, squares = torch.zeros(len(anchors.channels), dtype=torch.long), 0
         for start in range(0, len(uses), step):
             shape = len(errors), min(step, len(uses) - start)
             labels = torch.randint(2**scheme.num_bits, shape, generator=generator)
             y, channels = scheme.send(labels, block, anchors, position_error, no, generator)
-            decided = scheme.detect(y.to(device), channels.to(device), no, (*key, start)).cpu()
-            decided = decided.reshape(len(errors), -1)[:, : shape[1]]  # frames are joined again
-            wrong = labels_to_bits(labels ^ decided, scheme.num_bits).sum(-1)
+            decided = scheme.detect(y.to(device), channels.to(device), no, (*key, start))
+            wrong = labels_to_bits(labels ^ by_use(decided, labels), scheme.num_bits).sum(-1)
             errors += wrong.sum(-1)
             squares += int(wrong.square().sum())
         return {"errors": errors.tolist(), "squares": squares}

@@ -22,23 +22,36 @@ def ber_interval(
     bits = count * uses * bits_per_use
     if total == 0:  # a use may lose all its bits at once, so uses are what is counted
         return 0.0, 1 - _TAIL ** (1 / (count * uses))
-    variance = squares - total**2 / (count * uses)  # what the noise alone causes
-    unseen = squares / total
+    noise_variance = squares - total**2 / (count * uses)
+    low, high = _sum_interval(errors, noise_variance, unseen=squares / total)
+    return low / bits, min(1.0, high / bits)
+
+
+def sampled_ber_interval(bers: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
+    """The same from each channel's sampled BER and that estimate's standard deviation."""
+    unit = float(bers.max())  # squares of such small numbers would underflow
+    if unit == 0:
+        return 0.0, 0.0
+    low, high = _sum_interval(bers / unit, float(np.square(deviations / unit).sum()), unseen=0)
+    return low * unit / len(bers), min(1.0, high * unit / len(bers))
+
+
+def _sum_interval(values: np.ndarray, noise_variance: float, unseen: float) -> tuple[float, float]:
+    """Of the sum of the channels' ``values``; the upper limit allows for ``unseen`` more."""
+    count, total, variance = len(values), float(values.sum()), noise_variance
     if count > 1:
         small_sample = (stdtrit(count - 1, 1 - _TAIL) / ndtri(1 - _TAIL)) ** 2
-        variance = max(variance, count * errors.var(ddof=1) * small_sample)
-        unseen = max(unseen, 2 * (errors.max() - errors.mean()))
+        variance = max(variance, count * values.var(ddof=1) * small_sample)
+        unseen = max(unseen, 2 * (values.max() - values.mean()))
 
     def quantile(mean: float, variance: float, level: float) -> float:
-        return (
-            float(gammaincinv(mean**2 / variance, level) * variance / mean)
-            if variance > 0
-            else mean
-        )
+        if variance <= 0:
+            return mean
+        return float(gammaincinv(mean**2 / variance, level) * variance / mean)
 
-    low = quantile(total, variance, _TAIL)
-    high = quantile(total + unseen, variance + unseen**2, 1 - _TAIL)
-    return low / bits, min(1.0, high / bits)
+    return quantile(total, variance, _TAIL), quantile(
+        total + unseen, variance + unseen**2, 1 - _TAIL
+    )
 
 
 def carrying_channels(errors: np.ndarray) -> float:
@@ -48,11 +61,10 @@ def carrying_channels(errors: np.ndarray) -> float:
         >>> carrying_channels(np.array([50, 50, 0, 0]))
         2.0
     """
-    return (
-        float(errors.sum() ** 2 / np.square(errors, dtype=float).sum())
-        if errors.any()
-        else math.inf
-    )
+    if not errors.any():
+        return math.inf
+    shares = errors / errors.sum()
+    return float(1 / np.square(shares).sum())
 
 
 def mean_interval(values: np.ndarray) -> tuple[float | None, float | None]:

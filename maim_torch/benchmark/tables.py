@@ -5,18 +5,21 @@ from typing import Any
 import numpy as np
 
 from maim_torch.averaged import averaged_snr_db
+from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Point
 from maim_torch.benchmark.statistics import (
     RESAMPLES,
-    ber_interval,
     mean_interval,
     resampled_interval,
 )
+from maim_torch.runs.setting import ebn0_db
 from maim_torch.runs.source import ChannelSource
 
 Row = dict[str, Any]
+
+_OPTIONAL = "position_error", "probes", "positions"
 
 
 def _mean(values: np.ndarray | None) -> float | None:
@@ -87,7 +90,7 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
 
 
 def point_row(scheme: Scheme, point: Point) -> Row:
-    low, high = ber_interval(point.errors, point.squares, point.uses, point.bits_per_use)
+    low, high = point.interval
     return {
         "scheme": scheme.name,
         "snr_db": point.snr_db,
@@ -95,10 +98,12 @@ def point_row(scheme: Scheme, point: Point) -> Row:
         "ber_low": low,
         "ber_high": high,
         "bound": _mean(point.bound),
-        "errors": int(point.errors.sum()),
-        "bits": point.bits,
+        "errors": None if point.errors is None else int(point.errors.sum()),
+        "bits": point.bits and point.bits * len(point.bers),
         "position_error": point.position_error,
         "probes": scheme.know.probes,
+        "ebn0_db": ebn0_db(point.snr_db, scheme.num_bits),
+        "estimator": point.estimator,
     }
 
 
@@ -108,20 +113,21 @@ def count_rows(scheme: Scheme, point: Point, source: ChannelSource) -> list[Row]
             "scheme": scheme.name,
             "snr_db": point.snr_db,
             "channel": channel,
-            "errors": int(point.errors[k]),
-            "bits": point.uses * point.bits_per_use,
+            "errors": None if point.errors is None else int(point.errors[k]),
+            "bits": point.bits,
             "bound": _entry(point.bound, k),
             "position_error": point.position_error,
             "probes": scheme.know.probes,
+            "ber": float(point.bers[k]),
         }
         for k, channel in enumerate(source.names)
     ]
 
 
-def drop_unused_columns(*tables: list[Row]) -> None:
+def drop_unused_columns(config: BenchmarkConfig, *tables: list[Row]) -> None:
     """Remove the columns of features that the run does not use."""
     rows = [row for table in tables for row in table]
-    for key in "position_error", "probes", "positions":
-        if not any(row.get(key) for row in rows):
-            for row in rows:
-                row.pop(key, None)
+    unused = [key for key in _OPTIONAL if not any(row.get(key) for row in rows)]
+    for row in rows:
+        for key in unused + ["estimator"] * (config.estimator == "count"):
+            row.pop(key, None)

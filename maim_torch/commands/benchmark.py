@@ -18,6 +18,14 @@ def run(config: BenchmarkConfig, out: str) -> str:
             f"Schemes that use the channel saw only the fit to probes at {config.probe_snr_db:g} "
             "dB, and are judged on the true channel."
         )
+    counted = dict.fromkeys(
+        row["scheme"] for row in results.points if row.get("estimator") == "count"
+    )
+    if counted:
+        notes.append(
+            "Counted, since importance sampling needs anchors, an unimpaired link and the ML "
+            f"detector: {', '.join(counted)}."
+        )
     if config.channels:
         notes.append("Each channel is scaled to unit mean power.")
     notes += [f"Plot: {Path(out, name + '.png')}" for name in results.figures()]

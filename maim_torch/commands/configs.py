@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from maim_torch.runs.options import Options, option
+from maim_torch.runs.options import option
 from maim_torch.runs.setting import Channels, Ports, Signal
 
 
@@ -40,8 +40,3 @@ class DesignConfig(Channels):
     effort: int = option(
         1, "Number of searches for each candidate's anchors.", "COUNT", rule="count"
     )
-
-
-@dataclass(frozen=True, kw_only=True)
-class PlotConfig(Options):
-    """The folder's own configuration says all."""

@@ -1,11 +1,8 @@
 """``maim plot``."""
 
-from pathlib import Path
-
 from maim_torch.benchmark import redraw
-from maim_torch.commands.configs import PlotConfig
+from maim_torch.benchmark.config import View
 
 
-def run(config: PlotConfig, folder: str) -> str:
-    redraw(folder)
-    return f"Plot: {Path(folder, 'ber.png')}\n"
+def run(view: View, folder: str) -> str:
+    return "".join(f"Plot: {path}\n" for path in redraw(folder, **view.values()))

@@ -1,4 +1,4 @@
-"""Curves of error rates, gains and training."""
+"""Curves of error rates, information rates, gains and training."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -24,14 +24,14 @@ def _column(rows: Rows, key: str) -> np.ndarray:
     return np.array([row[key] for row in rows], dtype=float)  # None becomes NaN, and a gap
 
 
-def _draw_curve(axes: Axes, rows: Rows, x: str, style: dict[str, Any], lowest: float) -> Line2D:
+def _draw_curve(axes: Axes, rows: Rows, style: dict[str, Any], lowest: float) -> Line2D:
     """Draw one scheme, and give its entry for the legend."""
-    place, ber, low, high, bound, errors = (
-        _column(rows, key) for key in (x, "ber", "ber_low", "ber_high", "bound", "errors")
+    place, ber, low, high, bound = (
+        _column(rows, key) for key in ("x", "ber", "ber_low", "ber_high", "bound")
     )
     line: dict[str, Any] = style | {"marker": ""}
     markers: dict[str, Any] = style | {"linestyle": ""}
-    seen, thin = errors > 0, {"color": style["color"], "linewidth": 0.5}
+    seen, thin = ber > 0, {"color": style["color"], "linewidth": 0.5}
     axes.plot(place, np.where(bound > 0, bound, np.nan), **line)
     axes.plot(place, np.where(seen, ber, high), **markers)
     axes.vlines(place[seen], np.maximum(low[seen], lowest / 10), high[seen], alpha=0.5, **thin)
@@ -41,14 +41,14 @@ def _draw_curve(axes: Axes, rows: Rows, x: str, style: dict[str, Any], lowest: f
     return Line2D([], [], **(style if np.isfinite(bound).any() else markers))
 
 
-def _close_up(points: Rows) -> tuple[float, float] | None:
-    """The Es/N0 range in which the best curves fall, if the whole plot would crowd them."""
+def _close_up(points: Rows, lowest: float) -> tuple[float, float] | None:
+    """The SNR range in which the best curves fall, if the whole plot would crowd them."""
     falls: dict[str, float] = {}
     for row in points:
         if row["ber"] < 1e-3:
-            falls.setdefault(row["scheme"], row["snr_db"])
+            falls.setdefault(row["scheme"], row["x"])
     best = [snr_db for snr_db in falls.values() if snr_db <= min(falls.values()) + 10]
-    if len(best) < 3 or np.ptp(_column(points, "snr_db")) < 30:
+    if len(best) < 3 or np.ptp(_column(points, "snr_db")) < 30 or lowest < 1e-8:
         return None
     return min(best) - 3.5, max(best) + 1
 
@@ -56,30 +56,53 @@ def _close_up(points: Rows) -> tuple[float, float] | None:
 @styled
 def plot_ber(
     points: Rows,
-    title: str = "",
-    lowest: float = 1e-5,
-    x: str = "snr_db",
-    x_label: str = "$E_s/N_0$ (dB)",
+    title: str,
+    lowest: float,
+    x_label: str,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
 ) -> Figure:
-    """Rows of ``results.csv``: bounds as lines, and simulation as markers with intervals.
+    """Rows of ``results.csv`` against their ``x``: bounds as lines, and simulation as markers.
 
     A point with no errors is drawn as a downward arrow from its upper limit. Where the best
     curves crowd together, a second panel shows them close up.
     """
-    styles, close_up = _styles(points), _close_up(points)
+    styles, close_up = _styles(points), None if xlim or ylim else _close_up(points, lowest)
+    lowest, highest = ylim or (lowest, 1)
     figure, panels = _panels(styles, [2.3, 2.3] if close_up else [3.0])
     for axes in panels:
         handles = [
-            _draw_curve(axes, [row for row in points if row["scheme"] == name], x, style, lowest)
+            _draw_curve(axes, [row for row in points if row["scheme"] == name], style, lowest)
             for name, style in styles.items()
         ]
-        axes.set(yscale="log", ylim=(lowest, 1), xlabel=x_label, ylabel="Bit error rate")
+        axes.set(
+            yscale="log", xlim=xlim, ylim=(lowest, highest), xlabel=x_label, ylabel="Bit error rate"
+        )
     panels[0].set_title(literal(title), wrap=True)
     if close_up:
         panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
     has_bounds = np.isfinite(_column(points, "bound")).any()
     key = "Lines: union bound. " * bool(has_bounds) + "Markers: simulation, 95% interval."
     _legend(figure, handles, styles, key)
+    return figure
+
+
+@styled
+def plot_rates(
+    rates: Rows, title: str, x_label: str, xlim: Sequence[float] | None = None
+) -> Figure:
+    """Rows of ``rates.csv`` against their ``x``, with a panel for each of the two rates."""
+    styles = _styles(rates)
+    figure, panels = _panels(styles, [2.3, 2.3])
+    labels = {"rate": "Mutual information (bit/use)", "bitwise_rate": "Bitwise rate (bit/use)"}
+    for axes, (key, label) in zip(panels, labels.items(), strict=True):
+        handles = []
+        for name, style in styles.items():
+            rows = [row for row in rates if row["scheme"] == name]
+            handles += axes.plot(_column(rows, "x"), _column(rows, key), **style)
+        axes.set(xlim=xlim, ylim=(0, None), xlabel=x_label, ylabel=label)
+    panels[0].set_title(literal(title), wrap=True)
+    _legend(figure, handles, styles, "Means over channels.")
     return figure
 
 

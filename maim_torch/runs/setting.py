@@ -4,6 +4,7 @@ PyTorch is imported where it is used, so that ``--help`` can list these fields w
 """
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, overload
 
@@ -24,6 +25,11 @@ def noise_power(snr_db: None) -> None: ...
 def noise_power(snr_db: float | None) -> float | None:
     """``no`` at an Es/N0 in dB; none for none."""
     return None if snr_db is None else 10 ** (-snr_db / 10)
+
+
+def ebn0_db(snr_db: float, num_bits: int) -> float:
+    """Eb/N0 at an Es/N0, both in dB, for ``num_bits`` uncoded bits per use."""
+    return snr_db - 10 * math.log10(num_bits)
 
 
 @dataclass(frozen=True, kw_only=True)

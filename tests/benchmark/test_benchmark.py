@@ -109,6 +109,7 @@ def test_files_are_written_and_plots_redrawn_from_them(finished, maim, monkeypat
         "bound",
         "errors",
         "bits",
+        "ebn0_db",
     ]
     assert load_results(folder).points == [pytest.approx(row) for row in results.points]
     drawn = (folder / "ber.png").read_bytes()

@@ -27,6 +27,12 @@ class Detect(Stage[Anchors], ABC):
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
         """The joint labels ``[K, S]`` for ``y`` ``[K, S, R]``; ``key`` names any random draws."""
 
+    @abstractmethod
+    def soft(
+        self, y: Tensor, channels: Tensor, no: float, key: object
+    ) -> tuple[Tensor, Tensor | None]:
+        """The LLRs ``[K, S, B]``, and if it has them the labels' log posteriors ``[K, S, 2^B]``."""
+
 
 class Nearest(Detect):
     """The hard decision of one of our detectors."""
@@ -36,6 +42,9 @@ class Nearest(Detect):
 
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
         return self.detector.decide(y, channels)
+
+    def soft(self, y: Tensor, channels: Tensor, no: float, key: object) -> tuple[Tensor, Tensor]:
+        return self.detector(y, channels, no), self.detector.log_posterior(y, channels, no)
 
 
 class Users(Detect):
@@ -61,6 +70,9 @@ class Users(Detect):
             )
 
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
+        return bits_to_labels(self.soft(y, channels, no, key)[0] > 0)
+
+    def soft(self, y: Tensor, channels: Tensor, no: float, key: object) -> tuple[Tensor, None]:
         device = users.home_device(self.detector, y.device)
         inputs = [each.to(device, self.precision, copy=True) for each in (y, channels)]
         with users.isolated("detect", key, device=device), users.evaluating(self.detector):
@@ -72,7 +84,7 @@ class Users(Detect):
             )
         if llrs.isnan().any():
             raise ValueError(f"the detector of {self.name} gave NaN at no = {no:.3g}")
-        return bits_to_labels(llrs > 0)
+        return llrs, None
 
     def fingerprint(self, example: Anchors) -> str | None:
         """Of its code, its weights and its decisions in a trial, which also finds its precision."""
