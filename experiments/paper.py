@@ -4,19 +4,28 @@ python experiments/paper.py --out runs/paper --figures docs/figures   # or: make
 """
 
 import argparse
+import time
+from functools import partial
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.optimize import brentq
 
 import maim_torch as mt
-from maim_torch.benchmark import Results, load_results
+from maim_torch.averaged import crossings
+from maim_torch.benchmark import BenchmarkConfig, Results, load_results, run_benchmark
+from maim_torch.benchmark.statistics import RESAMPLES, mean_interval, resampled_interval
 from maim_torch.cli import main as maim
+from maim_torch.geometry import at_ports, farthest_points
 from maim_torch.plots import plot_anchors, plot_constellation, plot_ports, save_figure
 from maim_torch.runs.files import write_atomically
 from maim_torch.runs.streams import stream
 from maim_torch.runs.tables import aligned_text
+from maim_torch.selectors.classical import JointDistance
+from maim_torch.selectors.fading_costs import FadingCosts
 
 PLOTS = ["paper_l6", "paper_l12", "paper_rho07", "paper_rho08", "paper_qam32", "paper_n128"]
 # The paper's claims compare these; with one seed they share their paths wherever L is the same.
@@ -27,7 +36,6 @@ CHANGES = [
     ("paper_qam32", "paper_n128"),
 ]
 RIVALS = [(4, 2), (4, 3), (4, 5), (3, 2), (3, 5), (5, 2)]
-RESAMPLES = 1000
 
 
 def pictures(folder: Path) -> None:
@@ -47,33 +55,92 @@ def pictures(folder: Path) -> None:
 
 def similarity() -> None:
     step, origin = mt.port_spacing(0.3, 0.9), torch.zeros(1, 2)
+    neighbors = step * torch.tensor([[1.0, 0], [0, 1], [1, 1], [1, -1]])
     paths = mt.sample_paths(100_000, generator=stream("similarity"))
-    values = mt.port_similarity(paths, origin, step * torch.eye(2), 0.3)
-    along_x, along_y = values.real.mean(0).tolist()
-    low, high = values.real.mean(1).quantile(torch.tensor([0.025, 0.975])).tolist()
+    values = mt.port_similarity(paths, origin, neighbors, 0.3).real
+    along_x, along_y, diagonal, _ = values.mean(0).tolist()
+    low, high = values.mean(1).quantile(torch.tensor([0.025, 0.975])).tolist()
     print(
-        f"Similarity of adjacent ports: real part {values.real.mean():.4f} ({along_x:.4f} along x, "
-        f"{along_y:.4f} along y; 95% of channels in {low:.4f} to {high:.4f}), "
-        f"magnitude {values.abs().mean():.4f}"
+        f"Similarity of adjacent ports: {values.mean():.4f} ({along_x:.4f} along x, {along_y:.4f} "
+        f"along y, {diagonal:.4f} diagonally; 95% of channels in {low:.4f} to {high:.4f})"
     )
 
 
-def crossing(results: Results, scheme: str) -> np.ndarray:
-    """The Es/N0 where the channel-averaged bound is 1e-3, then the same on resampled channels."""
+def crossing(results: Results, scheme: str, key: str = "bound", level: float = 1e-3) -> np.ndarray:
+    """The Es/N0 where the mean ``key`` is ``level``, then the same on resampled channels."""
     rows = [row for row in results.counts if row["scheme"] == scheme]
     snr_db = np.unique([row["snr_db"] for row in rows])
-    bounds = np.reshape([row["bound"] for row in rows], (len(snr_db), -1))
-    count = bounds.shape[1]
-    # The same resamples for every scheme and setting, so that differences are paired.
-    weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    curves = -np.log(np.vstack([np.ones(count), weights]) @ bounds.T / count + 1e-300)
-    # The log bound is nearly straight in the linear SNR.
-    linear = [np.interp(-np.log(1e-3), curve, 10 ** (snr_db / 10)) for curve in curves]
-    return 10 * np.log10(linear)
+    values = np.reshape([row[key] for row in rows], (len(snr_db), -1))
+    return crossings(snr_db, values, RESAMPLES, level)
+
+
+def qam_baselines(out: Path) -> None:
+    """Scheme 6's gap to QAM as the SNR grows, and what the other reading of that QAM would need."""
+    settings = {"schemes": ["scheme6"], "baselines": ["qam"], "num_paths": 6, "num_channels": 600}
+    config = BenchmarkConfig(**settings, snr_start=18, estimator="importance", target_ber=1e-7)
+    results = run_benchmark(config, out / "gap")
+    for level in 1e-3, 1e-4, 1e-5:
+        gap = crossing(results, "scheme6", "ber", level) - crossing(results, "qam", "ber", level)
+        print(f"At L = 6 and a BER of {level:g}, Scheme 6 is {with_interval(gap)} dB behind QAM")
+
+    def bound_excess(snr_db: float, order: int) -> float:
+        costs = FadingCosts.build(mt.qam(order), 1, torch.tensor([10 ** (-snr_db / 10)]))
+        return float(costs.bound(torch.ones(1, 1, 1) + 0j)) - 1e-3
+
+    for order in 64, 512:
+        snr_db = brentq(bound_excess, 20, 90, (order,))
+        print(f"{order}-QAM at a fixed Rayleigh port: the mean bound is 1e-3 at {snr_db:.1f} dB")
+
+
+def all_ports(out: Path) -> None:
+    """Ten bits per use on 16 × 16 ports: by indexing all, or 16 of them."""
+    shared = {
+        "half_width": 0.23,
+        "snr_db": [30, 40, 50],
+        "estimator": "importance",
+        "baselines": [],
+    }
+    designs = {
+        "all_ports": {"anchors": 256, "order": 4, "schemes": ["scheme2"]},
+        "few_ports": {"anchors": 16, "order": 64, "alphabet": "psk", "schemes": ["scheme6"]},
+    }
+    for name, design in designs.items():
+        points = run_benchmark(BenchmarkConfig(**shared, **design), out / name).points
+        print(name, ", ".join(f"{row['ber']:.1e} at {row['snr_db']:g} dB" for row in points))
+
+
+def scheme6_start() -> None:
+    """Scheme 6 from the strongest port, as we run it, against Scheme 6 from Scheme 5's start."""
+    region, symbols = mt.Region.grid(correlation=0.7), mt.qam(4)
+    h = mt.MAChannel(region)(mt.sample_paths(300, generator=stream("start")))
+    first, distance = (
+        mt.make_selector("scheme5", None, 1, symbols)(h).ports,
+        JointDistance(h, symbols),
+    )
+    other = at_ports(h, farthest_points(h, 16, first[:, 0], lambda anchor: distance(anchor)[:, 0]))
+    ours = mt.make_selector("scheme6", None, 16, symbols)(h).channels
+    loss = (mt.required_snr_db(other, symbols) - mt.required_snr_db(ours, symbols)).numpy()
+    low, high = mean_interval(loss)
+    print(f"Scheme 5's start costs Scheme 6 {loss.mean():.3f} dB [{low:.3f}, {high:.3f}]")
+
+
+def complexity() -> None:
+    """Each scheme's time against the number of ports Q, and the power of Q that fits it."""
+    regions = [mt.Region.grid(half_width) for half_width in (0.5, 1.0, 2.0)]
+    sizes = [len(region.positions) for region in regions]
+    for number in range(3, 7):
+        count, times = 1 if number == 5 else 32, []
+        for region in regions:
+            h = mt.MAChannel(region)(mt.sample_paths(count, generator=stream("complexity")))
+            select = partial(mt.make_selector(f"scheme{number}", region, 16, mt.qam(4)), h)
+            times.append(min(repeat(select, timer=time.process_time, repeat=3, number=1)) / count)
+        listed = ", ".join(f"{1e3 * each:.2g}" for each in times)
+        power = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+        print(f"Scheme {number}: {listed} ms at {sizes} ports, as Q^{power:.1f}")
 
 
 def with_interval(values: np.ndarray) -> str:
-    return "{:.1f} [{:.1f}, {:.1f}]".format(values[0], *np.quantile(values[1:], [0.025, 0.975]))
+    return "{:.1f} [{:.1f}, {:.1f}]".format(values[0], *resampled_interval(values[1:]))
 
 
 def claims(runs: dict[str, Results]) -> None:
@@ -117,6 +184,10 @@ def main(out: Path, figures: Path) -> None:
         write_atomically(figures / f"{name}.png", (out / name / "ber.png").read_bytes())
     pictures(figures)
     similarity()
+    qam_baselines(out)
+    all_ports(out)
+    scheme6_start()
+    complexity()
     claims({name: load_results(out / name) for name in PLOTS})
 
 
@@ -124,4 +195,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="the benchmarks' folders")
     parser.add_argument("--figures", type=Path, required=True)
+    torch.set_num_threads(1)
     main(**vars(parser.parse_args()))

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maim_torch.bound import required_snr_db, union_bound
+from maim_torch.bound import TARGET_BER, required_snr_db, union_bound
 
-_TARGET = 1e-3
 _STEP_DB = 1.5
 _FINE_STEPS = 16
 _BEYOND_FINITE_DB = 45.0  # how far to look where some channel never meets the target
@@ -27,7 +26,7 @@ def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np
         >>> averaged_snr_db(torch.ones(3, 1, 1) + 0j, qam(2)).round(2).tolist()
         [6.79]
     """
-    each = required_snr_db(channels, symbols, _TARGET).detach().cpu().numpy()
+    each = required_snr_db(channels, symbols).detach().cpu().numpy()
     finite = each[np.isfinite(each)]
     if not len(finite):
         return np.full(1 + resamples, np.inf)
@@ -38,7 +37,9 @@ def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np
     return crossings(snr_db, bounds.cpu().numpy().astype(float), resamples)
 
 
-def crossings(snr_db: np.ndarray, bounds: np.ndarray, resamples: int) -> np.ndarray:
+def crossings(
+    snr_db: np.ndarray, bounds: np.ndarray, resamples: int, target: float = TARGET_BER
+) -> np.ndarray:
     """The same from each channel's ``bounds`` ``[G, K]`` at the rising ``snr_db`` ``[G]``."""
     from scipy.interpolate import CubicSpline  # slow to import, and few programs need it
 
@@ -51,7 +52,7 @@ def crossings(snr_db: np.ndarray, bounds: np.ndarray, resamples: int) -> np.ndar
         )
     fine = np.linspace(snr_db[0], snr_db[-1], _FINE_STEPS * len(snr_db))
     curves = CubicSpline(snr_db, _straightened(np.vstack(means)), axis=1)(fine)
-    level = _straightened(np.array(_TARGET))
+    level = _straightened(np.array(target))
     rising = np.maximum.accumulate(curves, 1)
     return np.array([np.interp(level, curve, fine, right=np.inf) for curve in rising])
 

@@ -21,6 +21,8 @@ from maim_torch.checks import (
 from maim_torch.geometry import squared_norm
 from maim_torch.modulation import hamming_table, joint_constellation
 
+TARGET_BER = 1e-3  # at which required SNRs are taken
+
 _CPU_CHUNK_PAIRS = 2**19  # to stay in the cache
 _DEVICE_CHUNK_PAIRS = 2**23  # to launch few kernels
 
@@ -190,10 +192,11 @@ def _newton_step(squared: Tensor, weights: Tensor, snr: Tensor, target: float) -
     return (bound / target).log() * (snr * bound / fall).detach()
 
 
-def required_snr_db(channels: Tensor, symbols: Tensor, target: float = 1e-3) -> Tensor:
-    """The Es/N0 in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
+def required_snr_db(channels: Tensor, symbols: Tensor, target: float = TARGET_BER) -> Tensor:
+    """1/``no`` in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
 
-    It is infinite where coinciding points alone exceed the target. It has first derivatives only.
+    That is Es/N0 only for symbols of unit mean energy. It is infinite where coinciding points alone
+    exceed the target, and has first derivatives only.
 
     Example:
         >>> from maim_torch import qam

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from maim_torch.averaged import averaged_snr_db
+from maim_torch.bound import TARGET_BER
 from maim_torch.checks import describe
 from maim_torch.geometry import at_ports
 from maim_torch.region import Region
@@ -22,7 +23,6 @@ from maim_torch.selectors.trainable import AnchorPlot, Examples, Recipe, Trainab
 _ENTROPY_BONUS = (0.1, 0.003)  # at the first and the last step
 _RELABEL_EVERY = 10
 _EXPECTED_GAIN_DB = 1.0
-_TARGET = 1e-3
 _SAME_PLACE = 1e-4  # wavelengths
 _BATCHES, _BATCH_VALUES = 8, 2**20
 
@@ -130,7 +130,7 @@ class FixedSelector(TrainableSelector):
         while high_db - low_db > 0.05:
             middle_db = (low_db + high_db) / 2
             self._no = 10 ** (-middle_db / 10)
-            is_short = self._costs().bound(plain) > _TARGET
+            is_short = self._costs().bound(plain) > TARGET_BER
             low_db, high_db = (middle_db, high_db) if is_short else (low_db, middle_db)
         self._no *= 10 ** (_EXPECTED_GAIN_DB / 10)
 
@@ -171,6 +171,10 @@ class FixedSelector(TrainableSelector):
         plot = AnchorPlot(region, examples.validation[0], ports, "Fixed anchors, over one channel")
         return {"anchors.csv": rows, "anchors.png": plot}
 
+    def searched(self, ports: Tensor) -> Tensor:
+        """Local search from ``ports`` ``[N]``, on the channels given to :meth:`prepare`."""
+        return descend(self._costs(), self._features, ports[None].to(self._features.device))[0]
+
     def _costs(self) -> FadingCosts:
         symbols = self.symbols.detach().to(self._features)
         no = symbols.real.new_full((1,), self._no)
@@ -185,7 +189,7 @@ class FixedSelector(TrainableSelector):
             likeliest.append(row.argmax())
             logits[:, likeliest[-1]] = -torch.inf
         start = in_label_order(torch.stack(likeliest)[None], self.network.labels[None])
-        self.network.ports.copy_(descend(self._costs(), self._features, start)[0])
+        self.network.ports.copy_(self.searched(start[0]))
         self._has_learned = False
 
 

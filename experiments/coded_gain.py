@@ -1,0 +1,44 @@
+"""The selectors' gains for a coded link: in the Es/N0 that three quarters of the full rate needs.
+
+python experiments/coded_gain.py --out runs/coded
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from maim_torch.benchmark import BenchmarkConfig, Results, run_benchmark
+from maim_torch.runs.tables import aligned_text
+
+SCHEMES = ["scheme2", "scheme6", "scheme6+refine", "learned"]
+BITS = 0.75 * 6
+
+
+def needed_snr_db(results: Results, scheme: str, key: str) -> float:
+    rows = [row for row in results.rates if row["scheme"] == scheme]
+    return float(np.interp(BITS, [row[key] for row in rows], [row["snr_db"] for row in rows]))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    out = parser.parse_args().out
+    torch.set_num_threads(1)
+    for receivers in 1, 2:
+        settings = {"schemes": SCHEMES, "baselines": ["qam_best_mean"], "num_receivers": receivers}
+        sweep = {"snr_start": -4, "snr_stop": 20, "snr_step": 1, "estimator": "importance"}
+        results = run_benchmark(
+            BenchmarkConfig(**settings, **sweep, rates=True), out / f"r{receivers}"
+        )
+        rows = [
+            {f"gain in dB, R = {receivers}": row["scheme"], "uncoded": row["gain_db"]}
+            | {
+                key: needed_snr_db(results, "scheme6", key)
+                - needed_snr_db(results, row["scheme"], key)
+                for key in ("rate", "bitwise_rate")
+            }
+            for row in results.summary
+        ]
+        print(aligned_text(rows, {key: key for key in rows[0]}))

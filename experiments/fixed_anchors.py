@@ -1,0 +1,52 @@
+"""What learning fixed anchors gains over Scheme 2, beside plain search on the same averaged bound.
+
+python experiments/fixed_anchors.py --out runs/fixed
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import torch
+
+import maim_torch as mt
+from maim_torch.averaged import averaged_snr_db
+from maim_torch.benchmark.statistics import RESAMPLES, resampled_interval
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text
+from maim_torch.training import TrainConfig, train
+
+SETTINGS = [(0.15, 8), (0.15, 16), (1.0, 16)]  # half width and anchors
+UNSEEN = 40_000
+
+
+def measure(half_width: float, anchors: int, out: Path) -> dict[str, str]:
+    config = TrainConfig(selector="fixed", half_width=half_width, anchors=anchors, num_receivers=4)
+    start = time.process_time()
+    module = train(config, out / f"{half_width}-{anchors}")
+    seconds, region = time.process_time() - start, config.grid()
+    plain, selector = region.center_ports(anchors), module.best
+    paths = config.draw_paths((UNSEEN,), stream("unseen"))
+
+    def snr_db(ports: torch.Tensor):
+        channels = mt.MAChannel(region).at(paths, region.positions[ports])
+        return averaged_snr_db(channels, mt.qam(4), RESAMPLES)
+
+    reference = snr_db(plain)
+    row = {"setting": f"{len(region.positions)} ports, N = {anchors}"}
+    for name, ports in (
+        ("fixed", selector.network.ports),
+        ("search alone", selector.searched(plain)),
+    ):
+        gain = reference - snr_db(ports)
+        row[name] = "{:.2f} [{:.2f}, {:.2f}]".format(gain[0], *resampled_interval(gain[1:]))
+    return row | {"training (s)": f"{seconds:.0f}"}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    out = parser.parse_args().out
+    torch.set_num_threads(1)
+    rows = [measure(*setting, out) for setting in SETTINGS]
+    print(aligned_text(rows, {key: key for key in rows[0]}))

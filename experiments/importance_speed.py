@@ -1,0 +1,55 @@
+"""Importance sampling against counting at equal accuracy, for Scheme 6 on 100 headline channels.
+
+python experiments/importance_speed.py
+
+The accuracy is the spread of repeated estimates on the same channels. Counting is timed for 4e6
+bits, and scaled to the bits that it needs for that spread.
+"""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from maim_torch.benchmark import BenchmarkConfig
+from maim_torch.benchmark.design import make_design
+from maim_torch.benchmark.lineup import reference_scheme
+from maim_torch.benchmark.simulate import Simulation
+from maim_torch.benchmark.work import Work
+from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.tables import aligned_text
+from maim_torch.runs.team import Team
+
+REPEATS = 24
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    config, work = BenchmarkConfig(min_errors=10**9), Work(Team(), None)
+    source = ChannelSource(config, 100, 100, "benchmark")
+    design = make_design(reference_scheme(config, source), source, work, lambda _: None)
+
+    def timed(snr_db: float, **settings: object) -> tuple[float, float]:
+        simulation, start = (
+            Simulation(replace(config, **settings), source, work),
+            time.process_time(),
+        )
+        return simulation.point(design, snr_db, 0.0).ber, time.process_time() - start
+
+    rows = []
+    for snr_db in 0, 10, 20, 24, 28, 31, 33:
+        runs = [timed(snr_db, estimator="importance", seed=seed) for seed in range(REPEATS)]
+        bers, seconds = np.array(runs).T
+        spread = bers.std(ddof=1) / bers.mean()
+        # No credit is taken for more than the promised accuracy, and errors count as independent.
+        counting = timed(snr_db)[1] / config.max_bits / (bers.mean() * max(spread, 0.01) ** 2)
+        rows.append(
+            {
+                "Es/N0 (dB)": snr_db,
+                "BER": f"{bers.mean():.1e}",
+                "spread": f"{spread:.2%}",
+                "seconds": float(np.median(seconds)),
+                "counting takes": f"{counting / np.median(seconds):.2g}×",
+            }
+        )
+    print(aligned_text(rows, {key: key for key in rows[0]}))

@@ -1,0 +1,54 @@
+"""How often the BER's 95% interval holds the true mean over channels.
+
+python experiments/interval_coverage.py
+
+A large set of channels stands for the whole law. Samples of it are "simulated" by drawing each
+channel's errors at its bound, in the benchmark's rounds of doubling length.
+"""
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+
+import maim_torch as mt
+from maim_torch.benchmark.statistics import ber_interval
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text
+
+REGION, SYMBOLS, BITS = mt.Region.grid(correlation=0.7), mt.qam(4), 6
+CASES = [("scheme6", 1e-3), ("scheme6", 3e-5), ("scheme2", 2e-3), ("scheme2", 2e-4)]
+BATCHES, SAMPLES, MIN_ERRORS = 40, 1000, 200
+
+
+def bounds_with_mean(name: str, level: float) -> np.ndarray:
+    select, channel = mt.make_selector(name, REGION, 16, SYMBOLS), mt.MAChannel(REGION)
+    paths = (mt.sample_paths(200, generator=stream("coverage", n)) for n in range(BATCHES))
+    anchors = torch.cat([select(channel(each)).channels for each in paths])
+
+    def bounds(snr_db: float) -> np.ndarray:
+        return mt.union_bound(anchors, SYMBOLS, 10 ** (-snr_db / 10)).numpy().astype(float)
+
+    return bounds(brentq(lambda snr_db: bounds(snr_db).mean() - level, 10, 70, xtol=0.01))
+
+
+def covers(bounds: np.ndarray, count: int, random: np.random.Generator) -> bool:
+    sample, errors, uses = random.choice(bounds, count), np.zeros(count, int), 0
+    most_uses = 4_000_000 // (count * BITS)
+    while errors.sum() < MIN_ERRORS and uses < most_uses:
+        more = min(max(64, uses), most_uses - uses)
+        errors += random.poisson(sample * more * BITS)
+        uses += more
+    low, high = ber_interval(errors, errors.sum(), uses, BITS)
+    return low <= bounds.mean() <= high
+
+
+if __name__ == "__main__":
+    rows, random = [], np.random.default_rng(0)
+    for name, level in CASES:
+        bounds = bounds_with_mean(name, level)
+        row = {"scheme and mean BER": f"{name} at {level:g}"}
+        for count in 20, 100, 400:
+            share = np.mean([covers(bounds, count, random) for _ in range(SAMPLES)])
+            row[f"{count} channels"] = f"{share:.0%}"
+        rows.append(row)
+    print(aligned_text(rows, {key: key for key in rows[0]}))
