@@ -1,6 +1,8 @@
 """Detector speed and memory, as ratios to Sionna and komm within one run.
 
-python experiments/detector_speed.py [--threads 1] [--skip-compiled]   # needs the peers extra
+python experiments/detector_speed.py [--device cuda] [--threads 1] [--skip-compiled]
+
+It needs the peers extra.
 """
 
 import argparse
@@ -14,42 +16,63 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import maim_torch as mt
+from maim_torch.detectors.chunks import Block, run_whole
+from maim_torch.detectors.plans import direct_plan
+from maim_torch.detectors.search import FullSearch
 from maim_torch.modulation import joint_constellation
 
 Call = Callable[[], object]
+REGION = mt.Region.grid()  # in float64, so it stays on the CPU
+CELLS, ANCHORS = REGION.cells(16), REGION.center_ports(16)
+
+
+def use_device(device: torch.device) -> None:
+    if device.type != "cpu":  # a default device adds Python work to every call
+        torch.set_default_device(device)
+
+
+def finish() -> None:
+    """Wait for the device, whose kernels run after their calls have returned."""
+    device = torch.get_default_device()
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
 
 
 def fastest(*calls: Call) -> list[float]:
     """Each call's best time. The calls take turns, so a busy machine slows them alike."""
+    for call in calls:  # the first call may compile
+        call()
+    finish()
     best, start, rounds = [float("inf")] * len(calls), time.perf_counter(), 0
     while rounds < 4 or time.perf_counter() < start + 2:
         rounds += 1
         for index, call in enumerate(calls):
             began = time.perf_counter()
             call()
+            finish()
             best[index] = min(best[index], time.perf_counter() - began)
     return best
 
 
 def compare(name: str, ours: Call, theirs: Call) -> None:
     own, other = fastest(ours, theirs)
-    print(f"{name:62} {1e3 * own:8.2f} ms {1e3 * other:8.2f} ms {other / own:6.1f}×", flush=True)
+    print(f"{name:70} {1e3 * own:8.2f} ms {1e3 * other:8.2f} ms {other / own:6.1f}×", flush=True)
 
 
 def link(order: int, uses: int, no: float) -> tuple[Tensor, Tensor, Tensor]:
-    symbols, h = mt.qam(order), mt.MAChannel(mt.Region.grid())(mt.sample_paths())
+    symbols, h = mt.qam(order), mt.MAChannel(REGION)(mt.sample_paths())
     channels = mt.make_selector("scheme6", None, 16, symbols)(h).channels
     bits = torch.randint(2, (uses, mt.bits_per_use(16, order)))
     return symbols, channels, mt.awgn(mt.Modulator(symbols)(bits, channels), no)
 
 
-def scheme1_link(uses: int, no: float) -> tuple[mt.Region, Tensor, Tensor]:
-    region = mt.Region.grid()
-    h = mt.MAChannel(region)(mt.sample_paths(num_receivers=4))
-    modulator = mt.Modulator(mt.qam(4), region.cells(16))
-    return region, h, mt.awgn(modulator(torch.randint(2, (uses, 6)), h), no)
+def scheme1_link(uses: int, no: float) -> tuple[Tensor, Tensor]:
+    h = mt.MAChannel(REGION)(mt.sample_paths(num_receivers=4))
+    modulator = mt.Modulator(mt.qam(4), CELLS)
+    return h, mt.awgn(modulator(torch.randint(2, (uses, 6)), h), no)
 
 
 def with_backward(detect: Callable[[Tensor], Tensor], y: Tensor) -> None:
@@ -62,11 +85,13 @@ def against_sionna(order: int, uses: int, snr_db: int, compiled: bool) -> None:
     no = 10 ** (-snr_db / 10)
     symbols, channels, y = link(order, uses, no)
     joint = joint_constellation(channels, symbols)[:, 0]
-    points = Constellation("custom", mt.bits_per_use(16, order), points=joint, normalize=False)
+    num_bits, device = mt.bits_per_use(16, order), str(y.device)
+    points = Constellation("custom", num_bits, points=joint, normalize=False, device=device)
     case = f"{len(joint)} points, {uses} uses, {snr_db} dB"
     for method in "maxlog", "app":
         ours = partial(mt.MLDetector(symbols, method), channels=channels, no=no)
-        theirs = partial(Demapper(method, constellation=points), no=torch.tensor(no))
+        demapper = Demapper(method, constellation=points, device=device)
+        theirs = partial(demapper, no=torch.tensor(no))
         compare(f"{case}: {method}", partial(ours, y), partial(theirs, y[:, 0]))
     compare(
         f"{case}: app, forward and backward",
@@ -75,10 +100,12 @@ def against_sionna(order: int, uses: int, snr_db: int, compiled: bool) -> None:
     )
     if compiled:
         torch.compiler.reset()
+        ours, theirs = torch.compile(ours, fullgraph=True), torch.compile(theirs)
+        compare(f"{case}: app, both compiled", partial(ours, y), partial(theirs, y[:, 0]))
         compare(
-            f"{case}: app, Sionna compiled",
-            partial(ours, y),
-            partial(torch.compile(theirs), y[:, 0]),
+            f"{case}: the same, forward and backward",
+            partial(with_backward, ours, y),
+            partial(with_backward, theirs, y[:, 0]),
         )
 
 
@@ -86,12 +113,12 @@ def against_komm(order: int, uses: int) -> None:
     import komm
 
     symbols, channels, y = link(order, uses, 0.01)
-    peer = komm.Constellation(joint_constellation(channels, symbols).numpy())
+    peer = komm.Constellation(joint_constellation(channels, symbols).cpu().numpy())
     ours = partial(mt.MLDetector(symbols).decide, y, channels)
     compare(
         f"{16 * order} points, {uses} uses: decide, komm",
         ours,
-        partial(peer.closest_indices, y[:, 0].numpy()),
+        partial(peer.closest_indices, y[:, 0].cpu().numpy()),
     )
 
 
@@ -110,10 +137,10 @@ def training_shape() -> None:
 
 def shortlists() -> None:
     no = 10**-2.5
-    region, h, y = scheme1_link(20000, no)
-    symbols, cells = mt.qam(4), region.cells(16)
+    h, y = scheme1_link(20000, no)
+    symbols, cells, anchors = mt.qam(4), CELLS.to(y.device), ANCHORS.to(y.device)
     full, cluster = mt.MLDetector(symbols, cells=cells), mt.ClusterDetector(symbols, cells)
-    two_stage = mt.TwoStageDetector(symbols, cells, region.center_ports(16), top_k=2)
+    two_stage = mt.TwoStageDetector(symbols, cells, anchors, top_k=2)
     for name, detector in ("two-stage, K = 2", two_stage), ("cluster", cluster):
         compare(f"{name}: LLRs, full ML", partial(detector, y, h, no), partial(full, y, h, no))
         compare(
@@ -131,39 +158,94 @@ def shortlists() -> None:
     )
 
 
-def peak_megabytes(case: str) -> float:
+def single_precision_errors() -> None:
+    """The worst error of the plan that runs off the CPU, relative to max(1, |LLR|)."""
+    for snr_db in 10, 30, 40, 50:
+        no, worst = 10 ** (-snr_db / 10), torch.zeros(2, device="cpu")
+        for order in 10 * (4, 32):
+            # Unselected anchors crowd the points, so that small LLRs occur at a high SNR too.
+            symbols, channels = mt.qam(order), torch.randn(16, 1, dtype=torch.complex64)
+            joint = joint_constellation(channels, symbols)
+            received = mt.awgn(joint.repeat(4096 // len(joint), 1), no)
+            neighbors = (joint - joint.T).abs().fill_diagonal_(torch.inf).argmin(1)
+            for kind, y in enumerate([received, (joint + joint[neighbors]) / 2]):
+                noise = torch.full((1, len(y), 1), no)
+                block = Block(channels[None], symbols, torch.view_as_real(y.T), noise, None)
+                llr = run_whole(direct_plan(FullSearch(None, []), "app", block), block)[0].cpu()
+                exact = mt.MLDetector(symbols.cpu())(y.cpu().cdouble(), channels.cpu(), no)
+                error = ((llr - exact).abs() / exact.abs().clamp(min=1)).max()
+                worst[kind] = max(worst[kind], error)
+        print(f"error at {snr_db} dB: {worst[0]:.0e} received, {worst[1]:.0e} between neighbors")
+
+
+def count_kernels() -> None:
+    """The operations other than views, for 262,144 uses at 64 points on the meta device."""
+    counts = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            result = operation(*args, **kwargs or {})
+            counts[-1] += not operation.is_view and isinstance(result, Tensor | tuple)
+            return result
+
+    detector = mt.MLDetector(mt.qam(4)).to("meta")
+    y, channels = (
+        torch.empty(size, 1, dtype=torch.complex64, device="meta", requires_grad=True)
+        for size in (262144, 16)
+    )
+    with Counter():
+        counts.append(0)
+        loss = detector(y, channels, 0.1).sum()
+        counts.append(0)
+        loss.backward()
+    print(f"kernels off the CPU: {counts[0]} forward, {counts[1]} backward")
+
+
+def peak_megabytes(case: str, device: torch.device) -> float:
     """The growth of a fresh process's peak memory over inputs, forward and backward."""
     detector_class, unit = mt.MLDetector, 2**20 if sys.platform == "darwin" else 2**10
+    use_device(device)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if case.startswith("Scheme 1"):
-        region, channels, y = scheme1_link(20000, 0.01)
-        detector = detector_class(mt.qam(4), cells=region.cells(16))
+        channels, y = scheme1_link(20000, 0.01)
+        detector = detector_class(mt.qam(4), cells=CELLS.to(device))
     else:
         symbols, channels, y = link(32, 1000, 0.01)
         detector, y = detector_class(symbols), y.repeat(1000, 1)
     with_backward(partial(detector, channels=channels.requires_grad_(), no=0.01), y)
+    if device.type != "cpu":
+        return torch.accelerator.max_memory_allocated(device) / 2**20
     return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / unit
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda or mps")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--skip-compiled", action="store_true", help="it needs a C++ compiler")
     arguments = parser.parse_args()
+    device, accelerator = arguments.device, torch.accelerator.current_accelerator(True)
+    if device.type not in ("cpu", accelerator and accelerator.type):
+        parser.error(f"--device {device} is not available here")
+    use_device(device)
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
     # First, since a child inherits the peak that its parent has reached.
     for case in "512 points, a million uses", "Scheme 1, 4489 ports, 20000 uses":
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            print(f"{case}: {fresh.submit(peak_megabytes, case).result():.0f} MB beyond the import")
-    print(f"{'':62} {'ours':>11} {'the other':>11}  ratio")
+            megabytes = fresh.submit(peak_megabytes, case, device).result()
+        print(f"{case}: {megabytes:.0f} MB beyond the import")
+    print(f"{'':70} {'ours':>11} {'the other':>11}  ratio")
     for order, long in (4, 65536), (32, 8192):
         for uses in long, 1000:
             for snr_db in 10, 30:
-                against_sionna(order, uses, snr_db, uses == long and not arguments.skip_compiled)
+                compiled = snr_db == 10 and not arguments.skip_compiled
+                against_sionna(order, uses, snr_db, compiled)
         against_komm(order, long)
     training_shape()
     shortlists()
+    count_kernels()
+    single_precision_errors()
 
 
 if __name__ == "__main__":

@@ -11,20 +11,11 @@ from torch.testing import assert_close
 
 import maim_torch as mt
 from tests import reference
+from tests.graphs import one_graph, seeded
 from tests.helpers import C128, SMALL
 
 QPSK = mt.qam(4, dtype=C128)
 CELLS = torch.tensor([1, 0, 1, 0, 1])
-
-
-def one_graph(function, **options):
-    torch.compiler.reset()
-    return torch.compile(function, fullgraph=True, **{"backend": "aot_eager"} | options)
-
-
-def seeded(function, *arguments):
-    torch.manual_seed(1)
-    return function(*arguments)
 
 
 class Link(nn.Module):
@@ -67,7 +58,7 @@ def test_a_new_noise_power_needs_no_new_graph(number):
         channels = channel(mt.sample_paths(2, dtype=C128))
         return mt.awgn(channels, no), mt.log_union_bound(channels, QPSK, no)
 
-    compiled = one_graph(step)
+    compiled = one_graph(step, backend="eager" if number is np.float64 else "aot_eager")
     compiled(number(0.1)), compiled(number(0.2))
     with torch.compiler.set_stance("fail_on_recompile"):
         assert_close(seeded(compiled, number(0.3)), seeded(step, 0.3))

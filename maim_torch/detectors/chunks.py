@@ -1,122 +1,167 @@
 """Runs a detector chunk by chunk, so that memory does not grow with uses × points."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from maim_torch.detectors.scores import CHUNK_SCORES
 
-Tables = tuple[Tensor, ...]
+class Block(NamedTuple):
+    """A detector's inputs: K channels with S uses each."""
+
+    channels: Tensor  # [K, N, R]
+    symbols: Tensor  # [M]
+    y: Tensor  # [K, S, 2R], real
+    no: Tensor  # [K, S, 1]
+    prior: Tensor | None  # [K, S, B]
+
+
+def _cut(values: Tensor | None, *spans: range) -> Any:
+    """A new view of ``values`` on the ``spans`` of its leading axes; None stays None."""
+    if values is None:
+        return None
+    for axis, span in enumerate(spans):
+        values = values.narrow(axis, span.start, len(span))  # batched gradients cannot be sliced
+    return values
+
+
+def _spans(length: int, step: int) -> list[range]:
+    return [range(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+class Shortcut(NamedTuple):
+    """A quicker way through a chunk. Either function may decline by giving None."""
+
+    # From the table, y, no and prior to the result, without gradients.
+    evaluate: Callable[..., Tensor | None]
+    # From those and the result's gradient to tensors made from them, each with its gradient.
+    pull_back: Callable[..., list[tuple[Tensor, Tensor]] | None]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``tabulate(channels, symbols)`` runs once per chunk of channels; its first table alone
-    carries gradients. ``evaluate(tables, *per_use)`` then gives ``[channels, width, uses]``.
-    """
+    """How to compute a result for K channels with U uses each, and how large K · U may be."""
 
-    tabulate: Callable[[Tensor, Tensor], Tables]
-    evaluate: Callable[..., Tensor]
-    width: int
+    # From channels and symbols to a table of the points, which carries gradients, and its layout.
+    tabulate: Callable[[Tensor, Tensor], tuple[Tensor, Any]]
+    # From the table, its layout, y, no and prior to the result [K, width, U].
+    evaluate: Callable[[Tensor, Any, Tensor, Tensor, Tensor | None], Tensor]
     dtype: torch.dtype
     uses_per_chunk: int
     batches_channels: bool
+    shortcut: Shortcut | None = None
 
-    def chunks(self, num_channels: int, num_uses: int) -> Iterator[tuple[slice, list[slice]]]:
-        step = self.uses_per_chunk
-        uses = [slice(start, start + step) for start in range(0, num_uses, step)]
-        depth = max(1, step // max(1, num_uses)) if self.batches_channels else 1
-        for start in range(0, num_channels if uses else 0, depth):
-            yield slice(start, start + depth), uses
+    def chunks(self, block: Block) -> tuple[list[range], list[range]]:
+        """The batches of channels that share a table, and the chunks of their uses."""
+        num_channels, num_uses = block.y.shape[:2]
+        depth = max(1, self.uses_per_chunk // num_uses) if self.batches_channels else 1
+        return _spans(num_channels, depth), _spans(num_uses, self.uses_per_chunk)
+
+    def run_chunk(self, table: Tensor, layout: Any, *per_use: Any) -> Tensor:
+        quick = self.shortcut.evaluate(table, *per_use) if self.shortcut else None
+        return self.evaluate(table, layout, *per_use) if quick is None else quick
+
+    def pull_back_chunk(
+        self, grad: Tensor, table: Tensor, layout: Any, *per_use: Any
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Where autograd is to start from: tensors made from the inputs, and their gradients."""
+        quick = self.shortcut.pull_back(table, *per_use, grad) if self.shortcut else None
+        if quick is not None:
+            return quick
+        result = self.evaluate(table, layout, *per_use)
+        return [(result, grad.to(result.dtype))]
+
+
+def run_whole(plan: Plan, block: Block) -> Tensor:
+    """The result ``[K, S, width]``, in one piece."""
+    table, layout = plan.tabulate(block.channels, block.symbols)
+    result = plan.evaluate(table, layout, block.y, block.no, block.prior)
+    return result.mT.to(plan.dtype, memory_format=torch.contiguous_format, copy=True)
+
+
+def run_chunks(plan: Plan, block: Block) -> Tensor:
+    """The result ``[K, S, width]`` of a block with at least one use, chunk by chunk."""
+    batches, chunks = plan.chunks(block)
+    result = None
+    for batch in batches:
+        table, layout = plan.tabulate(_cut(block.channels, batch), block.symbols)
+        for uses in chunks:
+            per_use = [_cut(values, batch, uses) for values in (block.y, block.no, block.prior)]
+            part = plan.run_chunk(table, layout, *per_use)
+            if result is None:  # made from a part, so that under vmap it is batched as they are
+                result = part.new_empty(*block.y.shape[:2], part.shape[1], dtype=plan.dtype)
+            _cut(result, batch, uses).copy_(part.mT)
+    assert result is not None
+    return result
+
+
+def run_recomputed(plan: Plan, block: Block) -> Tensor:
+    """:func:`run_chunks`, saving only the inputs: the backward pass computes each chunk again."""
+    if not any(values is not None and values.requires_grad for values in block):
+        return run_chunks(plan, block)
+    result: Tensor = _Recomputed.apply(plan, *block)  # type: ignore[no-untyped-call]
+    return result
 
 
 class _Recomputed(torch.autograd.Function):
-    """Saves only its inputs; the backward pass computes each chunk again."""
+    generate_vmap_rule = True  # for a call inside a vmap that maps over none of its inputs
 
     @staticmethod
-    def forward(
-        ctx: Any, plan: Plan, channels: Tensor, symbols: Tensor, *per_use: Tensor
-    ) -> Tensor:
-        ctx.plan = plan
-        ctx.save_for_backward(channels, symbols, *per_use)
-        shape = per_use[0].shape[:2]
-        result = torch.empty(*shape, plan.width, dtype=plan.dtype, device=channels.device)
-        for batch, blocks in plan.chunks(*shape):
-            tables = plan.tabulate(channels[batch], symbols)
-            for uses in blocks:
-                inputs = [values[batch, uses] for values in per_use]
-                result[batch, uses] = plan.evaluate(tables, *inputs).mT
-        return result
+    def forward(plan: Plan, *block: Any) -> Tensor:
+        return run_chunks(plan, Block(*block))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.plan, *block = inputs
+        ctx.save_for_backward(*block)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivatives()
-        channels, symbols, *per_use = ctx.saved_tensors
-        wanted = zip(ctx.saved_tensors, ctx.needs_input_grad[1:], strict=True)
-        grads = [torch.zeros_like(value) if needed else None for value, needed in wanted]
-        with torch.enable_grad():
-            alphabet = _leaf(symbols, grads[1], ...)
-            for batch, blocks in ctx.plan.chunks(*grad.shape[:2]):
-                factors, *rest = ctx.plan.tabulate(_leaf(channels, grads[0], batch), alphabet)
-                held = factors.detach().requires_grad_(factors.requires_grad)
-                for uses in blocks:
-                    pairs = zip(per_use, grads[2:], strict=True)
-                    inputs = [_leaf(value, total, (batch, uses)) for value, total in pairs]
-                    output = ctx.plan.evaluate((held, *rest), *inputs)
-                    output.backward(grad[batch, uses].mT.contiguous())
-                if factors.requires_grad:
-                    factors.backward(held.grad)
-        return None, *grads
+        return None, *chunk_gradients(ctx.plan, Block(*ctx.saved_tensors), grad)
 
 
-def _leaf(value: Tensor, total: Tensor | None, where: Any) -> Tensor:
-    """``value[where]``, set up to add its gradient into ``total[where]``."""
-    part = value.detach()[where]
-    if total is not None:
+def chunk_gradients(plan: Plan, block: Block, grad: Tensor) -> list[Tensor | None]:
+    """The gradient of each input that requires one, given the result's ``grad``.
 
-        def add(grad: Tensor) -> None:
-            total[where].add_(grad)
+    With gradients enabled, as under ``create_graph=True``, they are differentiable in turn.
+    """
+    create_graph = torch.is_grad_enabled()
+    if create_graph:
+        plan = replace(plan, shortcut=None)
 
-        part.requires_grad_().register_hook(add)
-    return part
+    def zeros(value: Tensor | None) -> Tensor | None:
+        if value is None or not value.requires_grad:
+            return None
+        return grad.new_zeros(value.shape, dtype=value.dtype)  # batched, if grad is
 
+    def add_gradients(
+        starts: list[tuple[Tensor, Tensor]], inputs: list[Any], totals: list[Tensor | None]
+    ) -> None:
+        """Add each input's gradient to its total, if it has one."""
+        pairs = zip(inputs, totals, strict=True)
+        wanted, sums = zip(*(pair for pair in pairs if pair[1] is not None), strict=True)
+        outputs, of_outputs = zip(*starts, strict=True)
+        found = torch.autograd.grad(outputs, wanted, of_outputs, create_graph=create_graph)
+        for total, gradient in zip(sums, found, strict=True):
+            total.add_(gradient)
 
-class _FirstOrder(torch.autograd.Function):
-    """Lays ``[K, width, S]`` out as the result, for a block whose graph autograd keeps."""
-
-    @staticmethod
-    def forward(ctx: Any, output: Tensor, dtype: torch.dtype) -> Tensor:
-        return output.mT.to(dtype, memory_format=torch.contiguous_format, copy=True)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        _refuse_second_derivatives()
-        return grad.mT.contiguous(), None
-
-
-def _refuse_second_derivatives() -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            "the detectors have no second derivatives; differentiate without create_graph=True"
-        )
-
-
-def run_in_chunks(plan: Plan, channels: Tensor, symbols: Tensor, *per_use: Tensor) -> Tensor:
-    """``[K, S, width]`` from ``channels`` ``[K, N, R]`` and ``per_use`` inputs ``[K, S, ·]``."""
-    run: Callable[..., Tensor] = _run
-    if torch.compiler.is_compiling():  # tracing would unroll the loop over chunks
-        run = torch.compiler.disable(run)
-    return run(plan, channels, symbols, *per_use)
-
-
-def _run(plan: Plan, channels: Tensor, symbols: Tensor, *per_use: Tensor) -> Any:
-    num_uses = per_use[0].shape[:2].numel()
-    is_small = num_uses * channels.shape[1] * len(symbols) <= CHUNK_SCORES
-    if plan.batches_channels and is_small and 0 < num_uses <= plan.uses_per_chunk:
-        # Keeping so little costs less than computing it again.
-        output = plan.evaluate(plan.tabulate(channels, symbols), *per_use)
-        return _FirstOrder.apply(output, plan.dtype)  # type: ignore[no-untyped-call]
-    return _Recomputed.apply(plan, channels, symbols, *per_use)  # type: ignore[no-untyped-call]
+    of_channels, of_symbols, *of_per_use = (zeros(values) for values in block)
+    batches, chunks = plan.chunks(block)
+    with torch.enable_grad():
+        for batch in batches:
+            # Gradients stop at these new views, even if y itself was made from the same symbols.
+            channels, symbols = _cut(block.channels, batch), block.symbols.view(-1)
+            table, layout = plan.tabulate(channels, symbols)
+            of_table = zeros(table)
+            for uses in chunks:
+                per_use = [_cut(values, batch, uses) for values in (block.y, block.no, block.prior)]
+                of_result = _cut(grad, batch, uses).transpose(1, 2).contiguous()
+                starts = plan.pull_back_chunk(of_result, table, layout, *per_use)
+                totals = [_cut(total, batch, uses) for total in of_per_use]
+                add_gradients(starts, [table, *per_use], [of_table, *totals])
+            if of_table is not None:
+                totals = [_cut(of_channels, batch), of_symbols]
+                add_gradients([(table, of_table)], [channels, symbols], totals)
+    return [of_channels, of_symbols, *of_per_use]

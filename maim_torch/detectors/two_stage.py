@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from maim_torch.checks import check_cells, check_count, describe
-from maim_torch.detectors.chunks import Tables
-from maim_torch.detectors.ml import Method, MLDetector
-from maim_torch.detectors.scores import Merge
-from maim_torch.detectors.shortlist import best_groups, sort_by_group
+from maim_torch.detectors.base import Method
+from maim_torch.detectors.ml import MLDetector
+from maim_torch.detectors.search import Search
+from maim_torch.detectors.two_stage_search import TwoStageSearch
 
 
+# An MLDetector, and not only a Detector, because users' isinstance checks rely on it.
 class TwoStageDetector(MLDetector):
     """Ranks the cells by one port each, then searches only the ``top_k`` best cells.
 
@@ -31,8 +32,8 @@ class TwoStageDetector(MLDetector):
         torch.Size([10, 6])
     """
 
+    cells: Tensor
     anchor_rows: Tensor
-    _batches_channels = False
 
     def __init__(
         self, symbols: Tensor, cells: Tensor, anchors: Tensor, top_k: int, method: Method = "app"
@@ -56,22 +57,6 @@ class TwoStageDetector(MLDetector):
         rows = cells.argsort(stable=True).argsort()[anchors]
         self.register_buffer("anchor_rows", rows, persistent=False)
 
-    def _uses_per_chunk(self, num_points: int) -> int:
-        return super()._uses_per_chunk(num_points) * len(self.cell_sizes) // self.top_k
-
-    def _label_scores(self, tables: Tables, uses: Tensor, merge: Merge) -> Tensor:
-        num_cells = len(self.cell_sizes)
-        by_port = tables[0][0].unflatten(0, (-1, 2**self.symbol_bits))
-        coarse: Tensor = by_port[self.anchor_rows.to(uses.device)] @ uses[0]  # [N, M, U]
-        shortlist = best_groups(coarse.detach().amax(1), self.top_k)
-        entries, counts = sort_by_group(shortlist, num_cells)
-        use, cell = entries % uses.shape[2], shortlist.flatten()[entries]
-        blocks = uses.index_select(2, use).split_with_sizes(counts, 2)
-        searches = zip(self._split_cells(tables[0]), blocks, strict=True)
-        fine = torch.cat([self._search_cell(*search, merge) for search in searches], 2)[0]
-        if merge.hard:
-            coarse.fill_(-torch.inf)
-        elif not merge.exact:  # one port of the cell, where the exact sum has them all
-            coarse = coarse - coarse.new_tensor(self.cell_sizes).log2()[:, None, None]
-        coarse[cell, :, use] = fine.T
-        return coarse.flatten(0, 1).unsqueeze(0)
+    def _search(self, device: torch.device) -> Search:
+        cells, anchor_rows = self.cells.to(device), self.anchor_rows.to(device)
+        return TwoStageSearch(cells, self.cell_sizes, anchor_rows, top_k=int(self.top_k))

@@ -9,25 +9,20 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import maim_torch as mt
-from maim_torch.detectors import ml
+from maim_torch.detectors import chunks
 from tests import reference
-from tests.helpers import C128, draw
-
-METHODS = ["app", "maxlog"]
-CELLS = torch.tensor([2, 0, 1, 3, 3, 0, 2, 1, 1, 3, 3])
-# Every detector keeps the same promises about numerics and modules.
-DETECTORS = {
-    "ml": lambda symbols, method: mt.MLDetector(symbols, method),
-    "scheme1": lambda symbols, method: mt.MLDetector(symbols, method, CELLS),
-    "two_stage": lambda symbols, method: mt.TwoStageDetector(
-        symbols, CELLS, torch.tensor([1, 2, 0, 3]), 1, method
-    ),
-    "cluster": lambda symbols, method: mt.ClusterDetector(symbols, CELLS, 5, 2, method),
-}
+from tests.detectors.cases import (
+    CELLS,
+    DETECTORS,
+    METHODS,
+    noisy_link,
+    use_chunks_of,
+)
+from tests.helpers import C128
 
 
 @pytest.fixture(params=DETECTORS)
-def make(request):
+def make(request, route):
     def build(batch=(2,), uses=7, dtype=torch.complex64, method="app", symbols=None):
         detector = DETECTORS[request.param](
             mt.qam(4, dtype=dtype) if symbols is None else symbols, method
@@ -38,18 +33,13 @@ def make(request):
     return build
 
 
-def noisy_link(anchors, order, uses, no, dtype=torch.complex64):
-    symbols = mt.qam(order, dtype=dtype)
-    channels = mt.make_selector("scheme6", None, anchors, symbols)(draw(dtype=dtype)).channels
-    bits = torch.randint(2, (uses, mt.bits_per_use(anchors, order)))
-    return symbols, channels, bits, mt.awgn(mt.Modulator(symbols)(bits, channels), no)
-
-
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("cells", "order"), [([0], 8), (range(8), 1), (range(2), 1), (range(4), 8), (CELLS.tolist(), 2)]
 )
-def test_llrs_and_decisions_match_a_literal_sum(method, cells, order):
+@pytest.mark.parametrize("chunk", [4, 100])
+def test_llrs_and_decisions_match_a_literal_sum(method, cells, order, chunk, route, monkeypatch):
+    use_chunks_of(chunk, monkeypatch)
     cells, symbols = list(cells), mt.qam(order, dtype=C128)
     h, y = torch.randn(len(cells), 2, dtype=C128), torch.randn(9, 2, dtype=C128)
     is_scheme1 = len(set(cells)) < len(cells)
@@ -102,6 +92,25 @@ def test_float32_llrs_are_accurate_and_never_capped(snr_db, order):
     assert ((llr - expected).abs() <= 1e-4 * expected.abs().clamp(min=1)).all()
 
 
+@pytest.mark.parametrize("with_prior", [False, True])
+def test_long_blocks_are_exact_on_both_sides_of_the_shortcuts_range(with_prior, monkeypatch):
+    symbols, channels, bits, y = noisy_link(4, 2, 60, 0.1, C128)
+    no = torch.logspace(1, -5, 60, dtype=torch.float64)
+    prior = 30 * torch.randn(60, 3, dtype=torch.float64) if with_prior else None
+    inputs, weights = [value.requires_grad_() for value in (y, channels, no)], bits - 0.3
+    detector, terms = mt.MLDetector(symbols), (channels.detach().numpy(), symbols.numpy())
+    terms = reference.port_terms(*terms, range(4))
+    expected = [
+        reference.llrs(use, float(power), terms, 3, prior=prior[s].numpy() if with_prior else None)
+        for s, (use, power) in enumerate(zip(y.detach().numpy(), no.detach(), strict=True))
+    ]
+    slopes = torch.autograd.grad(detector(*inputs, prior), inputs, weights)
+    use_chunks_of(5, monkeypatch)
+    llr = detector(*inputs, prior)
+    assert_close(llr, torch.tensor(expected), rtol=1e-10, atol=1e-10)
+    assert_close(torch.autograd.grad(llr, inputs, weights), slopes)
+
+
 @given(st.integers(0, 4), st.integers(1, 5), st.integers(0, 99))
 def test_labels_survive_a_noiseless_link(index_bits, symbol_bits, seed):
     torch.manual_seed(seed)
@@ -119,7 +128,7 @@ def test_labels_survive_a_noiseless_link(index_bits, symbol_bits, seed):
 def test_gradients_reach_every_input(make, method, chunk, monkeypatch):
     symbols = torch.nn.Parameter(mt.qam(4, dtype=C128))
     detector, y, h = make(uses=3, dtype=C128, method=method, symbols=symbols)
-    monkeypatch.setattr(detector, "_uses_per_chunk", lambda _: chunk)
+    use_chunks_of(chunk, monkeypatch)
     no, prior = torch.rand(2, dtype=torch.float64) + 1, torch.randn(3, 4, dtype=torch.float64)
     prior[0, 0] = 0
     inputs = [value.requires_grad_() for value in (y, h, no, prior, symbols)]
@@ -131,13 +140,6 @@ def test_a_gradient_for_the_prior_alone(make):
     detector, y, h = make(dtype=C128)
     prior = torch.randn(4, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda prior: detector(y, h, 1.0, prior), prior, fast_mode=True)
-
-
-@pytest.mark.parametrize("uses", [5, 10_000])
-def test_second_derivatives_fail_clearly(make, uses):
-    detector, y, h = make(uses=uses)
-    with pytest.raises(RuntimeError, match="second derivatives"):
-        torch.autograd.grad(detector(y.requires_grad_(), h, 1.0).sum(), y, create_graph=True)
 
 
 @pytest.mark.parametrize("no", [1e-12, 1e6])
@@ -156,7 +158,7 @@ def test_scale_has_no_effect(make):
     assert_close(detector(1e-6 * y, 1e-6 * h, 1e-13), detector(y, h, 0.1), rtol=1e-4, atol=1e-4)
 
 
-def test_points_a_ten_thousandth_apart_are_told_apart():
+def test_points_a_ten_thousandth_apart_are_told_apart(route):
     channels = torch.tensor([[1 + 1j], [1.0001 + 1j]])
     gap = float((channels[1] - channels[0]).real)
     assert_close(
@@ -165,7 +167,9 @@ def test_points_a_ten_thousandth_apart_are_told_apart():
     )
 
 
-def test_known_bits_are_infinite_priors():
+@pytest.mark.parametrize("chunk", [8, 100])
+def test_known_bits_are_infinite_priors(chunk, route, monkeypatch):
+    use_chunks_of(chunk, monkeypatch)
     symbols, channels, _, y = noisy_link(4, 4, 20, 0.1)
     llr = mt.MLDetector(symbols)(y, channels, 0.1, torch.tensor([torch.inf, 0, 0, 0]))
     assert (llr[:, 0] > 1e20).all()
@@ -189,12 +193,14 @@ def test_batches_broadcast(make):
 
 def test_chunks_bound_what_is_held_and_change_nothing(make, monkeypatch):
     detector, y, h = make(uses=100, dtype=C128)
-    inputs, widths, factors = (y.requires_grad_(), h.requires_grad_()), [], ml.use_factors
+    inputs, widths = (y.requires_grad_(), h.requires_grad_()), []
     whole = detector(y, h, 1.0)
-    monkeypatch.setattr(detector, "_uses_per_chunk", lambda _: 16)
-    monkeypatch.setattr(
-        ml, "use_factors", lambda y, no: widths.append(y.shape[:2].numel()) or factors(y, no)
-    )
+    use_chunks_of(16, monkeypatch)
+    for name in "run_chunk", "pull_back_chunk":
+        run = getattr(chunks.Plan, name)
+        monkeypatch.setattr(
+            chunks.Plan, name, lambda *x, run=run: widths.append(x[-2].numel()) or run(*x)
+        )
     saved = []
     with torch.autograd.graph.saved_tensors_hooks(
         lambda x: saved.append(x.numel()) or x, lambda x: x
@@ -218,16 +224,12 @@ def test_empty_strided_and_conjugated_inputs(make):
     )
 
 
-def test_autocast_compile_and_inference_mode_change_nothing(make):
+def test_autocast_and_inference_mode_change_nothing(make):
     detector, y, h = make()
     with torch.inference_mode():
         expected = detector(y, h, 0.1)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(detector(y, h, 0.1), expected)
-    torch.compiler.reset()
-    compiled = torch.compile(detector, backend="aot_eager")(y.requires_grad_(), h, 0.1)
-    assert_close(compiled, expected.clone())
-    assert_close(*(torch.autograd.grad(llr.sum(), y) for llr in (compiled, detector(y, h, 0.1))))
 
 
 def test_copies_and_casts_detect_alike(make):
@@ -238,12 +240,8 @@ def test_copies_and_casts_detect_alike(make):
         assert torch.equal(other(y, h, 0.1), expected)
 
 
-def test_no_value_is_inspected():
-    y, h, no = (
-        torch.empty(shape, dtype=dtype, device="meta")
-        for shape, dtype in [((2, 5, 1), C128), ((2, 4, 1), C128), ((2,), torch.float64)]
-    )
-    assert mt.MLDetector(mt.qam(4))(y, h, no).shape == (2, 5, 4)
+def test_every_detector_is_an_ml_detector(make):
+    assert isinstance(make()[0], mt.MLDetector)
 
 
 @pytest.mark.parametrize(

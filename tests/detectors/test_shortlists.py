@@ -4,6 +4,7 @@ import torch
 from torch.testing import assert_close
 
 import maim_torch as mt
+from maim_torch.detectors.clustering import _by_differences
 from maim_torch.detectors.shortlist import best_groups
 from tests import reference
 from tests.helpers import C128, SMALL, draw
@@ -36,13 +37,13 @@ def check(detector, h, groups, centers, top_k):
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
 @pytest.mark.parametrize("top_k", [1, 2])
-def test_two_stage_follows_the_papers_algorithm(method, top_k):
+def test_two_stage_follows_the_papers_algorithm(method, top_k, route):
     detector = mt.TwoStageDetector(SYMBOLS, CELLS, ANCHORS, top_k, method)
     check(detector, draw(region=REGION, receivers=2), CELLS, ANCHORS, top_k)
 
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
-def test_cluster_counts_a_pruned_group_as_its_center(method):
+def test_cluster_counts_a_pruned_group_as_its_center(method, route):
     h, detector = (
         draw(region=REGION, receivers=2),
         mt.ClusterDetector(SYMBOLS, CELLS, 20, 3, method),
@@ -53,7 +54,7 @@ def test_cluster_counts_a_pruned_group_as_its_center(method):
 
 
 @pytest.mark.parametrize("method", ["app", "maxlog"])
-def test_searching_everything_equals_full_ml(method):
+def test_searching_everything_equals_full_ml(method, route):
     h, y = draw(2, REGION, 2), torch.randn(2, 30, 2, dtype=C128)
     full = mt.MLDetector(SYMBOLS, method, CELLS)
     for detector in (
@@ -65,7 +66,7 @@ def test_searching_everything_equals_full_ml(method):
         assert torch.equal(detector.decide(y, h), full.decide(y, h))
 
 
-def test_a_shortlist_with_one_value_of_a_bit_stays_finite():
+def test_a_shortlist_with_one_value_of_a_bit_stays_finite(route):
     h = draw(region=REGION, receivers=2).requires_grad_()
     for detector in (
         mt.TwoStageDetector(SYMBOLS, CELLS, ANCHORS, 1),
@@ -75,6 +76,12 @@ def test_a_shortlist_with_one_value_of_a_bit_stays_finite():
         llr = detector(h[:9].detach(), h, 1e-4)
         assert llr.isfinite().all()
         assert torch.autograd.grad(llr.sum(), h)[0].isfinite().all()
+
+
+def test_other_devices_form_the_same_clusters():
+    h = draw(region=REGION, receivers=2)
+    expected = mt.ClusterDetector(SYMBOLS, CELLS, 20).clusters(h)
+    assert_close(_by_differences(h.cfloat(), CELLS, 20), expected)
 
 
 def test_cluster_agrees_with_ml_on_the_papers_grid():

@@ -1,0 +1,132 @@
+"""The calls that every detector answers."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from maim_torch.checks import (
+    align_noise,
+    batch_shape,
+    check_cells,
+    check_complex,
+    describe,
+    exact_log2,
+)
+from maim_torch.detectors.chunks import Block
+from maim_torch.detectors.plans import Goal, score_dtype
+from maim_torch.detectors.routes import detect
+from maim_torch.detectors.search import Search
+from maim_torch.symbol_module import SymbolModule
+
+Method = Literal["app", "maxlog"]
+
+
+class Detector(SymbolModule, ABC):
+    """Checks and batches the inputs. A subclass says only how the ports are searched."""
+
+    cells: Tensor | None
+
+    def __init__(
+        self, symbols: Tensor, method: Method = "app", cells: Tensor | None = None
+    ) -> None:
+        super().__init__(symbols)
+        if method not in ("app", "maxlog"):
+            raise ValueError(f"method must be 'app' or 'maxlog', got {describe(method)}")
+        self.method = method
+        self.cell_sizes: list[int] = []
+        if cells is not None:
+            check_cells(cells)
+            cells = cells.long().clone()
+            self.cell_sizes = torch.bincount(cells).tolist()
+        # The sizes above derive from the cells, so a state_dict must not replace them.
+        self.register_buffer("cells", cells, persistent=False)
+
+    @abstractmethod
+    def _search(self, device: torch.device) -> Search:
+        """The search, with its tensors on ``device``."""
+
+    def forward(
+        self, y: Tensor, channels: Tensor, no: float | Tensor, prior: Tensor | None = None
+    ) -> Tensor:
+        """LLRs ``[..., S, B]`` for ``y`` ``[..., S, R]`` and ``channels`` ``[..., N, R]``.
+
+        A tensor ``no`` is aligned from the left with ``[..., S]``. ``prior`` holds LLRs and
+        broadcasts to ``[..., S, B]``; subtract it from the result for extrinsic LLRs.
+        """
+        return self._run(self.method, self._check(y, channels), y, channels, no, prior)
+
+    def log_posterior(self, y: Tensor, channels: Tensor, no: float | Tensor) -> Tensor:
+        """``ln P(label | y)`` for every joint label, ``[..., S, N·M]``, whatever ``method`` is."""
+        return self._run("log_posterior", 2 ** self._check(y, channels), y, channels, no, None)
+
+    def decide(self, y: Tensor, channels: Tensor) -> Tensor:
+        """The joint labels ``[..., S]`` of the nearest points: the paper's hard decision."""
+        self._check(y, channels)
+        return self._run("decide", 1, y.detach(), channels.detach(), 1.0, None).squeeze(-1)
+
+    def _check(self, y: Tensor, channels: Tensor) -> int:
+        """Check the shapes, and give the bits per use."""
+        check_complex("y", y, "S, R")
+        check_complex("channels", channels, "N, R")
+        if y.shape[-1] != channels.shape[-1] or y.shape[-1] == 0:
+            raise ValueError(
+                f"y [..., S, R] and channels [..., N, R] must have the same receive antennas, "
+                f"got {describe(y)} and {describe(channels)}"
+            )
+        if self.cells is not None and channels.shape[-2] != len(self.cells):
+            raise ValueError(
+                f"channels must hold all {len(self.cells)} ports of cells, got {describe(channels)}"
+            )
+        num_anchors = len(self.cell_sizes) or int(channels.shape[-2])
+        num_bits = exact_log2("the number of anchors in channels", num_anchors) + self.symbol_bits
+        if num_bits == 0:
+            raise ValueError("channels and symbols must carry at least one bit, got 1 and 1")
+        return num_bits
+
+    def _run(
+        self,
+        goal: Goal,
+        width: int,
+        y: Tensor,
+        channels: Tensor,
+        no: float | Tensor,
+        prior: Tensor | None,
+    ) -> Tensor:
+        """The result ``[..., S, width]``, by way of a block with one batch axis."""
+        batch = batch_shape(y=y.shape[:-2], channels=channels.shape[:-2])
+        shape = (*batch, y.shape[-2])
+        precision = score_dtype(y, channels)
+        noise = align_noise(no, shape, y.new_empty(0, dtype=precision))
+        if not _expands(noise, shape):
+            raise ValueError(f"no must align from the left with {list(shape)}, got {describe(no)}")
+        is_real = isinstance(prior, Tensor) and prior.is_floating_point()
+        if prior is not None and not (is_real and _expands(prior, (*shape, width))):
+            raise ValueError(
+                f"prior must be real and broadcast to {[*shape, width]}, got {describe(prior)}"
+            )
+        if math.prod(channels.shape[:-2]) == 1:  # one channel makes one long block
+            flat, channels = (1, math.prod(shape)), channels.reshape(1, *channels.shape[-2:])
+        else:
+            flat = (math.prod(batch), shape[-1])
+            channels = channels.expand(*batch, -1, -1).flatten(0, -3)
+
+        def per_use(values: Tensor, size: int) -> Tensor:
+            return values.expand(*shape, size).reshape(*flat, size)
+
+        symbols = self.symbols.detach() if goal == "decide" else self.symbols
+        block = Block(
+            channels.resolve_conj(),
+            symbols.to(y.device, torch.promote_types(precision, torch.complex64)),
+            per_use(torch.view_as_real(y.resolve_conj()).flatten(-2), 2 * y.shape[-1]),
+            per_use(noise.unsqueeze(-1), 1),
+            None if prior is None else per_use(prior, width),
+        )
+        return detect(self._search(y.device), goal, block, width).reshape(*shape, width)
+
+
+def _expands(values: Tensor, shape: tuple[int, ...]) -> bool:
+    sizes = zip(values.shape[::-1], shape[::-1], strict=False)
+    return values.ndim <= len(shape) and all(size == 1 or size == full for size, full in sizes)

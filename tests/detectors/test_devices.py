@@ -1,0 +1,79 @@
+"""What the detectors ask of a device other than the CPU, counted on the meta device."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import maim_torch as mt
+from tests.detectors.cases import CELLS, DETECTORS, METHODS, run_as_off_the_cpu
+from tests.helpers import C128
+
+
+class Kernels(TorchDispatchMode):
+    """Records the results of the operations that are not views."""
+
+    def __init__(self):
+        super().__init__()
+        self.count, self.largest, self.dtypes = 0, 0, set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        if not operation.is_view and isinstance(result, torch.Tensor | tuple | list):
+            self.count += 1
+            for each in result if isinstance(result, tuple | list) else [result]:
+                self.largest = max(self.largest, each.numel())
+                self.dtypes.add(each.dtype)
+        return result
+
+
+def on_meta(*shape, dtype=torch.complex64):
+    return torch.empty(shape, dtype=dtype, device="meta", requires_grad=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_long_block_takes_few_kernels_forward_and_backward(method):
+    detector = mt.MLDetector(mt.qam(4), method).to("meta")
+    y, channels = on_meta(262_144, 1), on_meta(16, 1)
+    with Kernels() as kernels:
+        detector(y, channels, 0.1).sum().backward()
+    assert 10 < kernels.count <= 150
+
+
+@pytest.mark.parametrize("kind", DETECTORS)
+@pytest.mark.parametrize("method", METHODS)
+def test_single_precision_stays_single_and_in_chunks(kind, method):
+    detector, uses = DETECTORS[kind](nn.Parameter(mt.qam(64)), method).to("meta"), 100_000
+    y, h = on_meta(uses, 2), on_meta(4 if kind == "ml" else len(CELLS), 2)
+    no, prior = on_meta(uses, dtype=torch.float32), on_meta(8, dtype=torch.float32)
+    saved = []
+    with Kernels() as kernels:
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: saved.append(x.numel()) or x, lambda x: x
+        ):
+            llr = detector(y, h, no, prior)
+        llr.sum().backward()
+        detector.decide(y, h)
+        detector.log_posterior(y[:9], h, 0.1)
+        if kind == "cluster":
+            detector.clusters(h)
+    assert not kernels.dtypes & {torch.float64, C128}
+    assert kernels.largest <= 2**24 < uses * 4 * 64
+    assert sum(saved) < 20 * uses
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("snr_db", [0, 30, 50])
+@pytest.mark.parametrize("order", [4, 32])
+def test_single_precision_is_accurate(method, snr_db, order, monkeypatch):
+    no = 10 ** (-snr_db / 10)
+    symbols, channels = mt.qam(order), torch.randn(16, 1, dtype=torch.complex64)
+    channels[1] = channels[0] + no**0.5  # so that some LLRs are small at any SNR
+    y = mt.awgn((channels * symbols).view(-1, 1).repeat(4, 1), no)
+    detector = mt.MLDetector(symbols, method)
+    exact = detector(y.to(C128), channels.to(C128), no)
+    run_as_off_the_cpu(monkeypatch)
+    with Kernels() as kernels:
+        llr = detector(y, channels, no)
+    assert not kernels.dtypes & {torch.float64, C128}
+    assert ((llr - exact).abs() <= 1e-3 * exact.abs().clamp(min=1)).all()
