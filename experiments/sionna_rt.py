@@ -8,16 +8,18 @@ from sionna import rt
 
 import maim_torch as mt
 
-ORIENTATION = (0.4, -0.2, 0.1)
+POSITIONS = [(-30, 1, 10), (35, -2, 8)]
+ORIENTATIONS = [(0.4, -0.2, 0.1), (2.9, 0.3, -0.5)]
 
 
 def trace(side: int) -> tuple[rt.Scene, rt.Paths]:
-    """The paths from a square array with ``side`` antennas a side to two receive antennas."""
+    """The paths from two square arrays with ``side`` antennas a side to two receive antennas."""
     scene = rt.load_scene(rt.scene.simple_street_canyon)
     antenna = {"pattern": "iso", "polarization": "V"}
     scene.tx_array = rt.PlanarArray(num_rows=side, num_cols=side, **antenna)
     scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=2, **antenna)
-    scene.add(rt.Transmitter("tx", position=[-30, 1, 10], orientation=list(ORIENTATION)))
+    for number, (position, angles) in enumerate(zip(POSITIONS, ORIENTATIONS, strict=True)):
+        scene.add(rt.Transmitter(f"tx{number}", position=list(position), orientation=list(angles)))
     scene.add(rt.Receiver("rx", position=[20, -3, 1.5]))
     return scene, rt.PathSolver()(scene, max_depth=3, samples_per_src=100_000)
 
@@ -25,15 +27,15 @@ def trace(side: int) -> tuple[rt.Scene, rt.Paths]:
 def main() -> None:
     scene, traced = trace(side=1)
     wavelength = float(scene.wavelength[0])
-    paths = mt.paths_from_sionna(traced, ORIENTATION)
+    paths = mt.paths_from_sionna(traced, [tx.orientation for tx in scene.transmitters.values()])
     channel = mt.MAChannel(mt.Region.grid(wavelength=wavelength))
 
-    # Sionna RT's own 5 × 5 array must see our channel at its antennas.
+    # Sionna RT's own 5 × 5 arrays must see our channels at their antennas.
     scene, traced = trace(side=5)
     gains, _ = traced.cir(normalize_delays=False, out_type="numpy")
-    expected = torch.from_numpy(gains[0, :, 0, :, :, 0]).sum(-1).T
+    expected = torch.from_numpy(gains[0, ..., 0]).sum(-1).permute(1, 2, 0)  # [tx, antennas, R]
     antennas = torch.from_numpy(scene.tx_array.positions(wavelength).numpy()[1:].T)
-    error = (channel.at(paths, antennas)[0, 0] - expected).norm() / expected.norm()
+    error = (channel.at(paths, antennas)[0] - expected).norm() / expected.norm()
     print(f"{paths.gains.shape[-2]} paths; relative error against Sionna RT's array: {error:.1e}")
     if not error < 1e-3:
         raise SystemExit("the channels differ")
