@@ -1,206 +1,204 @@
-"""From a file's variables to channels: which variable it is, and what its axes mean."""
+"""From a file's variables to channels: the one reading that the file and the user leave."""
 
 import math
-import re
-from collections.abc import Mapping
 
 import numpy as np
 
-from maim_torch.io.channel_set import ChannelSet, log, measured_ports
-from maim_torch.io.limits import POSITION_NAMES
+from maim_torch.checks import check_port_count
+from maim_torch.io.axes import AXES_HELP, Layout, Reading
+from maim_torch.io.channel_set import ChannelSet, log, measured_ports, same_layout
+from maim_torch.io.columns import NO_PHASE
+from maim_torch.io.contents import Contents
+from maim_torch.io.coordinates import Places, find_sweep, position_sources, read_places
+from maim_torch.io.hints import Hints
+from maim_torch.io.sweeps import Sweep, swept_names, tune
+from maim_torch.io.variables import Variable, Variables
 
-Value = np.ndarray | list[np.ndarray]  # a list is a MATLAB cell array
-
-_AXES_HELP = "k (channel), q (port), r (receive antenna), or y and x (grid), as in kq, qr or yx"
-_PART_NAMES = (
-    ("real", "imag"),
-    ("re", "im"),
-    ("Real", "Imag"),
-    ("Re", "Im"),
-    ("hr", "hi"),
-    ("h_r", "h_i"),
-    ("Hr", "Hi"),
-)
+_PLAIN_NAMES = ("positions", "x", "y")
+_FLATTENING = {
+    "C": "along the rows of {}, as with NumPy's ravel",
+    "F": "down the columns of {}, as with MATLAB's h(:)",
+}
 
 
-def channels_from_arrays(
-    variables: Mapping[str, Value], wavelength: float, axes: str | None, variable: str | None
-) -> ChannelSet:
-    numeric = {name: value for name, value in variables.items() if _kind(value) in "iufc"}
-    name, value = _find_channel(numeric, variable)
-    places = {
-        key.lower(): array
-        for key, array in numeric.items()
-        if key.lower() in POSITION_NAMES and key != name
-        if isinstance(array, np.ndarray) and array.dtype.kind != "c"
-        if key.islower() or key.lower() not in numeric
-    }
-    axes = axes and axes.lower()
-    if isinstance(value, list):
-        if len({cell.shape if cell.squeeze().ndim > 1 else cell.size for cell in value}) > 1:
-            raise ValueError(
-                f"the cells of {name!r} differ in shape; channels must share their ports"
-            )
-        axes = (
-            axes.replace("k", "") if axes else _infer_axes(value[0].shape, places).replace("k", "r")
+def channels_from_arrays(contents: Contents, hints: Hints) -> ChannelSet:
+    if others := sorted(hints.chosen.keys() - {"x", "y", "frequency"}):
+        raise ValueError(
+            f"among arrays, --columns can name x, y and frequency, but not {others[0]}; "
+            "--variable names the channel"
         )
-        array = np.stack([_fit_rank(cell, axes) for cell in value])
-        axes = "k" + axes
-    else:
-        axes = axes or _infer_axes(value.shape, places)
-        array = _fit_rank(value, axes)
-    log.info("Taking %r of shape %s with the axes %s.", name, list(array.shape), axes)
-    sizes = dict(zip(axes, array.shape, strict=True))
-    ordered = array.transpose([axes.index(axis) for axis in "kqyxr" if axis in axes])
+    variables = Variables(contents, hints)
+    channel = variables.channel()
+    array = channel.array()
+    sweep, along = find_sweep(variables, channel) or (None, None)
+    count = len(sweep.values) if sweep and len(sweep.values) > 1 else None
+    layout = Layout(array.shape, channel.is_list, channel.is_complex, count, along)
+    places, reading = _only_reading(variables, channel, layout)
+    if sweep and count and "f" not in reading.axes:
+        _check_unused(sweep, layout, reading, hints)
+        sweep = None
+    elif "f" in reading.axes and not count:
+        if hints.frequency is not None:
+            raise ValueError(
+                "it has no vector of frequencies; name it with --columns frequency=NAME"
+            )
+        sweep = None
+    _remark(channel, layout, reading, places, sweep)
+
+    sizes = dict(zip(reading.axes, layout.sizes, strict=True))
     num_ports = math.prod(sizes.get(axis, 1) for axis in "qyx")
-    h = ordered.reshape(sizes.get("k", 1), num_ports, sizes.get("r", 1))
-    on_grid = "x" in axes and "y" in axes
-    positions = _grid_positions(places, sizes) if on_grid else _listed_positions(places)
-    if positions is not None and len(positions) != num_ports:
+    check_port_count(num_ports)
+    order = [reading.axes.index(axis) for axis in "ckfqyxr" if axis in sizes]
+    h = array.reshape(layout.sizes).transpose(order)
+    h = h[0] + 1j * h[1] if "c" in sizes else h
+    h = h.reshape(sizes.get("k", 1), sizes.get("f", 1), num_ports, sizes.get("r", 1))
+    kept, wavelength = tune(sweep, hints)
+    if sweep and count:
+        names = swept_names([str(k) for k in range(len(h))] if len(h) > 1 else None, sweep, kept)
+        h = h[:, kept]
+    else:
+        names = [str(index) for index in range(h.shape[0] * h.shape[1])]
+    positions = None
+    if places and reading.positions is not None:
+        positions = reading.positions * places.meters(wavelength)
+    return measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, wavelength)
+
+
+def _only_reading(
+    variables: Variables, channel: Variable, layout: Layout
+) -> tuple[Places | None, Reading]:
+    axes = (variables.hints.axes or "").lower()
+    what = f"{channel.name!r} of shape {list(layout.shape)}"
+    if axes and not layout.named(axes):
+        raise ValueError(f"--axes {axes} names {len(axes)} axes, which does not fit {what}")
+    if "c" in axes and channel.is_complex:
+        raise ValueError(f"--axes {axes} has c, but {what} is complex already")
+    is_unsettled_real = not channel.is_complex and "c" not in axes
+    options = _options(variables, channel, layout, "" if is_unsettled_real else axes)
+    places, readings = min(options, key=lambda option: len(option[1]))
+    flags = " or ".join(f"--axes {each}" for each in readings[:6])
+    if is_unsettled_real:
         raise ValueError(
-            f"{name!r} has {num_ports} ports when its axes are {axes}, but there are "
-            f"{len(positions)} positions; name its axes with --axes: {_AXES_HELP}"
+            f"{what} is real. If an axis of size 2 holds its real and imaginary parts, call that "
+            f"axis c in {flags or '--axes'}; {NO_PHASE}{variables.parts_advice()}"
         )
-    return measured_ports(h, positions, [str(index) for index in range(len(h))], wavelength)
-
-
-def _kind(value: Value) -> str:
-    kinds = {part.dtype.kind for part in (value if isinstance(value, list) else [value])}
-    return "c" if "c" in kinds else kinds.pop()
-
-
-def _find_channel(variables: Mapping[str, Value], variable: str | None) -> tuple[str, Value]:
-    held = ", ".join(map(repr, variables)) or "none (structs, tables and text are not read)"
-    complex_names = [name for name, value in variables.items() if _kind(value) == "c"]
-    if variable is None:
-        found = ["h"] if "h" in complex_names else complex_names or _part_pairs(variables)
-        if len(found) > 1:
+    if not readings:
+        count = layout.num_frequencies
+        raise ValueError(
+            f"{what} does not fit "
+            + (f"--axes {axes}: c must have the size 2" if axes else "any axes")
+            + f", and f the size {count} of the frequencies" * bool(axes and count)
+            + f"; the letters of --axes are {AXES_HELP}"
+        )
+    if len(readings) > 1:
+        grid = " (or yx for a grid)" * (places is None and len(layout.sizes) == 2)
+        raise ValueError(
+            f"the axes of {what} are ambiguous; pass {flags}{grid}. The letters are {AXES_HELP}"
+        )
+    for other, (rival, *more) in options if places else ():
+        if places and other and not more and not _agree(rival, readings[0]):
             raise ValueError(
-                f"it has several complex variables ({', '.join(found)}); pass --variable"
+                f"{places.name} and {other.name} give different positions; pass "
+                f"--positions {places.name} or --positions {other.name}"
             )
-        if not found:
-            raise ValueError(
-                "it has no complex variable, and magnitudes only, without phase, give no anchors. "
-                f"Its numeric variables: {held}. Name real and imaginary parts with "
-                "--variable RE,IM"
-            )
-        variable = found[0]
-    names = [name.strip() for name in variable.split(",")]
-    if len(names) > 2 or not set(names) <= variables.keys():
-        raise ValueError(f"--variable {variable} is not among its numeric variables: {held}")
-    if len(names) == 1:
-        if variable not in complex_names:
-            raise ValueError(
-                f"{variable!r} is real, and magnitudes only, without phase, give no anchors; "
-                "name real and imaginary parts with --variable RE,IM"
-            )
-        return variable, variables[variable]
-    real, imag = (variables[name] for name in names)
-    if (
-        isinstance(real, list)
-        or isinstance(imag, list)
-        or real.shape != imag.shape
-        or {*names} & {*complex_names}
-    ):
-        raise ValueError(f"--variable {variable} must name two real arrays of one shape")
-    return variable, real + 1j * imag
+    return places, readings[0]
 
 
-def _part_pairs(variables: Mapping[str, Value]) -> list[str]:
-    """Names such as ``h_re,h_im`` that differ only in which part they hold."""
-    pairs = [
-        f"{name},{partner}"
-        for name in variables
-        for real, imag in _PART_NAMES
-        for partner in {re.sub(f"{real}$", imag, name), re.sub(f"^{real}", imag, name)}
-        if partner != name and partner in variables
-    ]
-    return sorted(set(pairs))
+def _options(
+    variables: Variables, channel: Variable, layout: Layout, axes: str
+) -> list[tuple[Places | None, list[Reading]]]:
+    """The nearest positions that fit the channel, each with the readings that they allow."""
+    unplaced = layout.readings(axes, None)
+    if axes and not unplaced and not any(each.flattened for each in layout.named(axes)):
+        return [(None, [])]
+    for rank in position_sources(variables, channel):
+        options: list[tuple[Places | None, list[Reading]]] = []
+        misfits = []
+        for sources in rank:
+            try:
+                places = read_places(sources, variables, channel)
+            except ValueError as error:
+                misfits.append((sources[0], str(error)))
+                continue
+            if readings := layout.readings(axes, places):
+                options.append((places, readings))
+            else:
+                misfits.append((sources[0], _misfit(channel, layout, axes, places)))
+        if options:
+            return options
+        for source, problem in misfits:
+            is_plain = source.scope == channel.scope and source.leaf.lower() in _PLAIN_NAMES
+            if (is_plain or "x" in variables.hints.chosen) and (channel.is_complex or axes):
+                raise ValueError(problem)
+            log.warning("Not taking %r as positions, since it does not fit.", source.name)
+    for path, what in variables.contents.unread.items():
+        *scope, leaf = path.split(variables.contents.separator)
+        is_beside = tuple(scope) == channel.scope and leaf in _PLAIN_NAMES
+        if is_beside and what == "pickled" and "x" not in variables.hints.chosen:
+            raise ValueError(f"{path!r} is pickled, and never loaded; pass --positions none")
+        if is_beside:
+            log.warning("Not taking %r as positions, since it is %s.", path, what)
+    return [(None, unplaced)]
 
 
-def _infer_axes(shape: tuple[int, ...], places: Mapping[str, np.ndarray]) -> str:
-    if len(shape) == 3:
-        return "kqr"
-    if len(shape) < 3 and sum(size != 1 for size in shape) <= 1:
-        return "q"
-    if len(shape) == 2 and places:
-        is_list = "positions" in places or len({array.size for array in places.values()}) == 1
-        positions = _listed_positions(places) if is_list else None
-        if positions is not None and shape.count(len(positions)) == 1:
-            return "qr" if shape[0] == len(positions) else "kq"
-    raise ValueError(
-        f"the axes of an array of shape {list(shape)} are ambiguous; "
-        f"name them with --axes: {_AXES_HELP}"
+def _misfit(channel: Variable, layout: Layout, axes: str, places: Places) -> str:
+    shapes = f"x is {list(places.x.shape)} and y is {list(places.y.shape)}"
+    fitting = " or ".join(f"--axes {each}" for each in layout.readings("", places)[:6])
+    return (
+        f"the positions {places.name} ({shapes}) do not fit {channel.name!r} of shape "
+        f"{list(layout.shape)}{f' with --axes {axes}' * bool(axes)}; "
+        + f"they fit {fitting}. Otherwise, " * bool(fitting)
+        + f"take one element, as in --variable '{next(iter(channel.elements))}', or "
+        * (channel.is_list and "," not in channel.name)
+        + "name other variables with --positions X,Y, or set them aside with --positions none"
     )
 
 
-def _fit_rank(array: np.ndarray, axes: str) -> np.ndarray:
-    """``array`` with one axis per letter. MATLAB adds and drops axes of size 1 as it likes."""
-    letters = set(axes)
-    if (
-        len(letters) < len(axes)
-        or letters - set("kqryx")
-        or ("q" in axes) == bool(letters & {"x", "y"})
-    ):
-        raise ValueError(f"--axes must name each axis once with {_AXES_HELP}; got {axes!r}")
-    fitted = array.squeeze() if array.ndim > len(axes) else array
-    if fitted.ndim != len(axes) and not (fitted.ndim == len(axes) - 1 >= 2 and axes[-1] in "kr"):
+def _agree(first: Reading, second: Reading) -> bool:
+    assert first.positions is not None
+    assert second.positions is not None
+    return first.axes == second.axes and same_layout(first.positions, second.positions)
+
+
+def _check_unused(sweep: Sweep, layout: Layout, reading: Reading, hints: Hints) -> None:
+    """Refuse where frequencies that no axis took may still belong to the values."""
+    what = f"{sweep.source!r} holds {sweep}"
+    if hints.frequency is not None or "frequency" in hints.chosen:
         raise ValueError(
-            f"--axes {axes} names {len(axes)} axes, but the array has the shape {list(array.shape)}"
+            f"{what}, but no axis of the shape {list(layout.shape)} was taken for them (f in "
+            "--axes); --columns frequency=none sets them aside"
         )
-    return fitted.reshape(fitted.shape + (1,) * (len(axes) - fitted.ndim))
-
-
-def _listed_positions(places: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """``[Q, 2]``, from ``positions`` or from ``x`` and ``y`` with one entry per port."""
-    if "positions" in places:
-        table = places["positions"].squeeze()
-        table = table.reshape(-1, table.shape[-1] if table.ndim > 1 else 1)
-        table = table.T if table.shape[1] > 3 else table
-        if table.shape[1] == 3 and (flat := np.nanmax(table, 0) == np.nanmin(table, 0)).any():
-            table = np.delete(table, np.nonzero(flat)[0][-1], 1)
-        if table.shape[1] > 2:
+    sizes = dict(zip(reading.axes, layout.sizes, strict=True))
+    if sizes.get("q") == len(sweep.values) and not hints.axes and np.ptp(sweep.values):
+        positions = reading.positions
+        if positions is None or len(np.unique(positions, axis=0)) < len(positions):
             raise ValueError(
-                f"positions must be [Q, 2], in one plane, got {list(places['positions'].shape)}"
+                f"{what}, one for each value, which may be a sweep or ports. Give the frequencies "
+                "an axis of their own, or pass --columns frequency=none if the values are ports"
             )
-        return np.pad(table, ((0, 0), (0, 2 - table.shape[1])))
-    if "x" not in places:
-        return None
-    x = places["x"].ravel()
-    y = places["y"].ravel() if "y" in places else np.zeros(1)
-    if y.size not in (1, x.size):
-        raise ValueError(
-            f"x has {x.size} entries and y has {y.size}; if they span a grid, pass --axes yx"
+    log.info("Ignoring the frequencies in %r, which no axis follows.", sweep.source)
+
+
+def _remark(
+    channel: Variable, layout: Layout, reading: Reading, places: Places | None, sweep: Sweep | None
+) -> None:
+    roles = [f"{channel.name!r} of shape {list(layout.shape)} with the axes {reading}"]
+    if places:
+        units = " and ".join(dict.fromkeys(each.unit or "m" for each in places.sources))
+        roles.append(
+            f"the positions from {' and '.join(repr(v.name) for v in places.sources)} in {units}"
         )
-    return np.stack(np.broadcast_arrays(x, y), -1)
-
-
-def _grid_positions(
-    places: Mapping[str, np.ndarray], sizes: Mapping[str, int]
-) -> np.ndarray | None:
-    """``[Q, 2]`` with x fastest, from the grid's two axes or from each port's position."""
-    rows, columns = sizes["y"], sizes["x"]
-    if "positions" not in places and [places[axis].size for axis in "xy" if axis in places] == [
-        columns,
-        rows,
-    ]:
-        return np.stack(np.meshgrid(places["x"].ravel(), places["y"].ravel()), -1).reshape(-1, 2)
-    if not places:
-        return None
-    listed = (
-        _listed_positions(places)
-        if len({each.size for each in places.values()}) == 1 or "positions" in places
-        else None
-    )
-    if listed is not None and len(listed) == rows * columns:
-        # NumPy flattens a grid by rows and MATLAB by columns; the positions tell which it was.
-        for grid in (
-            listed.reshape(rows, columns, 2),
-            listed.reshape(columns, rows, 2).swapaxes(0, 1),
-        ):
-            steps = np.diff(grid[..., 0], axis=1), np.diff(grid[..., 1], axis=0)
-            if all((step > 0).all() or (step < 0).all() for step in steps):
-                return grid.reshape(-1, 2)
-    raise ValueError(
-        f"the positions do not form a grid of {columns} along x by {rows} along y; check --axes"
-    )
+    if sweep and "f" in reading.axes:
+        roles.append(f"the frequencies from {sweep.source!r}")
+    log.info("Taking %s.", ", ".join(roles))
+    if places and reading.assumes_flattening:
+        log.warning(
+            "Assuming that the ports run %s. If not, pass --axes %s where x runs fastest, or %s.",
+            _FLATTENING[places.order].format(places.name),
+            *(reading.axes.replace("q", pair) for pair in ("yx", "xy")),
+        )
+    if reading.is_conventional:
+        log.info(
+            "Assuming that channels come before the ports and receive antennas after them. "
+            "If not, pass --axes."
+        )

@@ -1,7 +1,10 @@
 """The channels of one file, whatever its form."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -23,16 +26,46 @@ class ChannelSet:
     names: list[str]
     ports: Tensor  # [Q], each port's number in the file; those not measured are skipped
     paths: Paths | None = None  # of a path list
+    files: tuple[Path, ...] = ()  # the further files that were read, such as a table's sweeps
 
     def at_unit_power(self) -> "ChannelSet":
-        """Each channel scaled to unit mean power per port and receive antenna."""
+        """Each channel at unit mean power per port and receive antenna, without all-zero ones."""
         # Through the peak first, since the squares of very small gains underflow.
         peak = self.h.abs().amax((1, 2), keepdim=True)
-        if not peak.all():
-            raise ValueError(f"channel {self.names[int(peak.argmin())]!r} is zero at every port")
-        scale = peak * (self.h.abs() / peak).square().mean((1, 2), keepdim=True).sqrt()
-        paths = self.paths and Paths(self.paths.gains / scale, self.paths.directions)
-        return replace(self, h=self.h / scale, paths=paths)
+        kept = peak.flatten() > 0
+        if not kept.any():
+            raise ValueError("every channel is zero at every port")
+        names = list(compress(self.names, kept.tolist()))
+        if blocked := list(compress(self.names, (~kept).tolist())):
+            log.warning(
+                "Left out %d channel(s) that are zero at every port: %s.",
+                len(blocked),
+                some_of(blocked),
+            )
+        h, peak = self.h[kept], peak[kept]
+        scale = peak * (h.abs() / peak).square().mean((1, 2), keepdim=True).sqrt()
+        paths = self.paths and Paths(self.paths.gains[kept] / scale, self.paths.directions[kept])
+        return replace(self, h=h / scale, names=names, paths=paths)
+
+
+def some_of(items: Sequence[object]) -> str:
+    """The first few ``items``, for a message."""
+    return ", ".join(map(repr, items[:8])) + ", ..." * (len(items) > 8)
+
+
+def proportional(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays tell the same but for a factor and rounding, where both are finite."""
+    both = np.isfinite(first) & np.isfinite(second)
+    a, b = (each[both] / (np.abs(each[both]).max(initial=0) or 1) for each in (first, second))
+    if not (a.any() and b.any()):
+        return not (a.any() or b.any())
+    return bool(abs(np.vdot(a, b)) >= 0.995 * np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def same_layout(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of coordinates ``[Q, ...]`` differ only in unit and origin."""
+    both = np.isfinite(first + second).reshape(len(first), -1).all(1)
+    return not both.any() or proportional(*(each[both] - each[both][0] for each in (first, second)))
 
 
 def measured_ports(
@@ -54,9 +87,10 @@ def measured_ports(
         )
     if missing.any():
         numbers = np.nonzero(missing)[0].tolist()
-        listed = ", ".join(map(str, numbers[:8])) + ", ..." * (len(numbers) > 8)
         log.warning(
-            "Left out %d ports that were not measured (NaN or empty): %s.", len(numbers), listed
+            "Left out %d ports that were not measured (NaN or empty): %s.",
+            len(numbers),
+            some_of(numbers),
         )
     region = None
     if positions is not None:

@@ -1,38 +1,40 @@
 """One entry for every kind of channel file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
-from maim_torch.checks import check_positive
-from maim_torch.io.arrays import Value, channels_from_arrays
+from maim_torch.io.arrays import channels_from_arrays
 from maim_torch.io.channel_set import ChannelSet, log
-from maim_torch.io.fields import Fields, Hints
-from maim_torch.io.limits import MAX_TABLE_BYTES
-from maim_torch.io.matlab import read_mat
+from maim_torch.io.contents import Contents
+from maim_torch.io.fields import Fields
+from maim_torch.io.formats import file_format
+from maim_torch.io.hints import Hints, chosen_roles
+from maim_torch.io.isolated import read_isolated
+from maim_torch.io.limits import check_text
 from maim_torch.io.numpy_files import read_npy, read_npz
 from maim_torch.io.tables import channels_from_table
 from maim_torch.io.text import decode, read_table
 from maim_torch.region import Region
 
-_READERS: dict[str, Callable[[Path, str | None], Mapping[str, Value]]] = {
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".mat": read_mat,
-}
-_SIGNATURES = {
-    b"\x93NUMPY": ".npy",
-    b"PK\x03\x04": ".npz",
-    b"MATLAB 5.0 MAT": ".mat",
-    b"MATLAB 7.3 MAT": ".mat",
+# Each takes the names that must be read even from a file too large to read whole.
+_ARRAY_READERS: dict[str, Callable[[Path, Sequence[str]], Contents]] = {
+    "npy": read_npy,
+    "npz": read_npz,
+    "matlab": partial(read_isolated, "matlab"),
+    "hdf5": partial(read_isolated, "hdf5"),
 }
 
 
 def load_channels(
     path: str | Path,
-    wavelength: float = 0.3,
+    wavelength: float | None = None,
     axes: str | None = None,
     variable: str | None = None,
     *,
+    frequency: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    positions: str | Sequence[str] | None = None,
     half_width: float | None = None,
     correlation: float = 0.9,
     angle_unit: str | None = None,
@@ -41,16 +43,21 @@ def load_channels(
     empty_rows: str | None = None,
     encoding: str | None = None,
 ) -> ChannelSet:
-    """Read a port table or path list (CSV, TSV), or an array (``.npy``, ``.npz``, ``.mat``).
+    """Read a port table or path list (CSV, TSV), or an array (NumPy, MATLAB, HDF5).
 
     The result has ``.h`` ``[K, Q, R]`` in the file's own scale, ``.region`` (``None`` without
     positions), ``.names``, and ``.ports``: each port's number in the file. An ambiguous file
     raises ``ValueError``; remarks go to the logger ``maim_torch``.
 
     Args:
-        wavelength: In meters.
-        axes: An array's axes: ``k`` channel, ``q`` port, ``r`` antenna, ``y`` and ``x`` grid.
-        variable: The array that holds the channel, or ``"RE,IM"`` for its two parts.
+        wavelength: In meters. By default that of the picked frequency, or else 0.3.
+        axes: An array's axes: ``k`` channel, ``q`` port, ``r`` antenna, ``y`` and ``x`` grid,
+            ``f`` frequency, ``c`` real and imaginary part.
+        variable: The path of the array that holds the channel, such as ``"scan.h"``, or
+            ``"RE,IM"`` for its two parts. For a list of Touchstone files, the S-parameter.
+        frequency: In hertz. Of a sweep, only the nearest frequency is kept.
+        columns: The title of the column for each role, as ``{"re": "A", "x_mm": "stage"}``.
+        positions: The variables or columns ``"X,Y"``, one array ``[Q, 2]``, or ``"none"``.
         half_width: With ``correlation``, the grid on which a path list is evaluated.
         angle_unit: ``"deg"`` or ``"rad"``, for columns that state none.
         gain_unit: ``"db"`` or ``"linear"``, likewise.
@@ -58,24 +65,29 @@ def load_channels(
         empty_rows: ``"skip"`` or ``"ports"``: what a row of bare separators is.
         encoding: Of a table that is neither UTF-8, UTF-16 nor cp1252.
     """
-    check_positive("wavelength", wavelength)
-    hints, path = Hints(angle_unit, gain_unit, decimal, empty_rows), Path(path)
+    path = Path(path)
+    hints = Hints(
+        wavelength=wavelength,
+        frequency=frequency,
+        axes=axes,
+        variable=variable,
+        chosen=chosen_roles(columns, positions),
+        angle_unit=angle_unit,
+        gain_unit=gain_unit,
+        decimal=decimal,
+        empty_rows=empty_rows,
+    )
     try:
-        kind = _kind(path)
-        if read := _READERS.get(kind):
-            channels = channels_from_arrays(read(path, variable), wavelength, axes, variable)
-        elif axes or variable:
-            raise ValueError("--axes and --variable describe arrays, but this is a table")
-        elif path.stat().st_size > MAX_TABLE_BYTES:
-            raise ValueError(
-                f"it is above the limit of {MAX_TABLE_BYTES >> 20} MiB for tables; "
-                "save it as .npz or .mat"
+        if read := _ARRAY_READERS.get(file_format(path)):
+            named = [choice.name for choice in hints.chosen.values() if choice.name]
+            channels = channels_from_arrays(
+                read(path, [*(hints.variables or ["h"]), *named]), hints
             )
         else:
-            fields = Fields(read_table(decode(path.read_bytes(), encoding)), hints)
-            channels = channels_from_table(
-                fields, wavelength, lambda: Region.grid(half_width, wavelength, correlation)
-            )
+            check_text(path.stat().st_size)
+            table = read_table(decode(path.read_bytes(), encoding), hints.chosen)
+            grid = partial(Region.grid, half_width, correlation=correlation)
+            channels = channels_from_table(Fields(table, hints), path.parent, grid)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     placed = "without" if channels.region is None else "with"
@@ -87,14 +99,3 @@ def load_channels(
         channels.h.shape[2],
     )
     return channels
-
-
-def _kind(path: Path) -> str:
-    """The suffix that fits the file's contents."""
-    if not path.is_file():
-        raise ValueError("it is not a file" if path.exists() else "it does not exist")
-    with path.open("rb") as file:
-        head = file.read(16)
-    return next(
-        (kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), path.suffix.lower()
-    )

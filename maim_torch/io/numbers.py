@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_MISSING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+MISSING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
 _UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 _REAL = re.compile(f"[-+]?{_UNSIGNED}")
 _COMPLEX = re.compile(
@@ -44,7 +44,7 @@ def parse_number(text: str, decimal: str = ".") -> complex | float:
         [(1e-05-2e-05j), (1-2j), (1+2j), -3.5]
     """
     plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-")
-    if plain in _MISSING:
+    if plain in MISSING:
         return math.nan
     group = "," if decimal == "." else "."
     if group in plain:

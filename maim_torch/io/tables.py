@@ -2,61 +2,139 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from maim_torch.channel import MAChannel, Paths, path_directions
-from maim_torch.io.channel_set import ChannelSet, log, measured_ports
-from maim_torch.io.fields import Fields
+from maim_torch.io.channel_set import ChannelSet, log, measured_ports, some_of
+from maim_torch.io.fields import Fields, flag
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
+from maim_torch.io.sweeps import LOWEST_CARRIER, Sweep, swept_names, tune
+from maim_torch.io.touchstone import read_sweeps
+from maim_torch.io.values import read_values, value_forms
 from maim_torch.region import Region
 
 
+class _Channel(NamedTuple):
+    name: str
+    rows: list[list[int]]  # of each receive antenna
+    is_swept: bool = False  # whether its label has other frequencies too
+
+
 def channels_from_table(
-    fields: Fields, wavelength: float, grid: Callable[[], Region]
+    fields: Fields, folder: Path, grid: Callable[[float], Region]
 ) -> ChannelSet:
-    """A path list if the table has angles, evaluated on ``grid()``; otherwise a port table."""
-    angles = [role for role in ("theta", "phi", "other_angle") if role in fields]
-    is_path_list = "theta" in fields and "phi" in fields
+    """A path list if the table has angles, evaluated on ``grid(wavelength)``; else a port table.
+
+    The files that a port table lists are relative to ``folder``.
+    """
+    hints = fields.hints
+    lists_files = "file" in fields and ("file" in hints.chosen or not value_forms(fields))
+    if hints.axes or (hints.variable and not lists_files):
+        raise ValueError(
+            "--axes and --variable describe arrays, but this is a table; "
+            "--columns names its columns"
+        )
+    angles = [field for role in ("theta", "phi", "other_angle") for field in fields.all(role)]
+    is_path_list = "theta" in fields and "phi" in fields and not lists_files
     if is_path_list and "x" in fields:
         raise fields.header_error(
-            "it has positions like a port table and angles like a path list; "
-            "rename the ones not meant"
+            "it has positions like a port table and angles like a path list; pass "
+            "--columns theta=none phi=none for the first, or --positions none for the second"
         )
-    if angles and not is_path_list and "x" not in fields:
+    is_settled = "x" in fields or lists_files or hints.chosen.keys() & {"theta", "phi"}
+    if angles and not is_path_list and not is_settled:
         raise fields.header_error(
-            f"it has the angle {fields.title(angles[0])}, but a path list needs both theta (from "
-            "the y axis) and phi, with _deg or _rad"
+            f"it has the angle {angles[0].title!r}, but a path list needs both theta (from the y "
+            "axis) and phi, with _deg or _rad. For a port table, pass --columns theta=none phi=none"
         )
-    channels = _path_list(fields, grid()) if is_path_list else _port_table(fields, wavelength)
-    fields.remark_on_unused()
+    if lists_files:
+        channels = _file_list(fields, folder)
+    else:
+        channels = _path_list(fields, grid) if is_path_list else _port_table(fields)
+    fields.remark()
     return channels
 
 
-def _group_rows(fields: Fields) -> tuple[list[str], list[list[list[int]]]]:
-    """The channels' names, and the rows of each channel and receive antenna."""
-    channels, receivers = fields.labels("channel"), fields.labels("rx")
+def _group_rows(fields: Fields, keys: list[str]) -> dict[str, list[list[int]]]:
+    """The rows of each receive antenna, for the channel that each row's key stands for."""
+    receivers = fields.labels("rx")
     rows = defaultdict(list)
-    for row, key in enumerate(zip(channels, receivers, strict=True)):
+    for row, key in enumerate(zip(keys, receivers, strict=True)):
         rows[key].append(row)
-    names, antennas = list(dict.fromkeys(channels)), list(dict.fromkeys(receivers))
+    antennas = list(dict.fromkeys(receivers))
     if all(antenna.isdecimal() for antenna in antennas):
         antennas.sort(key=int)
-    for name in names:
+    groups = {}
+    for channel in dict.fromkeys(keys):
         for antenna in antennas:
-            if (name, antenna) not in rows:
+            if (channel, antenna) not in rows:
                 raise ValueError(
-                    f"channel {name!r} has no row for rx {antenna!r}, which others have"
+                    f"channel {channel!r} has no row for rx {antenna!r}, which others have"
                 )
-    return names, [[rows[name, antenna] for antenna in antennas] for name in names]
+        groups[channel] = [rows[channel, antenna] for antenna in antennas]
+    return groups
 
 
-def _path_list(fields: Fields, region: Region) -> ChannelSet:
-    names, groups = _group_rows(fields)
+def _frequencies(fields: Fields) -> Sweep | None:
+    """Each row's frequency."""
+    if "frequency" not in fields or not any(fields.texts(field := fields.one("frequency"))):
+        return None
+    try:
+        numbers = fields.finite(fields.numbers(field))
+        if np.isnan(numbers).any():
+            raise ValueError(f"line {fields.lines[np.isnan(numbers).argmax()]} has no frequency")
+    except ValueError as error:
+        is_note = len(set(fields.texts(field)) - {""}) == 1 or not _ports_repeat(fields)
+        if is_note and fields.hints.frequency is None:
+            return None
+        raise ValueError(f"{error}; --columns frequency=none ignores that column") from None
+    return Sweep.of(numbers, field.unit, field.title)
+
+
+def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_Channel], float]:
+    """One channel per label and kept frequency, and the wavelength."""
+    labels = fields.labels("channel")
+    kept, wavelength = tune(sweep, fields.hints)
+    names: list[str] = labels
+    order = list(dict.fromkeys(labels))
+    if sweep:
+        fields.take(fields.one("frequency"))
+        pairs = list(zip(labels, sweep.values.tolist(), strict=True))
+        if len(set(pairs)) > len(order):
+            rank = {label: n for n, label in enumerate(order)}
+            titles = {
+                (label, value): f"{label} at " * (len(order) > 1) + sweep.name(value)
+                for label, value in sorted(set(pairs), key=lambda pair: (rank[pair[0]], pair[1]))
+            }
+            names, order = [titles[pair] for pair in pairs], list(titles.values())
+    groups = _group_rows(fields, names)
+    if sweep and len(kept) < len(labels):
+        picked = {names[row] for row in kept}
+        order = [name for name in order if name in picked]
+        if lacking := sorted(set(labels) - {labels[row] for row in kept}):
+            log.warning("Left out the channels that lack that frequency: %s.", some_of(lacking))
+    return [_Channel(name, groups[name], names is not labels) for name in order], wavelength
+
+
+def _path_list(fields: Fields, grid: Callable[[float], Region]) -> ChannelSet:
+    sweep = _frequencies(fields)
+    if sweep and "frequency" not in fields.hints.chosen:
+        # A carrier is high, or at least shared by several paths. A Doppler shift is neither.
+        is_shared = sweep.values.min() > 0 and 2 * len(np.unique(sweep.values)) <= len(sweep.values)
+        is_carrier = sweep.values.min() >= LOWEST_CARRIER if sweep.in_hertz else is_shared
+        sweep = sweep if is_carrier else None
+    channels, wavelength = _channels(fields, sweep)
+    names, groups, region = [c.name for c in channels], [c.rows for c in channels], grid(wavelength)
     shape = len(names), len(region.positions), len(groups[0])
     check_unpacked("its channels", unpacked_bytes(shape))
-    gains, theta, phi = fields.values(), fields.angles("theta"), fields.angles("phi")
+    gains, directions = read_values(fields), (fields.one("theta"), fields.one("phi"))
+    fields.take(*directions)
+    theta, phi = map(fields.angles, directions)
     gaps = np.isnan([gains, theta, phi])
     if (partial := gaps.any(0) & ~gaps.all(0)).any():
         raise ValueError(
@@ -84,25 +162,71 @@ def _path_list(fields: Fields, region: Region) -> ChannelSet:
 def _positions(fields: Fields, wavelength: float) -> np.ndarray | None:
     if "x" not in fields:
         if "y" in fields:
-            raise fields.header_error("it has y but no x; on a rail, name the position x")
+            rail = flag(fields.one("y")._replace(role="x"))
+            raise fields.header_error(f"it has y but no x; on a rail, pass --columns {rail}")
         return None
     x = fields.lengths("x", wavelength)
     y = fields.lengths("y", wavelength) if "y" in fields else np.zeros_like(x)
-    if "z" in fields and min(len(np.unique(x)), len(np.unique(y))) == 1 < len(
-        np.unique(fields.numbers("z"))
-    ):
-        raise fields.header_error("the ports vary in z; name the two axes of their plane x and y")
+    is_line = min(len(np.unique(x)), len(np.unique(y))) == 1
+    if "z" in fields and is_line and not {"x", "y"} <= fields.hints.chosen.keys():
+        z = fields.one("z")
+        if len(np.unique(fields.numbers(z))) > 1:
+            other = fields.one("x" if len(np.unique(y)) == 1 else "y")
+            flags = f"{flag(other._replace(role='x'))} {flag(z._replace(role='y'))}"
+            raise fields.header_error(
+                f"the ports vary in z; name the two axes of their plane with --columns {flags}"
+            )
     return np.stack([x, y], -1)
 
 
-def _port_table(fields: Fields, wavelength: float) -> ChannelSet:
-    names, groups = _group_rows(fields)
-    values, positions = fields.values(), _positions(fields, wavelength)
-    blocks = [rows for antennas in groups for rows in antennas]
+def _port_table(fields: Fields) -> ChannelSet:
+    values, sweep = read_values(fields), _frequencies(fields)
+    if (
+        sweep
+        and np.ptp(sweep.values)
+        and not _ports_repeat(fields)
+        and fields.hints.frequency is None
+    ):
+        labels = fields.labels("channel")
+        if len(set(zip(labels, sweep.values.tolist(), strict=True))) > len(set(labels)):
+            log.warning("Each port has one frequency only, so %r is no sweep.", sweep.source)
+            sweep = None
+    channels, wavelength = _channels(fields, sweep)
+    h, positions = _by_port(fields, channels, values[:, None], wavelength)
+    return measured_ports(h[:, 0], positions, [each.name for each in channels], wavelength)
+
+
+def _ports_repeat(fields: Fields) -> bool:
+    """Whether a channel may have several rows for one port and antenna."""
+    roles = [role for role in ("x", "y", "port") if role in fields]
+    columns = [fields.texts(fields.all(role)[0]) for role in roles]
+    rows = zip(fields.labels("channel"), fields.labels("rx"), *columns, strict=True)
+    return not roles or len(set(rows)) < len(fields.rows)
+
+
+def _file_list(fields: Fields, folder: Path) -> ChannelSet:
+    field, groups = fields.one("file"), _group_rows(fields, fields.labels("channel"))
+    fields.take(field)
+    listed = read_sweeps(fields.texts(field), fields.lines, folder, fields.hints)
+    channels = [_Channel(name, rows) for name, rows in groups.items()]
+    h, positions = _by_port(fields, channels, listed.values, listed.wavelength)
+    names = list(groups)
+    if len(listed.sweep.values) > 1 or len(names) == 1:
+        names = swept_names(names if len(names) > 1 else None, listed.sweep, listed.kept)
+    found = measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, listed.wavelength)
+    return replace(found, files=listed.files)
+
+
+def _by_port(
+    fields: Fields, channels: list[_Channel], values: np.ndarray, wavelength: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows' ``values`` ``[rows, F]`` as ``[K, F, Q, R]``, and the positions ``[Q, 2]``."""
+    positions = _positions(fields, wavelength)
+    blocks = [rows for channel in channels for rows in channel.rows]
     # A port is known by its position, else by its port column, else by its place in the block.
     keys: list[Hashable] | None = None
     if positions is not None:
-        if (unplaced := np.isnan(positions).any(1) & ~np.isnan(values)).any():
+        if (unplaced := np.isnan(positions).any(1) & ~np.isnan(values).all(1)).any():
             raise ValueError(f"line {fields.lines[unplaced.argmax()]} has a value but no position")
         keys = [tuple(position) for position in positions.tolist()]
     elif "port" in fields:
@@ -113,7 +237,12 @@ def _port_table(fields: Fields, wavelength: float) -> ChannelSet:
             f"its channels or antennas have from {sizes[0]} to {sizes[-1]} rows, and no x or port "
             "column tells which ports are missing"
         )
+    elif len(blocks) > 1:
+        log.info("Assuming that every channel and antenna lists the ports in the same order.")
     numbers: dict[Hashable, int] = {}
+    if keys and (channels[0].is_swept or sum(map(len, blocks)) < len(keys)):
+        # In the order of all rows, so that a port keeps its number whichever frequency is picked.
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     port_of_row = np.empty(len(values), int)
     for rows in blocks:
         seen: dict[Hashable, int] = {}
@@ -122,14 +251,14 @@ def _port_table(fields: Fields, wavelength: float) -> ChannelSet:
             if seen.setdefault(key, row) != row:
                 raise ValueError(
                     f"lines {fields.lines[seen[key]]} and {fields.lines[row]} give the same port; "
-                    "tell them apart with a channel or rx column"
+                    "tell them apart with a channel, rx or frequency column, or name one with "
+                    "--columns channel=TITLE"
                 )
             port_of_row[row] = numbers.setdefault(key, len(numbers))
-    check_unpacked("its channels", unpacked_bytes((len(blocks), len(numbers))))
-    h = np.full((len(blocks), len(numbers)), np.nan, complex)
+    shape = len(blocks), len(numbers), values.shape[1]
+    check_unpacked("its channels", unpacked_bytes(shape))
+    h = np.full(shape, np.nan, complex)
     for block, rows in zip(h, blocks, strict=True):
         block[port_of_row[rows]] = values[rows]
     by_port = None if positions is None else np.array(list(numbers))
-    return measured_ports(
-        h.reshape(len(names), -1, len(numbers)).swapaxes(1, 2), by_port, names, wavelength
-    )
+    return h.reshape(len(channels), -1, *shape[1:]).transpose(0, 3, 2, 1), by_port

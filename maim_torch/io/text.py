@@ -5,11 +5,12 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from maim_torch.io.channel_set import log
-from maim_torch.io.columns import UNITS, has_values, parse_column
+from maim_torch.io.channel_set import log, some_of
+from maim_torch.io.columns import ALIASES, ANGLE_UNITS, UNITS, Column, parse_column, stated_unit
+from maim_torch.io.hints import Choice
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,18 +21,20 @@ _MARKS = {
 _SEPARATORS = "\t;,| "
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|REF|NUM|NAME)|%|//|```)")
 _NUMERIC = re.compile(r"\s*\(?[-+−]?[.,]?\d[\d.,eEij+\-− ]*\)?\s*")
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 _SEARCHED_LINES = 2000
 
 
 @dataclass(frozen=True)
 class Table:
     header: list[str]
+    columns: list[Column | None]  # what each title means
     header_line: int
     rows: list[list[str]]
     lines: list[int]  # each row's line in the file, from 1
 
 
-def decode(content: bytes, encoding: str | None) -> str:
+def decode(content: bytes, encoding: str | None, has_names: bool = True) -> str:
     """The text, with one kind of line end."""
     marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
     encoding = encoding or next(marked, None)
@@ -43,12 +46,12 @@ def decode(content: bytes, encoding: str | None) -> str:
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeError as error:
-        raise ValueError(
-            f"it is damaged, or not {encoding} text ({error}); see --encoding"
-        ) from None
+        raise ValueError(f"it is not {encoding} text ({error}); see --encoding") from None
     # Digits and separators are the same in all legacy code pages, so only names are at stake.
     text, strays = re.subn("[\udc80-\udcff]", _as_cp1252, text)
-    if strays:
+    if len(_CONTROL.findall(text[:4096].rstrip("\0"))) > 8:
+        raise ValueError("it is neither text nor a NumPy, MATLAB or HDF5 file")
+    if strays and has_names:
         log.warning(
             "The file is not UTF-8, so it is read as cp1252; if names look wrong, pass --encoding."
         )
@@ -77,57 +80,108 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(_records(line[:100_000], separator), (0, []))[1]
 
 
-def _as_header(line: str) -> tuple[list[str], str] | None:
-    """The line's titles and separator, if it names a column of channel values."""
+def _columns(titles: list[str], chosen: Mapping[str, Choice]) -> list[Column | None] | None:
+    """What each title means, if all that the user chose are there."""
+    columns = [parse_column(title) for title in titles]
+    columns = [None if c and ALIASES.get(c.role, c.role) in chosen else c for c in columns]
+    for role, (name, unit) in chosen.items():
+        if name is None:
+            continue
+        name = unicodedata.normalize("NFC", name)
+        found = [n for n, title in enumerate(titles) if title == name]
+        found = found or [n for n, title in enumerate(titles) if title.lower() == name.lower()]
+        if not found:
+            return None
+        for n in found:
+            columns[n] = Column(role, unit or stated_unit(titles[n]))
+    return columns
+
+
+def _has_values(roles: set[str]) -> bool:
+    return bool(roles & {"re", "im", "gain", "magnitude"}) or {"i", "q"} <= roles
+
+
+def _as_header(
+    line: str, chosen: Mapping[str, Choice], suffices: Callable[[set[str]], bool]
+) -> tuple[list[str], str] | None:
+    """The line's titles and separator, if their roles suffice for a header."""
     if _COMMENT.match(line):  # as NumPy and MATLAB write their headers
         line = line.lstrip(" \t#%/")
     best, most = None, 0
+    is_chosen = any(choice.name for choice in chosen.values())
     for separator in _SEPARATORS:
         titles = _cells(line, separator)
-        roles = {column.role for column in map(parse_column, titles) if column}
-        is_prose = separator == " " and 2 * len(roles) <= len(titles)
-        if (
-            has_values(roles)
-            and len(roles) > most
-            and not is_prose
-            and not any(map(_NUMERIC.fullmatch, titles))
-        ):
+        if (columns := _columns(titles, chosen)) is None:
+            continue
+        roles = {column.role for column in columns if column}
+        words = [each for each in columns if not each or each.role != "frequency"]
+        is_prose = separator == " " and 2 * len(roles - {"frequency"}) <= len(words)
+        numeric = [bool(_NUMERIC.fullmatch(title)) for title in titles if title]
+        if is_chosen:  # then titles may be numbers; all of them only as pandas counts columns
+            fits = not all(numeric) or titles == [str(n) for n in range(len(titles))]
+        else:
+            fits = not (is_prose or any(numeric))
+        if fits and suffices(roles) and len(roles) > most:
             best, most = (titles, separator), len(roles)
     return best
 
 
-def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
+def _find_header(
+    lines: list[str], chosen: Mapping[str, Choice], suffices: Callable[[set[str]], bool]
+) -> tuple[int, list[str], str] | None:
     """The last line that can be a header before the numbers begin."""
     found = None
     for number, line in enumerate(lines, 1):
-        if header := _as_header(line):
+        if header := _as_header(line, chosen, suffices):
             if not found or not _COMMENT.match(line) or _COMMENT.match(lines[found[0] - 1]):
                 found = number, *header
+            if any(_NUMERIC.fullmatch(title) for title in header[0]):
+                break  # the rows below may repeat a title that is a number
         elif found and not _COMMENT.match(line):
             cells = _cells(line, found[2])
             if len(cells) >= len(list(filter(None, found[1]))) and any(
                 map(_NUMERIC.fullmatch, cells)
             ):
                 break
-    if found is None:
-        first = next((line for line in lines if line.strip()), "")[:60]
-        raise ValueError(
-            "it has no header that names the channel's columns: re and im, h, or gain_db and "
-            f"phase_rad. Its first line is {first!r}"
-            if first
-            else "it is empty"
-        )
     return found
 
 
-def read_table(text: str) -> Table:
+def _no_header(lines: list[str], chosen: Mapping[str, Choice]) -> ValueError:
+    first = next((line for line in lines if line.strip()), "")
+    if not first:
+        return ValueError("it is empty")
+    if all(_NUMERIC.fullmatch(cell) for cell in re.split(r"[\s,;|]+", first.strip()) if cell):
+        problem = "it has no header; add a first line that names the columns, such as x,y,re,im"
+    elif not _find_header(lines, chosen, lambda roles: True) and any(
+        c.name for c in chosen.values()
+    ):
+        problem = (
+            f"no line has all the titles {some_of([c.name for c in chosen.values() if c.name])}"
+        )
+    else:
+        problem = (
+            "it has no header that names the channel's columns: re and im, h, gain_db and "
+            "phase_rad, or file. Give other titles their roles with --columns, as in "
+            "--columns x=TITLE re=TITLE im=TITLE"
+        )
+    return ValueError(f"{problem}. Its first line is {first[:80]!r}")
+
+
+def read_table(text: str, chosen: Mapping[str, Choice]) -> Table:
     """The header and the rows. A row of bare separators stays, since it may stand for a port."""
     lines = text.split("\n", _SEARCHED_LINES)
-    header_line, header, separator = _find_header(lines[:_SEARCHED_LINES])
+    head = lines[:_SEARCHED_LINES]
+    # A title above a table of values often names a file, so lists of files come second.
+    found = _find_header(head, chosen, _has_values)
+    found = found or _find_header(head, chosen, lambda roles: "file" in roles)
+    if found is None:
+        raise _no_header(head, chosen)
+    header_line, header, separator = found
     while not header[-1]:
         header.pop()
-    first = parse_column(header[0])
-    starts_with_name = first is not None and first.role == "channel"
+    columns = _columns(header, chosen) or []
+    first = columns[0]
+    starts_with_name = first is not None and first.role in ("channel", "file")
     rows, numbers = [], []
     for line, cells in _records("\n".join(lines[header_line:]), separator, header_line + 1):
         if len(cells) <= 1 and not any(cells) and (len(header) > 1 or not cells):
@@ -146,14 +200,14 @@ def read_table(text: str) -> Table:
         rows.append(cells[: len(header)])
         numbers.append(line)
     if rows and _is_units_row(rows[0]):
-        header = [_with_unit(*column) for column in zip(header, rows[0], strict=True)]
+        columns = [_with_unit(*each) for each in zip(header, columns, rows[0], strict=True)]
         rows, numbers = rows[1:], numbers[1:]
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise ValueError(f"it has no rows below the header in line {header_line}")
     if rows[filled[-1]][0].lower().rstrip(":") in ("total", "sum", "mean", "average"):
         raise ValueError(f"line {numbers[filled[-1]]} is a row of totals; delete it")
-    return Table(header, header_line, rows[: filled[-1] + 1], numbers[: filled[-1] + 1])
+    return Table(header, columns, header_line, rows[: filled[-1] + 1], numbers[: filled[-1] + 1])
 
 
 def _is_units_row(row: list[str]) -> bool:
@@ -162,10 +216,11 @@ def _is_units_row(row: list[str]) -> bool:
     return is_dashes or (any(map(UNITS.get, units)) and not any(map(_NUMERIC.fullmatch, row)))
 
 
-def _with_unit(title: str, cell: str) -> str:
-    column, unit = parse_column(title), cell.strip("()[]-")
-    if column is None or not unit or (column.unit and column.unit == UNITS.get(unit.lower())):
-        return title
+def _with_unit(title: str, column: Column | None, cell: str) -> Column | None:
+    typed = cell.strip("()[]-")
+    unit = UNITS.get(unicodedata.normalize("NFKC", typed).lower(), typed)
+    if column is None or not unit or column.unit == unit:
+        return column
     if column.unit:
-        raise ValueError(f"the column {title!r} has the other unit {unit!r} below it")
-    return f"{title} ({unit})"
+        raise ValueError(f"the column {title!r} has the other unit {typed!r} below it")
+    return Column("phase" if column.role == "gain" and unit in ANGLE_UNITS else column.role, unit)

@@ -5,10 +5,11 @@ PyTorch is imported where it is used, so that ``--help`` can list these fields w
 
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, overload
 
-from maim_torch.runs.options import Options, option
+from maim_torch.runs.options import Options, option, plain
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor, dtype
@@ -36,7 +37,19 @@ def ebn0_db(snr_db: float, num_bits: int) -> float:
 class Ports(Options):
     """The grid of ports, and how to read a file of channels."""
 
-    wavelength: float = option(0.3, "The wavelength.", "METERS", rule="positive", group="channels")
+    wavelength: float = option(
+        None,
+        "The wavelength; by default that of the frequency, or else 0.3.",
+        "METERS",
+        rule="positive",
+        group="channels",
+    )
+    frequency: float | None = option(
+        None,
+        "The carrier frequency. Of a file's sweep, the nearest one is taken.",
+        "HZ",
+        rule="positive",
+    )
     half_width: float | None = option(
         None,
         "Half the side of the square region; by default 10/3 wavelengths.",
@@ -48,12 +61,22 @@ class Ports(Options):
     )
     axes: str | None = option(
         None,
-        "An array's axes: k (channel), q (port), r (receive antenna), y and x (grid), as in kq.",
+        "An array's axes: k (channel), q (port), r (receive antenna), y and x (grid), "
+        "f (frequency), c (real and imaginary part), as in kq.",
         "LETTERS",
         group="file",
     )
     variable: str | None = option(
-        None, "The variable that holds the channel in a .mat or .npz file.", "NAME"
+        None,
+        "The array that holds the channel, such as scan.h or RE,IM; "
+        "for a list of Touchstone files, the S-parameter.",
+        "NAME",
+    )
+    columns: list[str] | None = option(
+        None, "The column that plays each role, as in x_mm=stage1 re=A im=B.", "ROLE=TITLE"
+    )
+    positions: str | None = option(
+        None, "The variables or columns that hold the positions: X,Y, one array, or none.", "NAMES"
     )
     angle_unit: Literal["deg", "rad"] | None = option(
         None, "The unit of a table's phase and angle columns, where the header gives none."
@@ -68,10 +91,30 @@ class Ports(Options):
     encoding: str | None = option(None, "A table's text encoding, such as cp1251.", "NAME")
 
     def __post_init__(self) -> None:
+        from maim_torch.checks import check_positive
+        from maim_torch.io.hints import chosen_roles
+        from maim_torch.io.sweeps import wavelength_at
         from maim_torch.region import port_spacing
 
+        if (frequency := plain(self.frequency)) is not None:
+            check_positive("frequency", frequency)
+        if self.wavelength is None:
+            object.__setattr__(self, "wavelength", wavelength_at(frequency))
+        if isinstance(self.columns, Mapping):
+            object.__setattr__(self, "columns", [f"{k}={v}" for k, v in self.columns.items()])
         super().__post_init__()
         port_spacing(self.wavelength, self.correlation)
+        chosen_roles(self._titles(), self.positions)
+
+    def _titles(self) -> dict[str, str]:
+        """``columns`` as a mapping from roles to titles."""
+        titles: dict[str, str] = {}
+        for item in self.columns or ():
+            role, equals, title = str(item).partition("=")
+            if not equals or role in titles:
+                raise ValueError(f"columns must be ROLE=TITLE, each role once, got {item!r}")
+            titles[role] = title
+        return titles
 
     def grid(self) -> "Region":
         from maim_torch.region import Region
@@ -79,14 +122,20 @@ class Ports(Options):
         return Region.grid(self.half_width, self.wavelength, self.correlation)
 
     def read(self, path: str) -> "ChannelSet":
-        """The channels in a file, each scaled to unit mean power."""
+        """The channels in a file at unit mean power, apart from those that are all zero."""
         from maim_torch.io import load_channels
+        from maim_torch.io.sweeps import wavelength_at
 
+        # A wavelength that merely follows from the frequency yields to the sweep's nearest one.
+        follows = self.wavelength == wavelength_at(self.frequency)
         channels = load_channels(
             path,
-            self.wavelength,
+            None if follows else self.wavelength,
             self.axes,
             self.variable,
+            frequency=self.frequency,
+            columns=self._titles(),
+            positions=self.positions,
             half_width=self.half_width,
             correlation=self.correlation,
             angle_unit=self.angle_unit,

@@ -18,15 +18,6 @@ POSITIONS = random_channel((6, 2), 1).real
 X, Y, GRID = np.array([0.0, 1, 2]), np.array([5.0, 7]), H[0, :, 0].reshape(2, 3)
 
 
-@pytest.fixture
-def load(tmp_path):
-    def read(variables, save=save_npz, **options):
-        save(tmp_path / "file", variables)
-        return mt.load_channels(tmp_path / "file", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("save", [save_npy, save_npz, save_v5, save_v73])
 @settings(max_examples=3)
 @given(shape=st.tuples(st.integers(1, 3), st.integers(4, 9), st.integers(1, 3)))
@@ -40,9 +31,13 @@ def test_a_random_channel_reads_back_equal(tmp_path_factory, save, shape):
 
 
 @pytest.mark.parametrize("save", [save_v5, save_v73])
-def test_matlab_cells_parts_and_vectors(load, save):
-    np.testing.assert_array_equal(load({"links": list(H), "positions": POSITIONS}, save).h, H)
-    loaded = load({"H_re": H[0, :, :1].real, "H_im": H[0, :, :1].imag, "x": np.arange(6.0)}, save)
+def test_matlab_cells_parts_and_vectors(load_arrays, save):
+    np.testing.assert_array_equal(
+        load_arrays({"links": list(H), "positions": POSITIONS}, save).h, H
+    )
+    loaded = load_arrays(
+        {"H_re": H[0, :, :1].real, "H_im": H[0, :, :1].imag, "x": np.arange(6.0)}, save
+    )
     np.testing.assert_array_equal(loaded.h, H[:1, :, :1])
     assert loaded.region.positions[5].tolist() == [5, 0]
 
@@ -60,8 +55,8 @@ def test_matlab_cells_parts_and_vectors(load, save):
         ({"a": H.real, "b": H.imag}, {"variable": "a,b"}, H),
     ],
 )
-def test_variables_and_axes(load, variables, options, expected):
-    np.testing.assert_array_equal(load(variables, **options).h, expected)
+def test_variables_and_axes(load_arrays, variables, options, expected):
+    np.testing.assert_array_equal(load_arrays(variables, **options).h, expected)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +64,14 @@ def test_variables_and_axes(load, variables, options, expected):
     [
         ({"h": GRID, "x": X, "y": Y}, "yx"),
         ({"h": GRID.T, "x": X, "y": Y}, "xy"),
+        ({"h": GRID.T, "x": X, "y": Y}, None),
         ({"h": GRID, "x": np.meshgrid(X, Y)[0], "y": np.meshgrid(X, Y)[1]}, "yx"),
         ({"h": GRID.T, "x": np.meshgrid(X, Y)[0].T, "y": np.meshgrid(X, Y)[1].T}, "xy"),
         ({"h": GRID, "positions": [[x, y] for x in X for y in Y]}, "yx"),
     ],
 )
-def test_grids_are_numbered_with_x_fastest(load, variables, axes):
-    loaded = load(variables, axes=axes)
+def test_grids_are_numbered_with_x_fastest(load_arrays, variables, axes):
+    loaded = load_arrays(variables, axes=axes)
     assert loaded.region.positions.tolist() == [[x, y] for y in Y for x in X]
     np.testing.assert_array_equal(loaded.h.flatten(), GRID.flatten())
 
@@ -85,9 +81,8 @@ def test_grids_are_numbered_with_x_fastest(load, variables, axes):
     [
         ({"h": H[0]}, {}, "ambiguous.*--axes"),
         ({"h": H[0, :3], "x": X, "y": X}, {}, "ambiguous.*--axes"),
-        ({"h": GRID, "x": X, "y": Y}, {}, "ambiguous.*--axes"),
-        ({"h": GRID, "x": X, "y": Y}, {"axes": "xy"}, "do not form a grid"),
-        ({"h": H.swapaxes(0, 1), "positions": POSITIONS}, {}, "2 ports.*6 positions"),
+        ({"h": GRID, "x": X, "y": Y}, {"axes": "xy"}, "do not fit.*they fit --axes yx"),
+        ({"h": H.swapaxes(0, 1), "positions": POSITIONS}, {}, "--axes qkr or --axes qrk"),
         ({"h": H}, {"axes": "kq"}, "names 2 axes"),
         ({"h": H[0]}, {"axes": "qq"}, "each axis once"),
         ({"h": abs(H)}, {}, "magnitudes only"),
@@ -98,9 +93,9 @@ def test_grids_are_numbered_with_x_fastest(load, variables, axes):
         ({"h": H * np.nan}, {}, "no port has a value"),
     ],
 )
-def test_nothing_is_guessed(load, variables, options, message):
+def test_nothing_is_guessed(load_arrays, variables, options, message):
     with pytest.raises(ValueError, match=message):
-        load(variables, **options)
+        load_arrays(variables, **options)
 
 
 def test_small_files_that_declare_huge_arrays_are_refused(tmp_path):
@@ -163,3 +158,19 @@ def test_sionna_paths_leave_in_the_transmitters_y_z_plane():
     torch.testing.assert_close(paths.directions.flatten(), torch.tensor([0.75**0.5, 0.5]))
     facing = mt.paths_from_sionna(traced, orientation=(np.pi / 2, 0, 0))
     torch.testing.assert_close(facing.directions.flatten(), torch.tensor([0, 0.5]))
+
+
+def test_each_sionna_transmitter_has_its_own_orientation():
+    # Three transmitters, receivers and paths, so that a mix-up of axes cannot hide behind a shape.
+    traced = SimpleNamespace(
+        synthetic_array=True,
+        cir=lambda **_: (np.ones((3, 1, 3, 1, 3, 1), np.complex64), None),
+        theta_t=np.full((3, 3, 3), np.pi / 2),
+        phi_t=np.full((3, 3, 3), 1.0),
+    )
+    yaws = np.array([0.0, 0.4, 1.0])
+    directions = mt.paths_from_sionna(traced, [(yaw, 0, 0) for yaw in yaws]).directions
+    expected = np.broadcast_to(np.sin(1 - yaws)[:, None], (3, 3, 3))
+    np.testing.assert_allclose(directions[..., 0], expected, atol=1e-6)
+    with pytest.raises(ValueError, match="one row per transmitter"):
+        mt.paths_from_sionna(traced, np.zeros((2, 3)))
