@@ -77,6 +77,10 @@ def measured_ports(
         raise ValueError("it holds no channel values")
     missing = np.isnan(h).any((0, 2))
     (kept,) = np.nonzero(~missing)
+    if (is_empty := np.isnan(h).all((1, 2))).any():
+        raise ValueError(
+            f"no port has a value in the channel(s) {some_of(list(compress(names, is_empty)))}"
+        )
     if not len(kept):
         raise ValueError(
             "no port has a value in every channel; the channels must share their ports"

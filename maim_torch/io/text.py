@@ -199,7 +199,9 @@ def read_table(text: str, chosen: Mapping[str, Choice]) -> Table:
             )
         rows.append(cells[: len(header)])
         numbers.append(line)
-    if rows and _is_units_row(rows[0]):
+    # Among values alone, a row of dashes is a port that was not measured.
+    is_swept = any(each and each.role in ("frequency", "file") for each in columns)
+    if rows and (_is_units_row(rows[0]) or (is_swept and set(rows[0]) == {"-"})):
         columns = [_with_unit(*each) for each in zip(header, columns, rows[0], strict=True)]
         rows, numbers = rows[1:], numbers[1:]
     filled = [index for index, row in enumerate(rows) if any(row)]

@@ -50,6 +50,12 @@ def test_the_unit_of_small_frequencies_is_not_guessed(table, load_arrays):
     assert load_arrays(arrays, **options).names == ["2.49 GHz"]
 
 
+def test_dashes_below_the_header_are_units_and_an_empty_frequency_is_named(table):
+    assert mt.load_channels(table(SWEEP.replace("h\n", "h\n-,-,-\n"))).ports.tolist() == [0, 1]
+    with pytest.raises(ValueError, match=r"no port has a value in.*'2.6 GHz'"):
+        mt.load_channels(table(SWEEP + "0,2.6,NaN\n"))
+
+
 def test_one_frequency_per_channel_keeps_the_names(table):
     path = table("channel,f,h\na,1e9,1i\na,1e9,2i\nb,2e9,3i\nb,2e9,4i\n")
     assert mt.load_channels(path).names == ["a", "b"]
