@@ -67,7 +67,8 @@ def information_rate(
             ).sum(0)
             for part in parts
         ]
-    return num_bits - torch.cat(totals).reshape(scaled.shape[:-2]) / (2**num_bits * math.log(2))
+    left: Tensor = torch.cat(totals).reshape(scaled.shape[:-2]) / (2**num_bits * math.log(2))
+    return num_bits - left
 
 
 def _quasi_noise(count: int, like: Tensor, generator: torch.Generator | None) -> Tensor:

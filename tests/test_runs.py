@@ -16,6 +16,7 @@ from maim_torch.runs.folder import run_folder
 from maim_torch.runs.setting import Setting
 from maim_torch.training import TrainConfig, train
 from tests.helpers import ROOT, TINY_BENCHMARK, TINY_TRAINING, flags, read_csv, snapshot
+from tests.io.writers import random_channel, touchstone
 
 STORED = ROOT / "tests/stored/v1"
 
@@ -56,6 +57,21 @@ def test_a_changed_file_of_channels_is_another_run(tmp_path):
     np.save(config.channels, np.arange(1, 9) + 2j)
     with pytest.raises(ValueError, match="different run: its inputs"):
         run_benchmark(config, tmp_path / "run")
+
+
+@pytest.mark.parametrize("command", ["benchmark", "train"])
+def test_a_changed_sweep_of_a_list_is_another_run(maim, tmp_path, command):
+    pytest.importorskip("skrf")
+    for port in range(4):
+        (tmp_path / f"{port}.s2p").write_text(
+            touchstone([1e9, 2e9], random_channel((2, 2, 2), port))
+        )
+    (tmp_path / "h.csv").write_text("x,file\n" + "".join(f"{n},{n}.s2p\n" for n in range(4)))
+    settings = flags(TINY_TRAINING | {"steps": 0} if command == "train" else TINY_BENCHMARK)
+    run = command, *settings, "--channels", tmp_path / "h.csv", "--out", tmp_path / "run"
+    assert maim(*run)[0] == 0
+    (tmp_path / "3.s2p").write_text((tmp_path / "2.s2p").read_text())
+    assert "different run: its inputs" in maim(*run)[2]
 
 
 @pytest.mark.parametrize(

@@ -10,47 +10,52 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from maim_torch.geometry import squared_distances
 from maim_torch.modulation import hamming_table
 
-_CHUNK_SCORES = 2**20
+_CHUNK_SCORES = 2**18
 _COINCIDING = 1e-9  # of the largest distance
 
 
 def error_shares(points: Tensor, no: float, count: int, generator: torch.Generator) -> Tensor:
-    """``count`` samples of BER / bound, for the joint constellation ``points`` ``[N·M, R]``."""
-    labels, hamming = torch.arange(len(points)), hamming_table(len(points))
+    """Samples ``[K, count]`` of BER / bound, for the joint constellations ``[K, N·M, R]``."""
     # In units of the noise's deviation on one real axis.
-    points = points * math.sqrt(2 / no)
-    squared = squared_distances(points, points)
-    # Of coinciding points the detector takes the lowest label, whatever the noise.
-    coincide = squared <= _COINCIDING**2 * squared.max()
-    wins_tie = coincide & (labels < labels.unsqueeze(-1))
-    # Not ndtr, which reaches zero far too early.
-    chances = ((squared / 8).sqrt().erfc() / 2).where(~coincide, wins_tie)
-    cumulative = (chances * hamming).flatten().cumsum(0)
-    if not cumulative[-1] > 0:  # below the smallest float, where the bound is the BER
-        return squared.new_ones(count)
-    places, depths = torch.rand(2, count, generator=generator, dtype=squared.dtype)
-    pairs = torch.searchsorted(cumulative / cumulative[-1], places, right=True)
-    sent, rival = pairs // len(points), pairs % len(points)
+    parts = (points * math.sqrt(2 / no)).split(max(1, _CHUNK_SCORES // points.shape[1] ** 2))
+    return torch.cat([_error_shares(part, count, generator) for part in parts])
 
-    coordinates = torch.view_as_real(points).flatten(1)
-    noise = torch.randn(count, coordinates.shape[1], generator=generator, dtype=squared.dtype)
-    toward = torch.nn.functional.normalize(coordinates[rival] - coordinates[sent], eps=0, dim=-1)
-    tail = ((1 - depths) * chances[sent, rival]).clamp(min=torch.finfo(squared.dtype).tiny)
-    shift = -torch.special.ndtri(tail) - (noise * toward).sum(-1)
-    noise += (shift.unsqueeze(-1) * toward).where(~coincide[sent, rival].unsqueeze(-1), 0)
+
+def _error_shares(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    size, rows = points.shape[1], torch.arange(len(points)).unsqueeze(-1)
+    labels, squared = torch.arange(size), squared_distances(points, points)
+    hamming, tiny = hamming_table(size).to(squared), torch.finfo(squared.dtype).tiny
+    # Of coinciding points the detector takes the lowest label, whatever the noise.
+    coincide = squared <= _COINCIDING**2 * squared.amax((1, 2), keepdim=True)
+    wins_tie = coincide & (labels < labels.unsqueeze(-1))
+    # Not ndtr, which reaches zero far too early. The limit keeps away slow denormals.
+    margins = (squared / 8).clamp_(max=-0.95 * math.log(tiny)).sqrt_()
+    chances = (margins.erfc_() / 2).where(~coincide, wins_tie)
+    cumulative = (chances * hamming).flatten(1).cumsum(1)
+    places, depths = torch.rand(2, len(points), count, generator=generator, dtype=squared.dtype)
+    pairs = torch.searchsorted(cumulative / cumulative[:, -1:], places, right=True)
+    sent, rival = pairs // size, pairs % size
+
+    coordinates = torch.view_as_real(points).flatten(2)
+    toward = normalize(coordinates[rows, rival] - coordinates[rows, sent], dim=-1, eps=tiny)
+    noise = torch.randn(toward.shape, generator=generator, dtype=squared.dtype)
+    reach = -torch.special.ndtri(((1 - depths) * chances[rows, sent, rival]).clamp(min=tiny))
+    reach = reach.maximum(squared[rows, sent, rival].sqrt() * (0.5 + _COINCIDING))
+    shift = (reach - (noise * toward).sum(-1)).masked_fill_(coincide[rows, sent, rival], 0)
+    noise += shift.unsqueeze(-1) * toward
 
     def shares(sent: Tensor, rival: Tensor, noise: Tensor) -> Tensor:
-        along = noise @ coordinates.T
+        along = noise @ coordinates.mT
         # How much farther from y than the sent point each point is.
-        excess = squared[sent] - 2 * (along - along.gather(1, sent.unsqueeze(-1)))
-        excess = excess.masked_fill_(coincide[sent], 0)
-        is_nearer = (excess < 0) | wins_tie[sent] | (labels == rival.unsqueeze(-1))
-        errors = hamming[sent, excess.argmin(-1)].to(excess)
-        return errors / (hamming[sent] * is_nearer).sum(-1)
+        excess = squared[rows, sent].sub_(along - along.gather(2, sent.unsqueeze(-1)), alpha=2)
+        excess.masked_fill_(coincide[rows, sent], 0)
+        is_nearer = ((excess < 0) | wins_tie[rows, sent]).scatter_(2, rival.unsqueeze(-1), True)
+        return hamming[sent, excess.argmin(-1)] / (hamming[sent] * is_nearer).sum(-1)
 
-    step = max(1, _CHUNK_SCORES // len(points))
-    return torch.cat([*map(shares, sent.split(step), rival.split(step), noise.split(step))])
+    step = max(1, _CHUNK_SCORES // (len(points) * size))
+    return torch.cat([*map(shares, *(each.split(step, 1) for each in (sent, rival, noise)))], 1)

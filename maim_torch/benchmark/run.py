@@ -25,7 +25,6 @@ from maim_torch.benchmark.tables import (
     summary_row,
 )
 from maim_torch.benchmark.work import Work
-from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.team import Team, launch
@@ -84,7 +83,7 @@ def _fingerprints(
     """Of what the settings do not hold. Whatever a stage can refuse, it refuses here."""
     truth = true_field(source, source.blocks[0], team.device)
     reference_scheme(config, source).fingerprints(truth)
-    found = channels_fingerprint(config.channels)
+    found = dict(source.inputs)
     for scheme in schemes:
         found |= scheme.fingerprints(truth)
     return found

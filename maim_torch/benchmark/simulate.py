@@ -77,20 +77,20 @@ class Simulation:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each channel's BER and its standard deviation, in rounds until their sum is precise.
 
-        The channels share a round's samples in proportion to their bounds.
+        The blocks of channels share a round's samples in proportion to their bounds.
         """
         weights = bound / bound.sum() if bound.any() else bound
-        counts = np.ceil(_ROUND_SAMPLES * weights).astype(int).clip(min=_FEWEST_SAMPLES)
+        counts = np.empty(len(bound), int)
+        for block in self.source.blocks:
+            counts[block] = max(_FEWEST_SAMPLES, round(_ROUND_SAMPLES * weights[block].mean()))
 
         def task(number: int, block: slice) -> list[list[float]]:
             generator = stream(self.config.seed, "importance", snr_db, number, block.start)
-            symbols, no = design.scheme.modulator.symbols, noise_power(snr_db)
-            constellations = joint_constellation(design.anchors(block).channels, symbols)
-            samples = [
-                error_shares(points, no, count, generator)
-                for points, count in zip(constellations, counts[block].tolist(), strict=True)
-            ]
-            return [[float(each.sum()), float(each.square().sum())] for each in samples]
+            points = joint_constellation(
+                design.anchors(block).channels, design.scheme.modulator.symbols
+            )
+            shares = error_shares(points, noise_power(snr_db), int(counts[block.start]), generator)
+            return torch.stack([shares.sum(1), shares.square().sum(1)], 1).tolist()
 
         sums = np.zeros((len(bound), 2))
         for number in range(1, _MOST_SAMPLING_ROUNDS + 1):

@@ -64,9 +64,8 @@ def _averaged(design: Design) -> tuple[float | None, float | None, float | None]
         return None, None, None
     channels = design.anchors(slice(None)).channels
     snr_db = averaged_snr_db(channels, design.scheme.modulator.symbols, RESAMPLES)
-    return float(snr_db[0]), *(
-        resampled_interval(snr_db[1:]) if len(channels) > 1 else (None, None)
-    )
+    low, high = resampled_interval(snr_db[1:]) if len(channels) > 1 else (None, None)
+    return float(snr_db[0]), low, high
 
 
 def channel_rows(design: Design, reference: Design, source: ChannelSource) -> list[Row]:

@@ -13,7 +13,6 @@ from maim_torch.codesign import CoDesign, check_bits, co_design
 from maim_torch.commands.configs import DesignConfig
 from maim_torch.runs.config_file import config_text
 from maim_torch.runs.files import write_atomically
-from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.source import ChannelSource
@@ -37,7 +36,7 @@ def run(config: DesignConfig, out: str) -> str:
         raise ValueError("--bits is required: the number of bits per channel use")
     check_bits(config.bits)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "design")
-    with run_folder(out, "design", config, channels_fingerprint(config.channels)) as folder:
+    with run_folder(out, "design", config, source.inputs) as folder:
         table, winner = folder / "candidates.csv", folder / "benchmark.yaml"
         if not (table.exists() and winner.exists()):
             h = torch.cat([source.h(block) for block in source.blocks])

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
 
@@ -30,9 +30,12 @@ def checkpoint_fingerprint(checkpoint: str | Path) -> str:
     return weights_fingerprint(safetensors.torch.load_file(checkpoint_file(Path(checkpoint))))
 
 
-def channels_fingerprint(path: str | None) -> dict[str, str]:
-    """The entry of a run's inputs for its file of channels, if it has one."""
-    return {"channels": fingerprint(Path(path).read_bytes())} if path else {}
+def channels_fingerprint(path: str | None, listed: Sequence[Path]) -> dict[str, str]:
+    """The entry of a run's inputs for its file of channels, and the files ``listed`` in that."""
+    if not path:
+        return {}
+    digests = (fingerprint(file.read_bytes()).encode() for file in listed)
+    return {"channels": fingerprint(Path(path).read_bytes(), *digests)}
 
 
 def byte_fingerprints(checkpoint: str | Path) -> Iterator[str]:

@@ -9,6 +9,7 @@ from maim_torch.channel import MAChannel, Paths
 from maim_torch.geometry import at_ports
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
 from maim_torch.region import Region
+from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.streams import stream
 from maim_torch.selectors.slopes import slope_stencil, slopes
@@ -29,6 +30,7 @@ class ChannelSource:
     def __init__(self, setting: Channels, count: int | None, default: int, purpose: str) -> None:
         self.setting, self.purpose = setting, purpose
         self.file = None if setting.channels is None else setting.read(setting.channels)
+        self.inputs = channels_fingerprint(setting.channels, self.file.files if self.file else ())
         self.region: Region | None
         if self.file is None:
             self.region = setting.grid()

@@ -210,5 +210,6 @@ def _training_batches(examples: Examples) -> Iterator[Tensor]:
     _, num_ports, num_receivers = examples.validation.shape
     size = max(1, max(256, _BATCH_VALUES // max(128, num_ports)) // num_receivers)
     if examples.pool is not None:
-        return iter(examples.pool.split(size))
-    return (examples.draw(size, "covariance", n, varied=False) for n in range(_BATCHES))
+        yield from examples.pool.split(size)
+    else:
+        yield from (examples.draw(size, "covariance", n, varied=False) for n in range(_BATCHES))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Trainer
@@ -23,6 +24,7 @@ class TrainingChannels:
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         self.pool: Tensor | None = None
+        self.listed_files: tuple[Path, ...] = ()
         self.region: Region | None
         if config.channels is None:
             self.region = config.grid()
@@ -34,7 +36,7 @@ class TrainingChannels:
             )
         else:
             file = config.read(config.channels)
-            self.region, self.ports = file.region, file.ports
+            self.region, self.ports, self.listed_files = file.region, file.ports, file.files
             self.pool, self.validation = _split(config, file.h)
 
     def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:

@@ -33,7 +33,7 @@ def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
 
 def _run(module: SelectorTraining, folder: Path, team: Team) -> SelectorTraining:
     config, store = module.config, _StateStore()
-    inputs = channels_fingerprint(config.channels)
+    inputs = channels_fingerprint(config.channels, module.data.listed_files)
     if config.checkpoint:
         inputs["checkpoint"] = checkpoint_fingerprint(config.checkpoint)
     with (

@@ -51,7 +51,7 @@ def test_coinciding_points_are_decided_as_the_detector_decides_them(no):
         mt.awgn(mt.Modulator(symbols)(bits, channels), no), channels
     )
     counted = (decided.unsqueeze(-1) >> torch.arange(3, -1, -1) & 1 != bits).double().mean()
-    shares = error_shares((channels * symbols).view(-1, 1), no, 50_000, torch.Generator())
+    shares = error_shares((channels * symbols).view(1, -1, 1), no, 50_000, torch.Generator())
     assert shares.mean() * mt.union_bound(channels, symbols, no) == pytest.approx(
         float(counted), rel=0.02
     )
