@@ -16,14 +16,16 @@ from maim_torch.runs.streams import stream
 from maim_torch.runs.tables import aligned_text
 from maim_torch.training import TrainConfig, train
 
-SETTINGS = [(0.15, 8), (0.15, 16), (1.0, 16)]  # half width and anchors
+SETTINGS = [(0.15, 8, 4), (0.15, 16, 4), (1.0, 16, 4), (1.0, 16, 2)]  # half width, N and R
 UNSEEN = 40_000
 
 
-def measure(half_width: float, anchors: int, out: Path) -> dict[str, str]:
-    config = TrainConfig(selector="fixed", half_width=half_width, anchors=anchors, num_receivers=4)
+def measure(half_width: float, anchors: int, receivers: int, out: Path) -> dict[str, str]:
+    config = TrainConfig(
+        selector="fixed", half_width=half_width, anchors=anchors, num_receivers=receivers
+    )
     start = time.process_time()
-    module = train(config, out / f"{half_width}-{anchors}")
+    module = train(config, out / f"{half_width}-{anchors}-{receivers}")
     seconds, region = time.process_time() - start, config.grid()
     plain, selector = region.center_ports(anchors), module.best
     paths = config.draw_paths((UNSEEN,), stream("unseen"))
@@ -33,7 +35,7 @@ def measure(half_width: float, anchors: int, out: Path) -> dict[str, str]:
         return averaged_snr_db(channels, mt.qam(4), RESAMPLES)
 
     reference = snr_db(plain)
-    row = {"setting": f"{len(region.positions)} ports, N = {anchors}"}
+    row = {"setting": f"{len(region.positions)} ports, N = {anchors}, R = {receivers}"}
     for name, ports in (
         ("fixed", selector.network.ports),
         ("search alone", selector.searched(plain)),

@@ -15,6 +15,7 @@ _BEYOND_FINITE_DB = 45.0  # how far to look where some channel never meets the t
 _RESAMPLES_AT_ONCE = 100
 
 
+@torch.no_grad()
 def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np.ndarray:
     """The Es/N0 in dB at which the mean bound of the anchors ``channels`` ``[K, N, R]`` is 1e-3.
 
@@ -26,15 +27,16 @@ def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np
         >>> averaged_snr_db(torch.ones(3, 1, 1) + 0j, qam(2)).round(2).tolist()
         [6.79]
     """
-    each = required_snr_db(channels, symbols).detach().cpu().numpy()
+    each = required_snr_db(channels, symbols).numpy(force=True)
     finite = each[np.isfinite(each)]
     if not len(finite):
         return np.full(1 + resamples, np.inf)
     highest = finite.max() + _BEYOND_FINITE_DB * (len(finite) < len(each))
     snr_db = np.arange(finite.min() - _STEP_DB, highest + 2 * _STEP_DB, _STEP_DB, dtype=float)
-    no = torch.from_numpy(10 ** (-snr_db / 10)).to(channels.real)
-    bounds = union_bound(channels.detach().unsqueeze(0), symbols.detach(), no)
-    return crossings(snr_db, bounds.cpu().numpy().astype(float), resamples)
+    bounds = np.empty((len(snr_db), len(each)))
+    for row, level in zip(bounds, snr_db.tolist(), strict=True):
+        row[:] = union_bound(channels, symbols, 10 ** (-level / 10)).numpy(force=True)
+    return crossings(snr_db, bounds, resamples)
 
 
 def crossings(
