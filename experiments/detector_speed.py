@@ -46,14 +46,17 @@ def fastest(*calls: Call) -> list[float]:
     for call in calls:  # the first call may compile
         call()
     finish()
+    # One thread's own time leaves out what other programs take of its core.
+    is_serial = torch.get_num_threads() == 1 and torch.get_default_device().type == "cpu"
+    clock = time.process_time if is_serial else time.perf_counter
     best, start, rounds = [float("inf")] * len(calls), time.perf_counter(), 0
-    while rounds < 4 or time.perf_counter() < start + 2:
+    while rounds < 6 or time.perf_counter() < start + 2:
         rounds += 1
         for index, call in enumerate(calls):
-            began = time.perf_counter()
+            began = clock()
             call()
             finish()
-            best[index] = min(best[index], time.perf_counter() - began)
+            best[index] = min(best[index], clock() - began)
     return best
 
 
@@ -195,9 +198,9 @@ def count_kernels() -> None:
     )
     with Counter():
         counts.append(0)
-        loss = detector(y, channels, 0.1).sum()
+        llr = detector(y, channels, 0.1)
         counts.append(0)
-        loss.backward()
+        llr.sum().backward()
     print(f"kernels off the CPU: {counts[0]} forward, {counts[1]} backward")
 
 

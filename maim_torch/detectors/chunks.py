@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from maim_torch.checks import is_transformed
+
 
 class Block(NamedTuple):
-    """A detector's inputs: K channels with S uses each."""
+    """A detector's inputs: K channels with S uses each. ``no`` sets the scores' precision."""
 
     channels: Tensor  # [K, N, R]
     symbols: Tensor  # [M]
     y: Tensor  # [K, S, 2R], real
     no: Tensor  # [K, S, 1]
     prior: Tensor | None  # [K, S, B]
+
+    def is_transformed(self) -> bool:
+        return any(values is not None and is_transformed(values) for values in self)
 
 
 def _cut(values: Tensor | None, *spans: range) -> Any:
@@ -126,6 +131,7 @@ def chunk_gradients(plan: Plan, block: Block, grad: Tensor) -> list[Tensor | Non
     """The gradient of each input that requires one, given the result's ``grad``.
 
     With gradients enabled, as under ``create_graph=True``, they are differentiable in turn.
+    A name ``of_x`` holds the gradient of ``x``.
     """
     create_graph = torch.is_grad_enabled()
     if create_graph:

@@ -85,3 +85,9 @@ def direct_plan(search: Search, goal: Goal, block: Block) -> Plan:
     budget = budget * _FEW_ANTENNAS // max(_FEW_ANTENNAS, num_receivers)
     uses_per_chunk = max(1, budget // (num_slots * block.symbols.shape[0]))
     return Plan(tabulate, evaluate, result_dtype(goal, block), uses_per_chunk, True)
+
+
+def eager_plan(search: Search, goal: Goal, block: Block) -> Plan:
+    """The best plan where nothing but autograd follows the call."""
+    has_values = type(block.y) is Tensor  # a subclass may be a tracer's stand-in
+    return (product_plan if block.y.is_cpu and has_values else direct_plan)(search, goal, block)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 import maim_torch as mt
-from maim_torch.detectors import base, moderate, plans, routes, scores
+from maim_torch.detectors import base, moderate, plans, scores
 from tests.helpers import draw
 
 METHODS = ["app", "maxlog"]
@@ -35,12 +35,12 @@ def use_chunks_of(uses, monkeypatch):
         return lambda *arguments: replace(make_plan(*arguments), uses_per_chunk=uses)
 
     for name in "product_plan", "direct_plan":
-        monkeypatch.setattr(routes, name, shortened(getattr(routes, name)))
+        monkeypatch.setattr(plans, name, shortened(getattr(plans, name)))
     monkeypatch.setattr(scores, "_FEW_SCORES", 2 * uses)
     monkeypatch.setattr(moderate, "_uses_per_tile", lambda _: 3)
 
 
 def run_as_off_the_cpu(monkeypatch):
     """Make CPU tensors take the plan and the precision of every other device."""
-    monkeypatch.setattr(routes, "_eager_plan", lambda *arguments: routes.direct_plan(*arguments))
+    monkeypatch.setattr(plans, "eager_plan", lambda *arguments: plans.direct_plan(*arguments))
     monkeypatch.setattr(base, "score_dtype", plans._input_dtype)

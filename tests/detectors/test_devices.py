@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import maim_torch as mt
 from tests.detectors.cases import CELLS, DETECTORS, METHODS, run_as_off_the_cpu
+from tests.graphs import one_graph
 from tests.helpers import C128
 
 
@@ -60,6 +61,15 @@ def test_single_precision_stays_single_and_in_chunks(kind, method):
     assert not kernels.dtypes & {torch.float64, C128}
     assert kernels.largest <= 2**24 < uses * 4 * 64
     assert sum(saved) < 20 * uses
+
+
+@pytest.mark.parametrize(("uses", "is_fused"), [(1000, True), (1_000_000, False)])
+def test_a_compiler_gets_to_fuse_one_chunk_and_no_more(uses, is_fused):
+    graphs = []
+    detector = mt.MLDetector(mt.qam(4)).to("meta")
+    compiled = one_graph(detector, backend=lambda graph, _: graphs.append(graph.code) or graph)
+    assert compiled(on_meta(uses, 1), on_meta(16, 1), 0.1).shape == (uses, 6)
+    assert ["maim_torch.detect(" not in code for code in graphs] == [is_fused]
 
 
 @pytest.mark.parametrize("method", METHODS)
