@@ -36,13 +36,18 @@ def _spans(length: int, step: int) -> list[range]:
     return [range(start, min(start + step, length)) for start in range(0, length, step)]
 
 
-class Shortcut(NamedTuple):
-    """A quicker way through a chunk. Either function may decline by giving None."""
+@dataclass
+class Shortcut:
+    """A quicker way through a chunk. Either function may decline by giving None.
+
+    Asking costs time, so once it has declined it stays closed, for the backward pass too.
+    """
 
     # From the table, y, no and prior to the result, without gradients.
     evaluate: Callable[..., Tensor | None]
     # From those and the result's gradient to tensors made from them, each with its gradient.
     pull_back: Callable[..., list[tuple[Tensor, Tensor]] | None]
+    is_open: bool = True
 
 
 @dataclass(frozen=True)
@@ -65,16 +70,20 @@ class Plan:
         return _spans(num_channels, depth), _spans(num_uses, self.uses_per_chunk)
 
     def run_chunk(self, table: Tensor, layout: Any, *per_use: Any) -> Tensor:
-        quick = self.shortcut.evaluate(table, *per_use) if self.shortcut else None
-        return self.evaluate(table, layout, *per_use) if quick is None else quick
+        if self.shortcut and self.shortcut.is_open:
+            if (result := self.shortcut.evaluate(table, *per_use)) is not None:
+                return result
+            self.shortcut.is_open = False
+        return self.evaluate(table, layout, *per_use)
 
     def pull_back_chunk(
         self, grad: Tensor, table: Tensor, layout: Any, *per_use: Any
     ) -> list[tuple[Tensor, Tensor]]:
         """Where autograd is to start from: tensors made from the inputs, and their gradients."""
-        quick = self.shortcut.pull_back(table, *per_use, grad) if self.shortcut else None
-        if quick is not None:
-            return quick
+        if self.shortcut and self.shortcut.is_open:
+            if (starts := self.shortcut.pull_back(table, *per_use, grad)) is not None:
+                return starts
+            self.shortcut.is_open = False
         result = self.evaluate(table, layout, *per_use)
         return [(result, grad.to(result.dtype))]
 

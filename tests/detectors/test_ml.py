@@ -93,9 +93,10 @@ def test_float32_llrs_are_accurate_and_never_capped(snr_db, order):
 
 
 @pytest.mark.parametrize("with_prior", [False, True])
-def test_long_blocks_are_exact_on_both_sides_of_the_shortcuts_range(with_prior, monkeypatch):
+@pytest.mark.parametrize("last_snr_db", [15, 50])
+def test_long_blocks_are_exact_within_and_beyond_the_shortcut(with_prior, last_snr_db, monkeypatch):
     symbols, channels, bits, y = noisy_link(4, 2, 60, 0.1, C128)
-    no = torch.logspace(1, -5, 60, dtype=torch.float64)
+    no = torch.logspace(1, -last_snr_db / 10, 60, dtype=torch.float64)
     prior = 30 * torch.randn(60, 3, dtype=torch.float64) if with_prior else None
     inputs, weights = [value.requires_grad_() for value in (y, channels, no)], bits - 0.3
     detector, terms = mt.MLDetector(symbols), (channels.detach().numpy(), symbols.numpy())
