@@ -46,13 +46,10 @@ def _lower(*arguments: Any) -> Any:
     return _chunks(*arguments)
 
 
-def _map(_: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
-    return torch.vmap(_lower, axes)(*arguments), 0
-
-
 torch.library.define("maim_torch::detect", f"({_ARGUMENTS}) -> Tensor")
 torch.library.impl("maim_torch::detect", "CompositeImplicitAutograd", _lower)
-torch.library.register_vmap("maim_torch::detect", _map)
+# Without this, vmap would loop over the operator. A rule from register_vmap fails inside jvp.
+torch.library.impl("maim_torch::detect", "FuncTorchBatchedDecomposition", _lower)
 
 
 @torch.library.custom_op("maim_torch::chunks", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")

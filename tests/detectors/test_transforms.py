@@ -157,10 +157,11 @@ def test_transforms_compile():
     detector, (y, h, no, _) = mt.MLDetector(mt.qam(4)), draw_inputs("ml")
 
     def slopes(no):
-        tangent = jvp(lambda no: detector(y, h, no), (no,), (no,))[1]
+        tangent = jvp(lambda no: vmap(detector)(y, h, no), (no,), (no,))[1]
         return tangent, vmap(grad(lambda no, y, h: detector(y, h, no).sum()))(no, y, h)
 
     assert_close(one_graph(slopes)(no), slopes(no))
+    assert_close(one_graph(vmap(detector))(y, h, no), detector(y, h, no))
 
 
 def test_a_training_step_is_one_graph():
