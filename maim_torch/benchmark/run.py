@@ -65,11 +65,12 @@ def _run(
     if config.num_nodes > 1 and any(other != inputs for other in others):
         raise ValueError("the nodes have different channels, checkpoints or code for this run")
     hardware = "devices", "num_nodes", "accelerator"
-    with (
-        run_folder(out, "benchmark", config, inputs, hardware, team)
-        if out
-        else nullcontext() as folder
-    ):
+    opened = (
+        nullcontext()
+        if out is None
+        else run_folder(out, "benchmark", config, inputs, hardware, team)
+    )
+    with opened as folder:
         work = Work(team, folder and folder / "progress.jsonl")
         results = _measure(schemes, Simulation(config, source, work))
         if folder and team.is_first:
