@@ -29,11 +29,13 @@ def ber_figure(config: BenchmarkConfig, points: Rows, title: str, view: View) ->
     if len(config.position_error) > 1 or (has_probe_counts and has_one_snr):
         title += f"\n{_AXES[view.axis]} = {points[0]['x']:.3g} dB"
     if len(config.position_error) > 1:
-        points = [row | {"x": row["position_error"] / config.wavelength} for row in points]
-        points, x_label = (
-            _named_by(points, *_BY_PROBES),
-            "Position error on each axis (wavelengths)",
-        )
+        # Of a file's sweep the nearest frequency was taken, whose wavelength is not saved.
+        is_sweep = config.channels and config.frequency
+        unit, size = ("m", 1.0) if is_sweep else ("wavelengths", config.wavelength)
+        points = [
+            row | {"x": row["position_error"] / size} for row in _named_by(points, *_BY_PROBES)
+        ]
+        x_label = f"Position error on each axis ({unit})"
     elif has_probe_counts and has_one_snr:
         points = [row | {"x": row["probes"]} for row in _at_all_probes(config, points)]
         x_label = "Probes"
