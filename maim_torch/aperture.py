@@ -1,7 +1,11 @@
 """The shape of a set of positions: a patch of the plane, or a rail."""
 
+import math
+
 import torch
 from torch import Tensor
+
+from maim_torch.checks import check_port_count
 
 # Positions lie on a rail if they stray from it by less than this share of its length, and of a
 # wavelength. A table's rounded coordinates do so even on a slanted rail.
@@ -30,3 +34,26 @@ def free_axes(positions: Tensor, wavelength: float) -> Tensor:
     if width <= _RAIL_TOLERANCE * min(length, wavelength):
         return axes[:1]
     return torch.eye(2, dtype=positions.dtype, device=positions.device)
+
+
+def covering_grid(positions: Tensor, wavelength: float, step: float, least: int) -> Tensor:
+    """Ports ``[Q, 2]`` over the bounding box of ``positions``, or along their rail.
+
+    They are at most ``step`` apart and at least ``least`` in number, with x fastest.
+
+    Example:
+        >>> covering_grid(torch.tensor([[0.0, 1.0], [4.0, 1.0]]), 0.3, step=2.5, least=2).tolist()
+        [[0.0, 1.0], [2.0, 1.0], [4.0, 1.0]]
+    """
+    axes, center = free_axes(positions, wavelength), positions.mean(0)
+    lowest, highest = ((positions - center) @ axes.T).aminmax(dim=0)
+    sides = (highest - lowest).tolist()
+    step = min(step, (math.prod(sides) / least) ** (1 / len(sides)))
+    counts = [math.ceil(side / step) + 1 for side in sides]
+    check_port_count(math.prod(counts))
+    ticks = [
+        torch.linspace(low, high, count, dtype=positions.dtype, device=positions.device)
+        for low, high, count in zip(lowest, highest, counts, strict=True)
+    ]
+    coordinates = torch.stack(torch.meshgrid(*ticks, indexing="xy"), -1).reshape(-1, len(axes))
+    return (center + coordinates @ axes).clamp(*positions.aminmax(dim=0))

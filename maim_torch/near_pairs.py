@@ -12,7 +12,7 @@ from maim_torch.geometry import squared_norm
 from maim_torch.modulation import hamming_table
 
 # A pair is left out if it is confused less often than the nearest pair by e to this power.
-_WINDOW = 14.0
+_WINDOW = 12.0
 _CHUNK_VALUES = 2**20
 
 
@@ -138,7 +138,8 @@ class NearPairs:
             terms = _Terms(*columns)
             gap = (field.values.flatten(0, 1)[terms.anchors] * terms.factors.unsqueeze(-1)).sum(1)
             distance = squared_norm(gap).sqrt().unsqueeze(-1)
-            unit = gap * distance.where(distance > 0, 1).reciprocal()
+            # Coinciding points have no direction, and any one serves to part them.
+            unit = (gap * distance.reciprocal()).where(distance > 0, gap.shape[-1] ** -0.5)
             slopes = field.slopes.flatten(0, 1)[terms.anchors] * terms.factors[..., None, None]
             widening = (slopes * unit.conj()[:, None, None]).sum(-1).real
             variance = no[terms.channel, None] / 2

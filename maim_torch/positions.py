@@ -25,9 +25,10 @@ from maim_torch.region import Region
 _TARGET = 1e-3  # the bound that defines the required SNR
 _HOPELESS_SNR_DB = 40.0  # where to work on a start that meets the target at no SNR
 _LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
-_MAX_STEPS = 80
+_MAX_STEPS = 40
 _LONGEST_STEP = 0.5  # in radians of phase: the field's expansion holds about that far
-_LEAST_PROGRESS = 1e-5  # of the log bound in one step, which is about 1e-5 dB
+_LEAST_PROGRESS = 3e-4  # of the log bound in one step, which is about as many dB
+_LEAST_GAIN = 1e-5  # below it, rounding might hide a loss
 _CHUNK_TERMS = 2**18
 
 
@@ -134,7 +135,7 @@ def _improve(
     bound: NearPairs,
 ) -> Tensor:
     """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel."""
-    terrain = _Terrain.build(channel, paths, start)
+    terrain = Terrain.build(channel, paths, start)
 
     def noise_at(target: float) -> Tensor:
         snr_db = required_snr_db(channel.at(paths, start), symbols, target)
@@ -153,11 +154,11 @@ def _improve(
     target = _TARGET if no is None else _LOWEST_BOUND
     shift = _descend(terrain, bound, target, noise_at(target), no)
     end = terrain.positions(shift).to(start)
-    return end.where((score(end) < score(start) - _LEAST_PROGRESS)[:, None, None], start)
+    return end.where((score(end) < score(start) - _LEAST_GAIN)[:, None, None], start)
 
 
 @dataclass(frozen=True)
-class _Terrain:
+class Terrain:
     """K channels around their anchors' starts. A shift ``[K, N, D]`` is in radians of phase."""
 
     channel: MAChannel
@@ -170,7 +171,7 @@ class _Terrain:
     most_shift: Tensor
 
     @classmethod
-    def build(cls, channel: MAChannel, paths: Paths, start: Tensor) -> "_Terrain":
+    def build(cls, channel: MAChannel, paths: Paths, start: Tensor) -> "Terrain":
         region, start = channel.region, start.to(paths.directions)
         axes = free_axes(region.positions, region.wavelength).to(start)
         ports, wavenumber = region.positions.to(start), 2 * math.pi / region.wavelength
@@ -185,7 +186,7 @@ class _Terrain:
         box = ports.amin(0), ports.amax(0)
         return cls(channel, gains, paths.directions, start, axes / wavenumber, box, least, most)
 
-    def __getitem__(self, channels: Tensor) -> "_Terrain":
+    def __getitem__(self, channels: Tensor) -> "Terrain":
         batched = "gains", "directions", "start", "least_shift", "most_shift"
         return replace(self, **{name: getattr(self, name)[channels] for name in batched})
 
@@ -201,7 +202,7 @@ class _Terrain:
 
 
 def _descend(
-    terrain: _Terrain, bound: NearPairs, target: float, no: Tensor, least_no: Tensor | None
+    terrain: Terrain, bound: NearPairs, target: float, no: Tensor, least_no: Tensor | None
 ) -> Tensor:
     """The shifts ``[K, N, D]`` after damped Newton steps. Each channel stops on its own.
 

@@ -18,6 +18,10 @@ _PATIENCE = 6  # paths to add beyond the best fit so far
 _OVERPRUNING = 2  # paths to remove below it
 _SEARCH_STEPS, _FINAL_STEPS, _FINAL_ROUNDS = 3, 15, 3
 _RETRIES = 4  # of one step, each under more damping
+_SCARCE_PROBES = 96  # up to here the waves overlap so much that a new path's choice must mind it
+_LEAST_NOVELTY = 0.02  # keeps a near copy of a known path from winning that choice
+_PRIOR_VIEWS = 4  # the typical path's power counts as so many more antennas' views of each path
+_CHUNK_VALUES = 2**20
 
 
 class Fit(NamedTuple):
@@ -108,14 +112,15 @@ class Pursuit:
 
     def _noise(self, fit: Fit) -> float:
         """The power of what ``fit`` leaves unexplained: noise, and paths not found yet."""
-        return max(self.no or 0, fit.cost / (self.num_values - fit.num_paths))
+        freedom = self.num_values - fit.num_paths * (self.num_receivers + 1)
+        return max(float(_power(fit.residual).sum()) / freedom, self.no or 0, self.least_noise)
 
     def _surprise(self, fit: Fit) -> float:
         """Minus the log probability of the probes under ``fit``, up to a constant."""
-        if self.no is None:
-            misfit = self.num_values * math.log(fit.cost / self.num_values + self.least_noise)
-        else:
-            misfit = fit.cost / (self.no + self.least_noise)
+        # The least ridge is no belief about the gains, and would reward splitting a path in two.
+        cost = fit.cost - self.least_ridge * float(_power(fit.gains).sum())
+        no = max(cost / self.num_values if self.no is None else self.no, self.least_noise)
+        misfit = self.num_values * math.log(no) + cost / no
         # A path pays for the digits of its gains, and for being one of so many directions.
         digits = (fit.factor.diagonal(dim1=1, dim2=2).real.square() / fit.ridge).log().mean(0).sum()
         return (
@@ -124,11 +129,12 @@ class Pursuit:
 
     def _with_one_more(self, fit: Fit) -> Fit:
         """``fit`` and the direction of the grid that best matches its residual."""
-        along, across = self.steering
-        beams = (
-            along @ (column.unsqueeze(-1) * across.T) for column in fit.residual.mT.flatten(0, 1)
-        )
-        match = sum(map(_power, beams)) * self.in_disc
+        match = self._beam_power(fit.residual.mT) * self.in_disc
+        if len(self.phases) <= _SCARCE_PROBES:
+            # A wave counts by its part that the known paths cannot form.
+            basis = torch.linalg.solve_triangular(fit.factor.conj(), fit.waves.mT, upper=False)
+            known_share = self._beam_power(basis) * fit.gains.shape[-1] / self.num_values
+            match = match / ((1 - known_share).clamp(min=0) + _LEAST_NOVELTY)
         row, column = divmod(int(match.argmax()), match.shape[1])
         direction = torch.stack([self.grid[0][row], self.grid[1][column]])
         power = match[row, column] * self.num_receivers / self.num_values**2
@@ -136,6 +142,15 @@ class Pursuit:
         return self._solve(
             torch.cat([fit.directions, direction[None]]), torch.cat([fit.ridge, ridge[None]])
         )
+
+    def _beam_power(self, signals: Tensor) -> Tensor:
+        """Each grid direction's squared match with ``signals`` ``[..., P]``, summed over them."""
+        along, across = self.steering
+        total = self.phases.new_zeros(self.in_disc.shape)
+        step = max(1, _CHUNK_VALUES // (len(across) * max(along.shape)))
+        for part in signals.flatten(0, -2).split(step):
+            total += _power(along @ (part.unsqueeze(-1) * across.T)).sum(0)
+        return total
 
     def _without_weakest(self, fit: Fit) -> Fit:
         """``fit`` less the path that the others can best stand in for."""
@@ -147,14 +162,16 @@ class Pursuit:
         """``fit`` with each path's ridge set from its power."""
         noise = self._noise(fit)
         power = _power(fit.gains).mean((0, 2)) + noise * fit.uncertainty().mean(0)
-        # An equal share of the power counts as one more antenna's view. Without it, peaks of the
-        # noise would be cheap to call paths. The cap keeps huge gains from canceling each other.
-        power = (self.num_receivers * power + 1 / fit.num_paths) / (self.num_receivers + 1)
+        # Left to its own power, a peak of the noise would be cheap to call a path.
+        typical, views = power.log().mean().exp(), self.num_receivers
+        power = (views * power + _PRIOR_VIEWS * typical) / (views + _PRIOR_VIEWS)
+        # The cap keeps huge gains from canceling each other.
         return self._solve(fit.directions, (noise / power.clamp(max=1)).clamp(min=self.least_ridge))
 
     def _refine(self, fit: Fit, steps: int = _SEARCH_STEPS, tolerance: float = 1.0) -> Fit:
         """Damped Gauss-Newton steps on all directions, until one gains under ``tolerance``·no."""
-        fit, damping = self._reweighted(fit), 0.01
+        assumed_noise, fit = self._noise(fit), self._reweighted(fit)
+        damping = min(0.01, math.sqrt(assumed_noise))  # close paths part only under little
         for _ in range(steps):
             normal, descent, stiffness = self._normal_equations(fit)
             for _ in range(_RETRIES):
@@ -171,7 +188,9 @@ class Pursuit:
             progress, fit, damping = fit.cost - trial.cost, trial, damping / 5
             if progress < tolerance * fit.cost / self.num_values:
                 break
-        return fit
+        # A fit is not judged under a ridge that was meant for far more noise than it leaves.
+        is_settled = self._noise(fit) > assumed_noise / 2
+        return fit if is_settled else self._refine(fit, steps, tolerance)
 
     def _normal_equations(self, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix ``[2L, 2L]``, right side and scale ``[2L]``, with the gains projected out."""

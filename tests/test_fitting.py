@@ -1,0 +1,134 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import maim_torch as mt
+from maim_torch.fit_check import fit_errors, is_aliased
+from tests.helpers import C128
+
+WAVELENGTH = 0.3
+DIRECTIONS = torch.tensor([[0.3, -0.5], [0.35, -0.42], [-0.6, 0.8], [0.0, 0.1]], dtype=torch.double)
+GAINS = torch.tensor([[1, 0.5j], [-0.7j, 0.4], [0.3 + 0.3j, -0.2], [0.1, 0.05j]], dtype=C128)
+KNOWN = mt.Paths(GAINS, DIRECTIONS)
+
+
+def field(paths, positions):
+    """The model's sum, path by path."""
+    waves = zip(paths.gains.to(C128), paths.directions.double(), strict=True)
+    phase = 2j * math.pi / WAVELENGTH
+    return sum(gain * (phase * (positions.double() @ n)).exp()[:, None] for gain, n in waves)
+
+
+def scatter(count):
+    return torch.rand(count, 2, dtype=torch.double) * 2 - 1
+
+
+def error_db(fit, truth, positions):
+    expected = field(truth, positions)
+    return float(20 * ((field(fit, positions) - expected).norm() / expected.norm()).log10())
+
+
+@pytest.mark.parametrize("receivers", [1, 2])
+@pytest.mark.parametrize("no", [None, 0])
+def test_noiseless_probes_give_their_paths_back_strongest_first(receivers, no):
+    positions = scatter(48) + 5
+    fit = mt.fit_paths(positions, field(KNOWN, positions)[:, :receivers], WAVELENGTH, no)
+    torch.testing.assert_close(fit.directions, DIRECTIONS, atol=1e-7, rtol=0)
+    torch.testing.assert_close(fit.gains, GAINS[:, :receivers], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("no", [None, 0.01])
+def test_noisy_probes_are_fitted_about_as_well_as_their_count_allows(no):
+    truth, positions = mt.sample_paths(dtype=C128), scatter(128)
+    samples = mt.awgn(field(truth, positions), 0.01)
+    fit, elsewhere = mt.fit_paths(positions, samples, WAVELENGTH, no), scatter(500)
+    error = (field(fit, elsewhere) - field(truth, elsewhere)).abs().square().mean()
+    assert error < 2 * 0.01 * 24 / 128  # 12 paths have 24 complex unknowns
+    assert len(fit.gains) <= 13
+    assert fit.directions.norm(dim=-1).max() <= 1 + 1e-12
+
+
+def test_a_channel_is_fitted_alike_in_any_batch_and_at_any_scale():
+    positions = scatter(40)
+    single = mt.Paths(GAINS[:1], DIRECTIONS[:1])
+    samples = mt.awgn(torch.stack([field(each, positions) for each in (KNOWN, single)]), 1e-4)
+    scales = torch.tensor([1e-200, 1e150], dtype=torch.double)[:, None, None]
+    batch = mt.fit_paths(positions, (samples * scales).unsqueeze(1), WAVELENGTH)
+    assert batch.gains.shape == (2, 1, 4, 2)
+    assert not batch.gains[1, 0, 1:].any()
+    for k, count in enumerate([4, 1]):
+        alone = mt.fit_paths(positions, samples[k], WAVELENGTH)
+        torch.testing.assert_close(batch.directions[k, 0, :count], alone.directions)
+        torch.testing.assert_close(batch.gains[k, 0, :count] * (1 / scales[k]), alone.gains)
+    assert mt.fit_paths(positions, samples[:0], WAVELENGTH).gains.shape == (0, 1, 2)
+
+
+def test_a_noise_power_for_each_channel_sets_what_counts_as_a_path():
+    positions = scatter(60)
+    samples = 1e-3 * field(KNOWN, positions).expand(2, -1, -1)
+    fit = mt.fit_paths(positions, samples, WAVELENGTH, 1e-6 * torch.tensor([1e-4, 0.3]))
+    assert fit.gains.any(-1).sum(-1).tolist() == [4, 3]
+
+
+def test_missing_probes_may_differ_by_channel_and_antenna():
+    positions = torch.stack([scatter(60), scatter(60)])
+    samples = torch.stack([field(KNOWN, each) for each in positions])
+    samples[0, :15] = positions[0, :15] = torch.nan
+    samples[1, :30, 0] = samples[1, 30:, 1] = torch.nan  # no probe has both antennas
+    fit = mt.fit_paths(positions, samples, WAVELENGTH)
+    torch.testing.assert_close(fit.gains, GAINS.expand(2, -1, -1), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("heading", [(1.0, 0.0), (0.0, 1.0), (0.6, -0.8)])
+def test_probes_on_a_line_give_the_channel_along_it(heading):
+    heading = torch.tensor(heading, dtype=torch.double)
+    probes, others = (scatter(count)[:, :1] * heading + 0.2 for count in (40, 100))
+    fit = mt.fit_paths(probes, field(KNOWN, probes), WAVELENGTH)
+    assert error_db(fit, KNOWN, others) < -80
+
+
+def test_single_precision_under_inference_mode_and_autocast():
+    positions = scatter(48).float()
+    samples = (1e-25 * field(KNOWN, positions)).cfloat()
+    with torch.inference_mode(), torch.autocast("cpu"):
+        fit = mt.fit_paths(positions, samples, np.float32(WAVELENGTH))
+    assert (fit.gains.dtype, fit.directions.dtype) == (torch.cfloat, torch.float)
+    torch.testing.assert_close(fit.gains * 1e25, GAINS.cfloat(), atol=1e-3, rtol=0)
+
+
+def test_bad_probes_are_refused_by_name():
+    positions = scatter(10)
+    samples = field(KNOWN, positions)
+    one_antenna = samples * torch.tensor([1, torch.nan])
+    for message, *arguments in [
+        ("too few probes", positions[:3], samples[:3]),
+        ("too few probes", positions[:0], samples[:0]),
+        ("all at one place", positions * 0, samples),
+        ("channel 1: too few.*antenna 1", positions, torch.stack([samples, one_antenna])),
+        ("all zero", positions, samples * 0),
+        ("infinite", positions, torch.full_like(samples, torch.inf)),
+        ("no finite position", positions * torch.nan, samples),
+        ("both in meters", positions * 1000, samples),
+        ("same probes", positions[:9], samples),
+        ("complex", positions, samples.abs()),
+        ("limit of 8,192", scatter(9000), samples.repeat(900, 1)),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mt.fit_paths(*arguments, WAVELENGTH)
+
+
+def test_repeated_probes_do_not_vouch_for_each_other():
+    positions = scatter(8).repeat(4, 1)
+    noise = torch.randn(8, 1, dtype=C128).repeat(4, 1)
+    fit = mt.fit_paths(positions, noise, WAVELENGTH)
+    assert (field(fit, positions) - noise).norm() < 0.1 * noise.norm()
+    assert fit_errors(mt.Region(positions, WAVELENGTH), noise, fit, scatter(4)).held_out > 0.7
+
+
+@pytest.mark.parametrize(("step", "expected"), [(0.3, False), (0.5, False), (0.6, True), (2, True)])
+def test_a_grid_aliases_above_half_a_wavelength(step, expected):
+    axis = torch.arange(9, dtype=torch.double) * step
+    assert is_aliased(mt.Region(torch.cartesian_prod(axis, axis), 1.0)) == expected
+    assert not is_aliased(mt.Region(scatter(81) * 4 * step, 1.0))
