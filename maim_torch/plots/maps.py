@@ -1,18 +1,26 @@
 """Pictures of one channel: its ports, its anchors and their joint constellation."""
 
+from typing import NamedTuple
+
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 from torch import Tensor
 
+from maim_torch.aperture import free_axes
 from maim_torch.checks import check_complex, check_symbols, describe
 from maim_torch.modulation import joint_constellation
 from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, new_figure, styled
+from maim_torch.plots.labels import label_points
 from maim_torch.region import Region
 
-_MOST_LABELS = 64
-_HALO = [withStroke(linewidth=1.5, foreground="white")]
+
+class Marks(NamedTuple):
+    """Places on a channel's map: ``positions`` ``[N, 2]``, and ``channels`` ``[N, R]`` there."""
+
+    positions: Tensor
+    channels: Tensor
 
 
 def _axes_or_new(axes: Axes | None) -> tuple[Figure, Axes]:
@@ -30,13 +38,6 @@ def _one_channel(name: str, value: Tensor, axes: str) -> Tensor:
     return value.detach().cpu().resolve_conj()
 
 
-def _label(axes: Axes, x: Tensor, y: Tensor, texts: list[str], size: float) -> None:
-    if len(texts) <= _MOST_LABELS:
-        look = {"fontsize": size, "path_effects": _HALO, "textcoords": "offset points"}
-        for text, left, top in zip(texts, x.tolist(), y.tolist(), strict=True):
-            axes.annotate(text, (left, top), (0, 3), ha="center", **look)  # type: ignore[arg-type]
-
-
 @styled
 def plot_ports(region: Region, num_cells: int, axes: Axes | None = None) -> Figure:
     """The ports in alternating shades by cell, with each cell's number at its center port."""
@@ -50,7 +51,7 @@ def plot_ports(region: Region, num_cells: int, axes: Axes | None = None) -> Figu
     )
     centers = region.center_ports(num_cells).cpu()
     axes.scatter(x[centers], y[centers], 14, "#d55e00", edgecolors="white", linewidths=0.5)
-    _label(axes, x[centers], y[centers], [str(cell) for cell in range(num_cells)], 7)
+    label_points(axes, x[centers], y[centers], [str(cell) for cell in range(num_cells)], 7)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal" if y.max() > y.min() else "auto")
     return figure
 
@@ -63,31 +64,71 @@ def plot_anchors(
 
     On a rail, or without positions, ‖h‖ is drawn as a curve.
     """
-    strength, ports = _one_channel("h", h, "Q, R").norm(dim=-1), ports.cpu()
-    figure, axes = _axes_or_new(axes)
-    if region is None:
-        x, y, label = torch.arange(len(strength)), strength, "Port"
-    elif len(region.positions) != len(h):
+    h, ports = _one_channel("h", h, "Q, R"), ports.cpu()
+    if region is not None and len(region.positions) != len(h):
         raise ValueError(f"h must have the region's {len(region.positions)} ports, got {len(h)}")
-    else:
-        (x, y), label = region.positions.detach().cpu().T, "x (m)"
-        if 1 in (counts := region.cell_counts(4)):
-            x, y, label = (x, strength, label) if counts[1] == 1 else (y, strength, "y (m)")
-    if y is strength:
+    figure, axes = _axes_or_new(axes)
+    _draw_map(axes, region, h, Marks(_port_places(region, h)[ports], h[ports]), None, title)
+    return figure
+
+
+def _port_places(region: Region | None, h: Tensor) -> Tensor:
+    """The ports' positions, or without any their numbers along x."""
+    if region is None:
+        return torch.arange(len(h)).unsqueeze(-1) * torch.tensor([1.0, 0.0])
+    return region.positions.detach().cpu()
+
+
+def _draw_map(
+    axes: Axes, region: Region | None, h: Tensor, anchors: Marks, probes: Marks | None, title: str
+) -> None:
+    ports = Marks(_port_places(region, h), h)
+    free = free_axes(ports.positions, region.wavelength if region else 1)
+    along = int(free[0].abs().argmax())  # a slanted rail is shown by its longer shadow
+
+    def coordinates(marks: Marks) -> tuple[Tensor, Tensor]:
+        height = marks.positions[:, 1] if len(free) == 2 else marks.channels.norm(dim=-1)
+        return marks.positions[:, along], height
+
+    x, y = coordinates(ports)
+    if len(free) == 1:
         axes.plot(x.sort().values, y[x.argsort()], color="0.4", linewidth=0.7)
-        axes.set(xlabel=label, ylabel="|h|")
+        axes.set(xlabel=f"{'xy'[along]} (m)" if region else "Port", ylabel="|h|")
+        axes.margins(y=0.1)
+    else:
+        _draw_strength(axes, ports)
+    if probes is not None:
+        (x, y), size = coordinates(probes), min(12, 2000 / len(probes.channels))
+        axes.scatter(x, y, size, "#ff5050", marker="+", linewidths=0.6, label="probes")
+    x, y = coordinates(anchors)
+    axes.scatter(x, y, 14, "white", edgecolors="black", linewidths=0.8, zorder=3, label="anchors")
+    label_points(axes, x, y, [str(index) for index in range(len(x))], 6.5)
+    if probes is not None:
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, frameon=False)
+    axes.set_title(literal(title), pad=None if probes is None else 16)
+
+
+def _draw_strength(axes: Axes, ports: Marks) -> None:
+    """‖h‖ as a color: an image on a full grid, and else a square at each port."""
+    figure, strength = _axes_or_new(axes)[0], ports.channels.norm(dim=-1)
+    (xs, columns), (ys, rows) = (each.unique(return_inverse=True) for each in ports.positions.T)
+    mesh: Collection
+    if len(xs) * len(ys) == len(strength):
+        image = strength.new_full((len(ys), len(xs)), torch.nan).index_put_(
+            (rows, columns), strength
+        )
+        mesh = axes.pcolormesh(
+            xs.numpy(), ys.numpy(), image.numpy(), shading="nearest", rasterized=True
+        )
     else:
         width = 72 * axes.get_position().width * figure.get_figwidth()  # in points
-        size = 1.1 * width**2 / len(x)
+        x, y, size = *ports.positions.T, 1.1 * width**2 / len(strength)
         mesh = axes.scatter(x, y, size, strength, marker="s", linewidths=0, rasterized=True)
-        figure.colorbar(mesh, ax=axes, label="|h|", shrink=0.75)
-        axes.set(xlabel=label, ylabel="y (m)", aspect="equal")
-        axes.margins(0.02)
-        axes.locator_params(nbins=5)
-    axes.scatter(x[ports], y[ports], 14, "white", edgecolors="black", linewidths=0.8, zorder=3)
-    _label(axes, x[ports], y[ports], [str(index) for index in range(len(ports))], 6.5)
-    axes.set_title(literal(title))
-    return figure
+    figure.colorbar(mesh, ax=axes, label="|h|", shrink=0.75)
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.use_sticky_edges = False
+    axes.margins(0.02)
+    axes.locator_params(nbins=5)
 
 
 @styled
@@ -107,7 +148,7 @@ def plot_constellation(
     axes.scatter(points.real, points.imag, size, anchors, cmap="tab20", vmin=0, vmax=19)
     num_bits = len(points).bit_length() - 1
     labels = [f"{label:0{num_bits}b}" for label in range(len(points))]
-    _label(axes, points.real, points.imag, labels, 4.5)
+    label_points(axes, points.real, points.imag, labels, 4.5)
     axes.set(xlabel="In phase", ylabel="Quadrature", aspect="equal")
     axes.margins(0.08)
     axes.set_title(literal(title))
@@ -119,9 +160,31 @@ def plot_selection(
     region: Region | None, h: Tensor, ports: Tensor, symbols: Tensor, titles: list[str]
 ) -> Figure:
     """For each channel of ``h`` ``[K, Q, R]``, a row with its anchors and their constellation."""
-    figure = new_figure(2 * COLUMN_WIDTH, 3 * len(h))
-    rows = figure.subplots(len(h), 2, squeeze=False)
+    figure, rows = _rows(len(h))
     for (left, right), channel, chosen, title in zip(rows, h, ports, titles, strict=True):
         plot_anchors(region, channel, chosen, title, left)
         plot_constellation(channel[chosen], symbols, "Joint constellation", right)
     return figure
+
+
+@styled
+def plot_placement(
+    region: Region,
+    h: Tensor,
+    anchors: list[Marks],
+    probes: list[Marks] | None,
+    symbols: Tensor,
+    titles: list[str],
+) -> Figure:
+    """As :func:`plot_selection`, for anchors anywhere. With ``probes``, ``h`` is their fit."""
+    figure, rows = _rows(len(h))
+    name = "Predicted joint constellation" if probes else "Joint constellation"
+    for k, (left, right) in enumerate(rows):
+        _draw_map(left, region, h[k], anchors[k], probes[k] if probes else None, titles[k])
+        plot_constellation(anchors[k].channels, symbols, name, right)
+    return figure
+
+
+def _rows(count: int) -> tuple[Figure, list[list[Axes]]]:
+    figure = new_figure(2 * COLUMN_WIDTH, 3 * count)
+    return figure, figure.subplots(count, 2, squeeze=False).tolist()
