@@ -10,9 +10,15 @@ from maim_torch.runs.setting import Channels, Ports, Signal
 class SelectConfig(Ports, Signal):
     scheme: str | None = option(
         None,
-        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine.",
+        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine. "
+        "+continuous after it moves the anchors off the grid, as --fit does by default.",
         "NAME",
         group="selection",
+    )
+    fit: bool = option(
+        False,
+        "Fit paths to the measured values, and place the anchors anywhere in the measured area. "
+        "Needs the true --wavelength.",
     )
     checkpoint: str | None = option(
         None, "The learned selector's file; by default a shipped one.", "FILE"

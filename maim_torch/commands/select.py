@@ -2,68 +2,177 @@
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
 
 from maim_torch.bound import required_snr_db
+from maim_torch.channel import MAChannel
 from maim_torch.commands.configs import SelectConfig
+from maim_torch.commands.select_fit import (
+    fitted_channels,
+    judge_fits,
+    report_fits,
+    warn_of_bad_fits,
+)
 from maim_torch.io import ChannelSet
+from maim_torch.positions import optimize_positions
+from maim_torch.runs.names import parse_scheme
 from maim_torch.runs.setting import noise_power
 from maim_torch.runs.tables import aligned_text, csv_text
-from maim_torch.selectors import Selection, make_selector
+from maim_torch.selectors import make_selector, selector_options
 from maim_torch.selectors.checkpoint import offers_learned
 
 log = logging.getLogger("maim_torch")
 _MOST_PLOTTED = 8
 
 
+class _Anchors(NamedTuple):
+    channels: Tensor  # [K, N, R]
+    positions: Tensor | None  # [K, N, 2], unless the file has none
+    ports: Tensor | None  # [K, N], if they stand on ports of the file
+
+
 def run(config: SelectConfig, file: str) -> str:
-    symbols, channels = config.make_symbols(), config.read(file)
-    name = config.scheme
-    if not name:
-        can_learn = offers_learned(config.anchors, symbols, channels.h.shape[-1], config.checkpoint)
-        name = "learned+refine" if can_learn else "scheme6+refine"
-    given = {key: getattr(config, key) for key in ("checkpoint", "effort", "position_error")}
-    options = {key: value for key, value in given.items() if value is not None}
-    selector = make_selector(name, channels.region, config.anchors, symbols, **options)
-    selection = selector(channels.h, noise_power(config.design_snr_db))
-    reference = make_selector("scheme6", None, config.anchors, symbols)(channels.h)
-    own, paper = (
-        required_snr_db(each.channels, symbols).tolist() for each in (selection, reference)
+    symbols, measured = config.make_symbols(), config.read(file)
+    name = config.scheme or (
+        _default_selector(config, measured, config.checkpoint) + "+continuous" * config.fit
     )
-    rows = [
-        {"channel": c, "own": a, "paper": b}
-        for c, a, b in zip(channels.names, own, paper, strict=True)
-    ]
+    _check_scheme(name, config, measured)
+    known = fitted_channels(measured, config) if config.fit else measured
+    anchors = _place(name, config, known)
+    snr_db = required_snr_db(anchors.channels, symbols)
+    verdicts = []
+    if config.fit:
+        assert known.paths is not None
+        assert anchors.positions is not None
+        verdicts = judge_fits(measured, known.paths, anchors.positions, snr_db)
     log.info(
-        "Selected %d anchors with %s. Required Es/N0 in dB, for a union bound of 1e-3:\n%s",
+        "Selected %d anchors with %s. Required Es/N0 in dB, for a union bound of 1e-3%s%s:\n%s",
         config.anchors,
         name,
-        aligned_text(rows, {"channel": "channel", "own": name, "paper": "Scheme 6"}),
+        " and no position error" * bool(config.position_error),
+        ". It is a prediction from the fit, not a measurement" * config.fit,
+        _snr_table(known, {name: snr_db, "Scheme 6": _on_ports("scheme6", config, known)}),
     )
+    if verdicts:
+        report_fits(measured, verdicts)
+    if any(verdict.is_bad for verdict in verdicts):
+        warn_of_bad_fits(measured, verdicts)
+        _report_measured_ports(config, measured)
     if config.plot:
-        _plot(Path(config.plot), channels, selection, config)
-    return _anchor_table(channels, selection)
+        notes = [": fitted field" + ", BAD FIT" * verdict.is_bad for verdict in verdicts]
+        _plot(Path(config.plot), config, measured, known, anchors, notes)
+    return _anchor_table(known, anchors)
 
 
-def _anchor_table(channels: ChannelSet, selection: Selection) -> str:
-    rows = []
-    for name, ports in zip(channels.names, selection.ports, strict=True):
-        region = channels.region
-        places = region.positions[ports].tolist() if region else [(None, None)] * len(ports)
-        for index, (port, (x, y)) in enumerate(
-            zip(channels.ports[ports].tolist(), places, strict=True)
-        ):
+def _default_selector(config: SelectConfig, channels: ChannelSet, checkpoint: str | None) -> str:
+    setting = config.anchors, config.make_symbols(), channels.h.shape[-1]
+    return "learned+refine" if offers_learned(*setting, checkpoint) else "scheme6+refine"
+
+
+def _check_scheme(name: str, config: SelectConfig, channels: ChannelSet) -> None:
+    """Refuse what can be told from the name, before any time goes into a fit."""
+    parts = parse_scheme(name)
+    selector_options(parts.selector)
+    if parts.is_robust and not config.position_error:
+        raise ValueError(f"{name} needs the --position-error to design for")
+    if parts.place == "continuous" and channels.paths is None and not config.fit:
+        raise ValueError(
+            f"{name} needs the channel between the ports, and the file lists no paths; "
+            "pass --fit to find them from the measured values"
+        )
+
+
+def _place(name: str, config: SelectConfig, known: ChannelSet) -> _Anchors:
+    parts, symbols, no = (
+        parse_scheme(name),
+        config.make_symbols(),
+        noise_power(config.design_snr_db),
+    )
+    given = {key: getattr(config, key) for key in ("checkpoint", "effort", "position_error")}
+    options = {key: value for key, value in given.items() if value is not None}
+    if parts.place == "continuous" and "position_error" not in selector_options(parts.selector):
+        options.pop("position_error", None)
+    selector = make_selector(parts.selector, known.region, config.anchors, symbols, **options)
+    ports, channels = selector(known.h, no)
+    if known.region is None:
+        return _Anchors(channels, None, ports)
+    positions = known.region.positions[ports]
+    if parts.place == "port":
+        return _Anchors(channels, positions, None if config.fit else ports)
+    assert known.paths is not None
+    positions = optimize_positions(
+        known.paths, known.region, positions, symbols, no, position_error=config.position_error or 0
+    )
+    return _Anchors(MAChannel(known.region).at(known.paths, positions), positions, None)
+
+
+def _on_ports(name: str, config: SelectConfig, channels: ChannelSet) -> Tensor:
+    """The required SNR ``[K]`` under a selector with no options."""
+    symbols = config.make_symbols()
+    selection = make_selector(name, None, config.anchors, symbols)(channels.h)
+    return required_snr_db(selection.channels, symbols)
+
+
+def _report_measured_ports(config: SelectConfig, measured: ChannelSet) -> None:
+    if len(measured.ports) < config.anchors:
+        log.warning("The measured ports alone are too few for %d anchors.", config.anchors)
+        return
+    name = _default_selector(config, measured, None)
+    log.warning(
+        "The measured ports alone, taken as exact, require this Es/N0 in dB. For those anchors, "
+        "run without --fit:\n%s",
+        _snr_table(measured, {name: _on_ports(name, config, measured)}),
+    )
+
+
+def _snr_table(channels: ChannelSet, snr_db: dict[str, Tensor]) -> str:
+    rows = [
+        {"channel": name} | {title: float(values[k]) for title, values in snr_db.items()}
+        for k, name in enumerate(channels.names)
+    ]
+    return aligned_text(rows, {title: title for title in rows[0]})
+
+
+def _anchor_table(channels: ChannelSet, anchors: _Anchors) -> str:
+    rows, count = [], anchors.channels.shape[1]
+    for k, name in enumerate(channels.names):
+        ports = (
+            [None] * count if anchors.ports is None else channels.ports[anchors.ports[k]].tolist()
+        )
+        places = (
+            [(None, None)] * count if anchors.positions is None else anchors.positions[k].tolist()
+        )
+        for index, (port, (x, y)) in enumerate(zip(ports, places, strict=True)):
             rows.append({"channel": name, "index": index, "port": port, "x": x, "y": y})
     return csv_text(rows)
 
 
-def _plot(path: Path, channels: ChannelSet, selection: Selection, config: SelectConfig) -> None:
-    from maim_torch.plots import plot_selection, save_figure
+def _plot(
+    path: Path,
+    config: SelectConfig,
+    measured: ChannelSet,
+    known: ChannelSet,
+    anchors: _Anchors,
+    notes: list[str],
+) -> None:
+    from maim_torch.plots.figures import save_figure
+    from maim_torch.plots.maps import Marks, plot_placement, plot_selection
 
-    shown = slice(_MOST_PLOTTED)
-    titles = [f"Channel {name}" for name in channels.names[shown]]
-    figure = plot_selection(
-        channels.region, channels.h[shown], selection.ports[shown], config.make_symbols(), titles
-    )
+    h, symbols = known.h[:_MOST_PLOTTED], config.make_symbols()
+    titles = [f"Channel {known.names[k]}{notes[k] if notes else ''}" for k in range(len(h))]
+    if anchors.ports is not None:
+        figure = plot_selection(known.region, h, anchors.ports[: len(h)], symbols, titles)
+    else:
+        assert known.region is not None
+        assert measured.region is not None
+        assert anchors.positions is not None
+        marks = list(map(Marks, anchors.positions, anchors.channels))
+        probes = [Marks(measured.region.positions, values) for values in measured.h]
+        figure = plot_placement(
+            known.region, h, marks, probes if config.fit else None, symbols, titles
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     save_figure(figure, path)
-    log.info("Drew %d of %d channel(s) in %s.", len(titles), len(channels.names), path)
+    log.info("Drew %d of %d channel(s) in %s.", len(titles), len(known.names), path)
