@@ -1,0 +1,149 @@
+"""What anchors off the grid gain, with and without position error, and what probes lose.
+
+python experiments/off_grid.py [settings] [errors] [probes]
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+import maim_torch as mt
+from maim_torch.near_pairs import NearPairs
+from maim_torch.positions import Terrain
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text
+
+T = TypeVar("T")
+DTYPE, WAVELENGTH = torch.complex128, 0.3
+# Channels, correlation, N, M, R.
+SETTINGS = {
+    "headline": (64, 0.9, 16, 4, 1),
+    "2 antennas": (32, 0.9, 16, 4, 2),
+    "4 antennas": (16, 0.9, 16, 4, 4),
+    "32-QAM": (8, 0.7, 16, 32, 1),
+    "128 anchors": (8, 0.7, 128, 4, 1),
+}
+
+
+def timed(work: Callable[..., T], *arguments: object) -> tuple[T, float]:
+    start = time.process_time()
+    return work(*arguments), time.process_time() - start
+
+
+class Link:
+    """Fresh channels in one of the settings."""
+
+    def __init__(self, setting: str, paths: mt.Paths | None = None) -> None:
+        count, correlation, self.num_anchors, order, receivers = SETTINGS[setting]
+        generator = stream("off grid", setting)
+        self.paths = paths or mt.sample_paths(
+            count, 12, receivers, generator=generator, dtype=DTYPE
+        )
+        self.region, self.symbols = (
+            mt.Region.grid(correlation=correlation),
+            mt.qam(order, dtype=DTYPE),
+        )
+        self.channel = mt.MAChannel(self.region)
+        self.h = self.channel(self.paths)
+        self.scheme6_db = self.snr_db(self.select("scheme6"))
+
+    def select(
+        self, name: str, h: Tensor | None = None, no: Tensor | None = None, **options
+    ) -> Tensor:
+        selector = mt.make_selector(name, self.region, self.num_anchors, self.symbols, **options)
+        return self.region.positions[selector(self.h if h is None else h, no).ports]
+
+    def move(self, start: Tensor, no: Tensor | None = None, **options) -> Tensor:
+        return mt.optimize_positions(self.paths, self.region, start, self.symbols, no, **options)
+
+    def snr_db(self, positions: Tensor) -> Tensor:
+        return mt.required_snr_db(self.channel.at(self.paths, positions), self.symbols)
+
+    def gain_db(self, positions: Tensor) -> float:
+        return float((self.scheme6_db - self.snr_db(positions)).mean())
+
+    def snr_with_error_db(self, positions: Tensor, error: float) -> Tensor:
+        """By bisection on the bound with position error; 40 dB where no SNR is enough."""
+        field = Terrain.build(self.channel, self.paths, positions).field(positions)
+        bound = NearPairs(self.symbols, self.num_anchors, 2 * torch.pi * error / WAVELENGTH)
+        snr_db = torch.full_like(self.scheme6_db, 20)
+        for halving in range(14):
+            is_short = bound.log_bound(field, 10 ** (-snr_db / 10)).exp() > 1e-3
+            snr_db += torch.where(is_short, 10, -10) / 2**halving
+        return snr_db
+
+
+def settings() -> list[dict]:
+    """Gains in dB, and times as a share of that of scheme6+refine."""
+    rows, warm = [], Link("32-QAM")
+    warm.move(warm.select("scheme6"))
+    for setting in SETTINGS:
+        link, row, times = Link(setting), {"setting": setting}, {}
+        for name in "scheme6+refine", "learned", "learned+refine":
+            link.select(name, link.h[:1])  # the first call pays for imports
+            start, times[name] = timed(link.select, name)
+            end, times[f"{name}, moving"] = timed(link.move, start)
+            row |= {name: link.gain_db(start), f"{name}+c": link.gain_db(end)}
+        unit, moving = times["scheme6+refine"], times["learned, moving"]
+        rows.append(
+            row
+            | {"time of +c": moving / unit, "time of learned+c": (times["learned"] + moving) / unit}
+        )
+    return rows
+
+
+def errors() -> list[dict]:
+    """Mean required SNR in dB under a position error, designed for it or not."""
+    link, rows = Link("headline"), []
+    designs = {name: link.select(name) for name in ("scheme6", "scheme6+refine", "learned+refine")}
+    designs["learned+refine+continuous"] = link.move(designs["learned+refine"])
+    for error in 0, WAVELENGTH / 200, WAVELENGTH / 100:
+        robust = link.select("learned+refine", position_error=error)
+        designs["learned+refine/robust"] = robust
+        designs["learned+refine+continuous/robust"] = link.move(robust, position_error=error)
+        for name, positions in designs.items():
+            snr_db = link.snr_with_error_db(positions, error)
+            row = {"design": name, "error (m)": float(error), "mean": float(snr_db.mean())}
+            rows.append(row | {"median": float(snr_db.median()), "never": int((snr_db > 39).sum())})
+    return rows
+
+
+def probes() -> list[dict]:
+    """Loss in dB against perfect knowledge, from probes at 20 dB. A room has 200 paths."""
+    room = mt.sample_paths(16, 200, generator=stream("off grid", "room"), dtype=DTYPE)
+    decay = 1 / torch.arange(1, 201, dtype=torch.double).unsqueeze(-1)
+    room.gains *= decay / decay.square().mean().sqrt()
+    few = mt.sample_paths(16, 12, generator=stream("off grid", "few"), dtype=DTYPE)
+    rows = []
+    for name, paths in {"12 paths": few, "room": room}.items():
+        link, generator = Link("headline", paths), stream("off grid", "probes")
+        perfect_db = link.snr_db(link.move(link.select("learned+refine")))
+        for count in 64, 128, 256:
+            places = 2 * torch.rand(16, count, 2, generator=generator, dtype=torch.double) - 1
+            samples = mt.awgn(link.channel.at(paths, places), 0.01, generator=generator)
+            fit, seconds = timed(mt.fit_paths, places, samples, WAVELENGTH)
+            start = link.select("learned+refine", link.channel(fit))
+            fitted = mt.optimize_positions(fit, link.region, start, link.symbols)
+            ports = mt.make_selector("scheme6+refine", None, 16, link.symbols)(samples).ports
+            alone = places.gather(1, ports.unsqueeze(-1).expand(-1, -1, 2))
+            row = {"channel": name, "probes": count, "fit (s)": seconds / 16}
+            for title, positions in {"from the fit": fitted, "among the probes": alone}.items():
+                row[title] = float((link.snr_db(positions) - perfect_db).mean())
+            rows.append(row)
+    return rows
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (settings, errors, probes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help="The tables to print; by default all.")
+    torch.set_num_threads(1)
+    for chosen in parser.parse_args().tables or tables:
+        if chosen not in tables:
+            parser.error(f"the tables are {', '.join(tables)}, got {chosen!r}")
+        results = tables[chosen]()
+        print(f"{tables[chosen].__doc__}\n{aligned_text(results, {k: k for k in results[0]})}\n")
