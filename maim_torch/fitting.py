@@ -99,6 +99,11 @@ def _fit_one(
     # Through the peak first, since the squares of very small values underflow.
     sizes = samples[~samples.isnan()].abs()
     scale = sizes.max() * (sizes / sizes.max()).square().mean().sqrt()
+    if no is not None and math.sqrt(no) > 10 * float(scale):
+        raise ValueError(
+            f"no must be on the scale of the samples, whose mean power of {float(scale) ** 2:.3g} "
+            f"includes it, got {no:.3g}"
+        )
     scaled_noise = None if no is None else (math.sqrt(no) / float(scale)) ** 2
     gains, directions = Pursuit(2 * math.pi * offsets, divided(samples, scale), scaled_noise).run()
     directions = directions @ axes

@@ -117,6 +117,8 @@ def test_bad_probes_are_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=message):
             mt.fit_paths(*arguments, WAVELENGTH)
+    with pytest.raises(ValueError, match="scale of the samples"):
+        mt.fit_paths(positions, 1e-5 * samples, WAVELENGTH, no=0.01)
 
 
 def test_repeated_probes_do_not_vouch_for_each_other():
