@@ -13,6 +13,7 @@ from maim_torch.selectors.costs import PairCosts
 
 # A step must gain this share of the cost, so that rounding cannot make the search cycle.
 _LEAST_GAIN = 1e-4
+_MOST_SWEEPS = 300  # where points all but coincide, rounding exceeds that share
 _ANCHORS_PER_SWAP = 16
 _BLOCK_ANCHORS = 16
 
@@ -35,7 +36,7 @@ def sweep(
     ``pair_table`` and ``ports`` are updated in place. Port -1 marks a stand-in, which always moves.
     """
     rows = torch.arange(len(h), device=h.device)
-    label_weights, old_ports = costs.label_weights(), ports.clone()
+    planes, label_weights, old_ports = costs.planes(h), costs.label_weights(), ports.clone()
     # Own costs, but infinite on taken ports. A spare last column takes the writes to port -1.
     entry_costs = torch.cat([own_costs, own_costs[:, :1]], 1)
     entry_costs[rows.unsqueeze(-1), ports] = torch.inf
@@ -52,7 +53,7 @@ def sweep(
         (moved,) = torch.where(moves)
         if len(moved):
             arrived = h[moved, new_port[moved]].unsqueeze(1)
-            pair_table[moved, anchor] = costs[moved].between(arrived, h[moved]).squeeze(1)
+            pair_table[moved, anchor] = costs[moved].against(arrived, planes[moved]).squeeze(1)
 
     for first in range(0, ports.shape[1], _BLOCK_ANCHORS):
         block = slice(first, first + _BLOCK_ANCHORS)
@@ -131,10 +132,12 @@ def descend(costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
     pair_table, result = costs.between(at_ports(h, ports), h), ports.clone()
     labels = torch.arange(ports.shape[1], device=h.device).expand_as(ports)
     active = torch.arange(len(h), device=h.device)
-    while len(active):
+    for _ in range(_MOST_SWEEPS):
         labels = swap_labels(pair_table, ports, costs.hamming, labels)
         moved = sweep(costs, h, own_costs, pair_table, labels, ports)
         result[active] = in_label_order(ports, labels)
+        if not moved.any():
+            break
         if not moved.all():
             costs, active, h, own_costs = costs[moved], active[moved], h[moved], own_costs[moved]
             pair_table, labels, ports = pair_table[moved], labels[moved], ports[moved]
