@@ -66,6 +66,10 @@ class Selector(SymbolModule):
         ports = ports.reshape(*h.shape[:-2], self.num_anchors)
         return Selection(ports, at_ports(h, ports))
 
+    def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
+        """The weights that decide on channels of so many receive antennas, for fingerprints."""
+        return dict(self.named_parameters())
+
     def normalize(
         self, h: Tensor, no: float | Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 from maim_torch.checks import check_positive
+from maim_torch.modulation import qam
 from maim_torch.region import Region
-from maim_torch.selectors.alphabets import alphabet_name, describe_signal, equivalent
+from maim_torch.selectors.alphabets import equivalent
 from maim_torch.selectors.base import Selector
+from maim_torch.selectors.greedy import GreedySelector
+from maim_torch.selectors.headline import HeadlineSelector
 from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.trainable import TrainableSelector
@@ -22,6 +25,9 @@ from maim_torch.shipped import shipped_folder
 
 FORMAT = "maim-torch selector"
 _LENGTH_BYTES = 8  # a safetensors file starts with the length of its header, and aligns to this
+_TARGET_NETWORKS = {(16, 4): "headline", (16, 32): "qam32", (128, 4): "anchors128"}  # by N and M
+
+Kind = TypeVar("Kind", bound=TrainableSelector)
 
 
 class Checkpoint(NamedTuple):
@@ -67,25 +73,52 @@ def load_selector(
     temperature: float = 1.0,
     generator: torch.Generator | None = None,
 ) -> TrainableSelector:
-    """The selector ``name`` in ``checkpoint``, a file or a training folder, or a shipped one."""
+    """The selector ``name`` in ``checkpoint``: a file, a training folder or a shipped one's name.
+
+    Without one, ``learned`` is the shipped greedy, except for one receive antenna with 16 anchors
+    and QPSK, where the shipped target network is better.
+    """
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
     check_positive("temperature", temperature)
-    if not checkpoint and name != LearnedSelector.serves:
+    arguments = num_anchors, symbols, region
+    if checkpoint:
+        kind, tensors = read_checkpoint(checkpoint)
+        if kind.serves != name:
+            raise ValueError(
+                f"checkpoint {checkpoint} is for the selector {kind.serves}, not {name}"
+            )
+        selector = _restore(kind, tensors, checkpoint, *arguments)
+    elif name == LearnedSelector.serves:
+        selector = _shipped_learned(*arguments)
+    else:
         raise ValueError(
             f"{name} needs a checkpoint; train one with `maim train --selector {name} --out DIR`"
         )
-    checkpoint = checkpoint or shipped_checkpoint(num_anchors, symbols)
-    if checkpoint is None:
-        wanted, alphabet = describe_signal(num_anchors, symbols), alphabet_name(symbols)
-        command = f"maim train --anchors {num_anchors} --order {len(symbols)} --alphabet {alphabet}"
-        advice = f"`{command} --out DIR`" if alphabet else "`maim train --symbols ... --out DIR`"
-        raise ValueError(
-            f"no shipped checkpoint fits {wanted}. Train one with {advice} and pass it as the "
-            "checkpoint, or use gumbel, which needs none"
-        )
-    kind, tensors = read_checkpoint(checkpoint)
-    if kind.serves != name:
-        raise ValueError(f"checkpoint {checkpoint} is for the selector {kind.serves}, not {name}")
+    selector.temperature, selector.generator = temperature, generator
+    return selector
+
+
+def _shipped_learned(num_anchors: int, symbols: Tensor, region: Region | None) -> TrainableSelector:
+    def shipped(kind: type[Kind], name: str) -> Kind:
+        path = _shipped_file(name)
+        return _restore(kind, read_checkpoint(path).tensors, path, num_anchors, symbols, region)
+
+    greedy = shipped(GreedySelector, "greedy")
+    if shipped_target_network(num_anchors, symbols) != "headline":
+        return greedy
+    selector = shipped(HeadlineSelector, "headline")
+    selector.hand_over_to(greedy)
+    return selector
+
+
+def _restore(
+    kind: type[Kind],
+    tensors: dict[str, Tensor],
+    checkpoint: str | Path,
+    num_anchors: int,
+    symbols: Tensor,
+    region: Region | None,
+) -> Kind:
     try:
         selector = kind.restore(tensors, num_anchors, symbols, region)
         del tensors["symbols"]
@@ -97,7 +130,6 @@ def load_selector(
             f"checkpoint {checkpoint} is damaged: its weights are not those of a {kind.kind!r} "
             "selector"
         ) from error
-    selector.temperature, selector.generator = temperature, generator
     return selector
 
 
@@ -106,26 +138,31 @@ def checkpoint_selector(path: str | Path) -> str:
     return read_checkpoint(path).kind.serves
 
 
-def shipped_checkpoint(num_anchors: int, symbols: Tensor) -> Path | None:
-    """The shipped target network for these anchors and this alphabet, if there is one."""
-    for path in sorted(shipped_folder("checkpoints").glob("*.safetensors")):
-        kind, tensors = read_checkpoint(path)
-        has_anchors = kind is LearnedSelector and tensors["templates"].shape[1] == num_anchors
-        if has_anchors and equivalent(torch.view_as_complex(tensors["symbols"]), symbols):
-            return path
-    return None
+def shipped_target_network(num_anchors: int, symbols: Tensor) -> str | None:
+    """The name of the shipped target network for these anchors and this alphabet, if any."""
+    name = _TARGET_NETWORKS.get((num_anchors, len(symbols)))
+    return name if name and equivalent(qam(len(symbols)), symbols) else None
 
 
 def offers_learned(
     num_anchors: int, symbols: Tensor, num_receivers: int, checkpoint: str | None
 ) -> bool:
-    """Whether the commands default to ``learned``: a checkpoint is given, or a shipped one fits."""
-    return bool(checkpoint or (num_receivers == 1 and shipped_checkpoint(num_anchors, symbols)))
+    """Whether a checkpoint is given, or one of the shipped target networks fits."""
+    return bool(checkpoint or (num_receivers == 1 and shipped_target_network(num_anchors, symbols)))
 
 
 def checkpoint_file(path: Path) -> Path:
-    """``path`` itself, or the selector in it if it is a training folder."""
+    """``path`` itself, or the selector in it if it is a training folder.
+
+    Where no such file exists, the name of a shipped checkpoint stands for that checkpoint.
+    """
+    if not path.exists() and str(path) in ("greedy", *_TARGET_NETWORKS.values()):
+        return _shipped_file(str(path))
     return path / "selector.safetensors" if path.is_dir() else path
+
+
+def _shipped_file(name: str) -> Path:
+    return shipped_folder("checkpoints") / f"{name}.safetensors"
 
 
 def weights_digest(tensors: Mapping[str, Tensor]) -> str:

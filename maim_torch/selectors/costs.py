@@ -43,9 +43,7 @@ class PairCosts:
     has_slopes: bool
 
     @classmethod
-    def build(
-        cls, symbols: Tensor, num_anchors: int, no: Tensor, has_slopes: bool = False
-    ) -> Self:
+    def build(cls, symbols: Tensor, num_anchors: int, no: Tensor, has_slopes: bool = False) -> Self:
         pairs = pair_classes(symbols)
         num_points = num_anchors * len(symbols)
         weights = torch.stack([pairs.bit_errors, pairs.size]) / num_points / math.log2(num_points)

@@ -1,10 +1,11 @@
 """The table of trainable selectors."""
 
 from maim_torch.selectors.fixed import FixedSelector
+from maim_torch.selectors.greedy import GreedySelector
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.trainable import TrainableSelector
 
-_SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, FixedSelector]
+_SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, GreedySelector, FixedSelector]
 KINDS = {selector.kind: selector for selector in _SELECTORS}
 
 

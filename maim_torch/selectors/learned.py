@@ -178,6 +178,14 @@ class LearnedSelector(TrainableSelector):
         shape = (*h.shape[:-2], self.num_anchors)
         return Selection(ports.view(shape), channels.view(*shape, 1))
 
+    @classmethod
+    def suits(cls, num_receivers: int, num_settings: int) -> bool:
+        return num_receivers == num_settings == 1
+
+    def prepare(self, examples: Examples) -> None:
+        _check_one_receiver(examples.validation)
+        super().prepare(examples)
+
     def parameter_groups(self, recipe: Recipe) -> list[dict[str, Any]]:
         templates = self.network.templates
         layers = [value for value in self.network.parameters() if value is not templates]
@@ -234,8 +242,8 @@ def _check_one_receiver(h: Tensor) -> None:
     check_complex("h", h, "Q, R")
     if h.shape[-1] != 1:
         raise ValueError(
-            f"the learned selector serves one receive antenna, but h has {h.shape[-1]}; "
-            "use gumbel or gumbel+refine"
+            f"a target network serves one receive antenna, but h has {h.shape[-1]}; the greedy "
+            "serves any number: use learned without a checkpoint, or train with --network greedy"
         )
 
 

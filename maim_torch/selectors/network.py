@@ -1,4 +1,4 @@
-"""The network behind the learned selector: from a channel's outline to target points."""
+"""The network behind LearnedSelector: from a channel's outline to target points."""
 
 import math
 
@@ -30,6 +30,19 @@ def outline(h: Tensor) -> Tensor:
     return torch.cat([6 * (outer - 0.75), 3 * inner], -1)  # roughly zero mean and unit spread
 
 
+def seeded_linear(
+    inputs: int, outputs: int, scale: float, like: Tensor, generator: torch.Generator | None
+) -> nn.Linear:
+    """A layer with zero biases and normal weights of variance ``scale² / inputs``."""
+    # Built without weights, so that only the caller's generator is drawn from.
+    linear = nn.Linear(inputs, outputs, device="meta")
+    device = generator.device if generator else None
+    weight = torch.randn(outputs, inputs, generator=generator, device=device)
+    linear.weight = nn.Parameter(weight.to(like) * scale / math.sqrt(inputs))
+    linear.bias = nn.Parameter(like.new_zeros(outputs))
+    return linear
+
+
 class TargetNetwork(nn.Module):
     """Proposes H heads of N targets, each a template plus a correction, and rates the heads.
 
@@ -52,13 +65,7 @@ class TargetNetwork(nn.Module):
         self.templates = nn.Parameter(torch.view_as_real(templates).clone())
 
         def layer(inputs: int, outputs: int, scale: float) -> nn.Linear:
-            # Built without weights, so that only the caller's generator is drawn from.
-            linear = nn.Linear(inputs, outputs, device="meta")
-            device = generator.device if generator else None
-            weight = torch.randn(outputs, inputs, generator=generator, device=device)
-            linear.weight = nn.Parameter(weight.to(templates.real) * scale / math.sqrt(inputs))
-            linear.bias = nn.Parameter(templates.real.new_zeros(outputs))
-            return linear
+            return seeded_linear(inputs, outputs, scale, templates.real, generator)
 
         hidden = layer(2 * _SECTORS, width, 0.7), nn.GELU(), layer(width, width, 0.7), nn.GELU()
         self.body = nn.Sequential(*hidden)

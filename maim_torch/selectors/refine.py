@@ -59,6 +59,10 @@ class Refine(Selector):
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         return self.start.normalize(h, no)
 
+    def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
+        weights = self.start.deciding_weights(num_receivers)
+        return {f"start.{name}": value for name, value in weights.items()}
+
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         starts = [self.start.choose(h, symbols, no)]
         if self.also_scheme6:

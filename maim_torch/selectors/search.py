@@ -81,6 +81,39 @@ def _split_at_block(
     return block_weights, weights.flatten(2) @ pair_table.flatten(1, 2)
 
 
+def move_each_once(
+    costs: PairCosts, h: Tensor, pair_table: Tensor, labels: Tensor, ports: Tensor
+) -> None:
+    """Move each anchor at most once, always the one that gains most, to its cheapest free port.
+
+    ``pair_table`` and ``ports`` are updated in place. That gains more than a :func:`sweep`, but
+    costs are kept up by differences, so they must not lie many decades under the largest.
+    """
+    rows, planes = torch.arange(len(h), device=h.device), costs.planes(h)
+    pair_weights = costs.label_weights()[labels.unsqueeze(-1), labels.unsqueeze(-2)]
+    # [K, N, Q]: what each anchor would cost on each port, while the others stay.
+    port_costs = pair_weights.flatten(2) @ pair_table.flatten(1, 2)
+    port_costs += costs.own(h).unsqueeze(1)
+    is_done = torch.zeros_like(ports, dtype=torch.bool)
+    for _ in range(ports.shape[1]):
+        anchor_costs = port_costs.gather(2, ports.unsqueeze(-1)).squeeze(-1)
+        gains = (1 - _LEAST_GAIN) * anchor_costs - port_costs.amin(-1)
+        best_gain, anchor = gains.masked_fill_(is_done, 0).max(-1)
+        if not (best_gain > 0).any():
+            break
+        is_done[rows, anchor] = True
+        lowest_cost, best_port = port_costs[rows, anchor].scatter_(1, ports, torch.inf).min(-1)
+        moves = (best_gain > 0) & (lowest_cost < anchor_costs[rows, anchor])
+        ports[rows, anchor] = best_port.where(moves, ports[rows, anchor])
+        change = torch.zeros_like(pair_table[:, 0])
+        (moved,) = torch.where(moves)
+        if len(moved):
+            arrived, place = h[moved, best_port[moved]].unsqueeze(1), (moved, anchor[moved])
+            new_rows = costs[moved].against(arrived, planes[moved]).squeeze(1)
+            change[moved], pair_table[place] = new_rows - pair_table[place], new_rows
+            port_costs.baddbmm_(pair_weights[rows, :, anchor], change)
+
+
 def swap_labels(pair_table: Tensor, ports: Tensor, hamming: Tensor, labels: Tensor) -> Tensor:
     """Take the best swaps of two ``labels`` until none lowers the bound."""
     num_anchors = labels.shape[1]
@@ -119,7 +152,7 @@ def _swap_best(labels: Tensor, changes: Tensor, partners: Tensor, count: int) ->
     return labels.scatter_add(1, first, difference).scatter_add_(1, second, -difference)
 
 
-def descend(costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
+def descend(costs: PairCosts, h: Tensor, ports: Tensor, most_sweeps: int = _MOST_SWEEPS) -> Tensor:
     """Alternate label swaps and moves, from ``ports`` ``[K, N]``, until neither improves."""
     # A port whose own pairs cost more than the whole bound can never help.
     own_costs = costs.own(h)
@@ -132,7 +165,7 @@ def descend(costs: PairCosts, h: Tensor, ports: Tensor) -> Tensor:
     pair_table, result = costs.between(at_ports(h, ports), h), ports.clone()
     labels = torch.arange(ports.shape[1], device=h.device).expand_as(ports)
     active = torch.arange(len(h), device=h.device)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(most_sweeps):
         labels = swap_labels(pair_table, ports, costs.hamming, labels)
         moved = sweep(costs, h, own_costs, pair_table, labels, ports)
         result[active] = in_label_order(ports, labels)

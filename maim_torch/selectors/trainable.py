@@ -26,6 +26,7 @@ class Recipe(Protocol):
     template_rate: float
     pull: float
     mixture_weight: float
+    num_designs: int
 
 
 class Examples(Protocol):
@@ -106,6 +107,15 @@ class TrainableSelector(Selector, ABC):
 
         ``progress`` runs from 0 at the first step to 1 at the last.
         """
+
+    @classmethod
+    def suits(cls, num_receivers: int, num_settings: int) -> bool:
+        """Whether a run that names no network may take this kind, for so many settings at once."""
+        return True
+
+    def for_signal(self, num_anchors: int, symbols: Tensor) -> Self:
+        """A selector with the very same weights, for other anchors or another alphabet."""
+        raise ValueError(f"the network {self.kind} serves one setting, so it takes no mix")
 
     def prepare(self, examples: Examples) -> None:
         """Refuse channels that it cannot serve, and note what :meth:`loss` needs of them.

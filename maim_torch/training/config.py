@@ -1,10 +1,16 @@
 """The settings of ``maim train``."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from maim_torch.runs.options import option
+from maim_torch.runs.options import option, plain
 from maim_torch.runs.setting import Devices, Setting
+
+_MIX_KEYS = (
+    *("anchors", "order", "alphabet", "symbols", "num_receivers", "num_paths", "half_width"),
+    *("correlation", "angles", "k_factor", "line_ports"),
+    *("variety", "batch_size", "num_designs", "validation_channels"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +20,12 @@ class TrainConfig(Devices, Setting):
         "The selector to train; fixed is one set of anchors for all channels.",
         "{learned,fixed}",
         group="training",
+    )
+    network: str | None = option(
+        None,
+        "The network of learned. By default a checkpoint's own; else targets for one receive "
+        "antenna without a mix, and greedy otherwise.",
+        "{targets,greedy}",
     )
     # For a number, the default None stands for the selector's own, which takes its place at once.
     steps: int = option(
@@ -25,7 +37,8 @@ class TrainConfig(Devices, Setting):
     batch_size: int = option(16, "Channels per step on each device.", "COUNT", rule="count")
     learning_rate: float = option(
         None,
-        "Adam's first learning rate; 5e-4 for learned, 1 for fixed.",
+        "Adam's first learning rate; 5e-4 for learned, whose greedy takes 20 times the value, and "
+        "1 for fixed.",
         "RATE",
         rule="positive or zero",
     )
@@ -41,12 +54,21 @@ class TrainConfig(Devices, Setting):
         "A Lightning logger besides metrics.csv, as {class_path: ..., init_args: {...}}.",
         "CLASS",
     )
+    num_designs: int = option(
+        4, "Designs sampled on each channel; at least 2.", "COUNT", rule="count", group="greedy"
+    )
+    mix: list[dict[str, Any]] | None = option(
+        None,
+        "Further settings that take turns with the main one, each as the keys in which it "
+        "differs, such as {anchors: 8, num_receivers: 4}.",
+        "KEYS",
+    )
     num_heads: int = option(
         64,
         "Number of heads: designs that the network proposes.",
         "COUNT",
         rule="count",
-        group="network",
+        group="target network",
     )
     width: int = option(256, "Width of the network's two hidden layers.", "COUNT", rule="count")
     template_rate: float = option(
@@ -87,7 +109,26 @@ class TrainConfig(Devices, Setting):
     def __post_init__(self) -> None:
         from maim_torch.selectors.kinds import kinds_serving  # `--help` must not wait for PyTorch
 
-        for name, value in kinds_serving(self.selector)[0].defaults.items():
+        kinds = kinds_serving(self.selector)
+        if self.network not in (None, *(names := [kind.kind for kind in kinds])):
+            raise ValueError(f"network must be one of {', '.join(names)}, got {self.network!r}")
+        for name, value in kinds[0].defaults.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
         super().__post_init__()
+        if self.num_designs < 2:
+            raise ValueError("num_designs must be at least 2, since designs are compared, got 1")
+        if self.mix is not None:
+            entries = [self.mix] if isinstance(self.mix, dict) else self.mix
+            object.__setattr__(self, "mix", [_mix_entry(entry) for entry in entries])
+            self.mixed_settings()
+
+    def mixed_settings(self) -> list[Self]:
+        """Each entry of ``mix`` as a whole configuration."""
+        return [replace(self, mix=None, **entry) for entry in self.mix or []]
+
+
+def _mix_entry(entry: object) -> dict[str, Any]:
+    if not (isinstance(entry, dict) and entry.keys() <= set(_MIX_KEYS)):
+        raise ValueError(f"each entry of mix may set {', '.join(_MIX_KEYS)}; got {entry!r}")
+    return {key: plain(value) for key, value in entry.items()}

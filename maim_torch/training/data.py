@@ -1,6 +1,6 @@
 """Training and validation channels. A batch depends only on the seed, the rank and the step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +19,12 @@ _THINNEST = 10.0
 
 
 class TrainingChannels:
-    """Draws fresh channels, or samples a file's; ``validation`` shares none with them."""
+    """Draws fresh channels, or samples a file's; ``validation`` shares none with them.
+
+    ``mixed`` holds the same for each further setting of the run.
+    """
+
+    mixed: Sequence["TrainingChannels"] = ()
 
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
@@ -38,6 +43,11 @@ class TrainingChannels:
             file = config.read(config.channels)
             self.region, self.ports, self.listed_files = file.region, file.ports, file.files
             self.pool, self.validation = _split(config, file.h)
+        self.mixed = [TrainingChannels(each) for each in config.mixed_settings()]
+
+    def at_step(self, step: int) -> "TrainingChannels":
+        """The setting whose turn it is."""
+        return [self, *self.mixed][step % (1 + len(self.mixed))]
 
     def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
         """``size`` channels ``[size, Q, R]`` from the stream named by ``keys``."""
@@ -73,7 +83,8 @@ class Batches:
         config, step = self.channels.config, self.trainer.global_step
         end = min(config.steps, (step // config.validate_every + 1) * config.validate_every)
         for each in range(step, end):
-            yield self.channels.draw(config.batch_size, self.trainer.global_rank, each)
+            setting = self.channels.at_step(each)
+            yield setting.draw(setting.config.batch_size, self.trainer.global_rank, each)
 
 
 def _split(config: TrainConfig, h: Tensor) -> tuple[Tensor, Tensor]:

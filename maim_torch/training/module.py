@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import partial
+from statistics import fmean
 from typing import Any, Self
 
 import torch
@@ -13,7 +14,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from maim_torch.runs.streams import stream
 from maim_torch.selectors.checkpoint import load_selector
-from maim_torch.selectors.kinds import kinds_serving
+from maim_torch.selectors.kinds import KINDS, kinds_serving
 from maim_torch.selectors.trainable import TrainableSelector
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.data import Batches, TrainingChannels
@@ -39,7 +40,8 @@ class SelectorTraining(LightningModule):
         self.selector = selector
         self.config = config
         self.data = data or TrainingChannels(config)
-        selector.prepare(self.data)
+        for setting in self.data, *self.data.mixed:
+            self._selector_for(setting).prepare(setting)
         self.history: list[dict[str, float | None]] = []
         self.best_weights = copy.deepcopy(selector.network.state_dict())
         self.best_gain_db = -math.inf
@@ -50,12 +52,17 @@ class SelectorTraining(LightningModule):
         """The run that ``config`` describes, with a new selector or the one to fine-tune."""
         data, symbols = TrainingChannels(config), config.make_symbols()
         if config.checkpoint is None:
-            kind = kinds_serving(config.selector)[0]
+            kind = _kind_to_train(config, data)
             selector = kind.untrained(config, symbols, data, stream(config.seed, "weights"))
         else:
             selector = load_selector(
                 config.selector, config.anchors, symbols, checkpoint=config.checkpoint
             )
+            if config.network not in (None, selector.kind):
+                raise ValueError(
+                    f"network is {config.network}, but checkpoint {config.checkpoint} holds "
+                    f"{selector.kind}"
+                )
         # Nothing may be more precise than the channels, since some devices have no float64.
         module = cls(selector.to(data.validation.dtype.to_real()), config, data)
         module._exact_symbols = symbols
@@ -81,9 +88,17 @@ class SelectorTraining(LightningModule):
         keys = self.config.seed, "gumbel", self.global_rank, self.global_step
         self.selector.generator = stream(*keys, device=h.device)
         progress = self.global_step / max(1, self.config.steps)
-        loss, log_bound = self.selector.loss(h, progress, self.config)
+        setting = self.data.at_step(self.global_step)
+        recipe = self.config if setting is self.data else setting.config
+        loss, log_bound = self._selector_for(setting).loss(h, progress, recipe)
         self._log_bounds.append(log_bound)
         return loss
+
+    def _selector_for(self, setting: TrainingChannels) -> TrainableSelector:
+        if setting is self.data:
+            return self.selector
+        symbols = setting.config.make_symbols().to(self.selector.symbols)
+        return self.selector.for_signal(setting.config.anchors, symbols)
 
     def configure_gradient_clipping(
         self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any
@@ -102,7 +117,10 @@ class SelectorTraining(LightningModule):
     def validate(self) -> None:
         """Record the selector's gain on the validation channels, and keep the best weights."""
         selector, was_training = self.selector, self.selector.training
-        gain_db = selector.eval().validation_gain_db(self.data.validation.to(self.device))
+        gain_db = fmean(
+            self._selector_for(each).eval().validation_gain_db(each.validation.to(self.device))
+            for each in (self.data, *self.data.mixed)
+        )
         selector.train(was_training)
         if gain_db > self.best_gain_db:
             self.best_gain_db = gain_db
@@ -130,6 +148,13 @@ class SelectorTraining(LightningModule):
         for group, rate in zip(optimizer["param_groups"], first_rates, strict=True):
             group.update(initial_lr=rate, lr=rate * _rate_share(step, self.config.steps))
         checkpoint["lr_schedulers"] = [{"last_epoch": step, "lr_lambdas": []}]
+
+
+def _kind_to_train(config: TrainConfig, data: TrainingChannels) -> type[TrainableSelector]:
+    if config.network is not None:
+        return KINDS[config.network]
+    kinds, sizes = kinds_serving(config.selector), (data.validation.shape[-1], 1 + len(data.mixed))
+    return next((kind for kind in kinds if kind.suits(*sizes)), kinds[0])
 
 
 def _rate_share(step: int, steps: int) -> float:

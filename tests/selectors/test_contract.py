@@ -16,7 +16,9 @@ from maim_torch.selectors.checkpoint import selector_bytes
 from maim_torch.selectors.fixed import FixedSelector
 from tests.helpers import C128, SMALL, draw
 
-NAMES = [name + ending for name in SELECTORS for ending in ("", "+refine")]
+NAMES = [name + ending for name in (*SELECTORS, "greedy") for ending in ("", "+refine")]
+# From these, one pair of anchors rules the bound, and rounding decides between equal label swaps.
+POOR_STARTS = ["scheme2+refine", "scheme4+refine", "scheme5+refine", "fixed+refine"]
 pytestmark = pytest.mark.parametrize("name", NAMES)
 
 
@@ -32,6 +34,8 @@ def make(name, region=SMALL):
             options["checkpoint"] = Path(folder, "fixed")
             fixed = FixedSelector(symbols, region.center_ports(16), len(region.positions), region)
             options["checkpoint"].write_bytes(selector_bytes(fixed))
+        if name.startswith("greedy"):  # here, learned alone would be the target network
+            name, options["checkpoint"] = name.replace("greedy", "learned"), "greedy"
         return mt.make_selector(name, region, size(name), symbols, **options)
 
 
@@ -42,8 +46,8 @@ def test_ports_are_distinct_and_independent_of_scale_and_batch(name, seed, scale
     ports, channels = selector(h)
     assert ports.sort().values.diff().all()
     assert torch.equal(channels[1, 0], h[1, 0, ports[1, 0]])
-    if name in ("scheme2+refine", "scheme4+refine", "scheme5+refine", "fixed+refine"):
-        pytest.xfail("from a poor start, rounding decides between equal swaps of labels")
+    if name in POOR_STARTS:
+        pytest.xfail("rounding decides between equal label swaps")
     assert torch.equal(selector(scale * h).ports, ports)
     assert torch.equal(selector(h[1, 0]).ports, ports[1, 0])
 
@@ -90,4 +94,4 @@ def test_bad_channels_are_refused(name):
     with pytest.raises(ValueError, match="144 ports"):
         selector(h[:, :100])
     with pytest.raises(ValueError, match="no option 'speed'"):
-        mt.make_selector(name, SMALL, 16, mt.qam(4), speed=1)
+        mt.make_selector(name.replace("greedy", "learned"), SMALL, 16, mt.qam(4), speed=1)

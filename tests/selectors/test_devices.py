@@ -40,7 +40,12 @@ class NoDoubles(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("scheme6+refine", {"effort": 2}), ("gumbel", {"steps": 2}), ("learned", {})],
+    [
+        ("scheme6+refine", {"effort": 2}),
+        ("gumbel", {"steps": 2}),
+        ("learned", {}),
+        ("learned", {"checkpoint": "greedy"}),
+    ],
 )
 def test_every_draw_is_made_on_the_generators_device(name, options):
     selector = mt.make_selector(name, None, 16, mt.qam(4), generator=Elsewhere(), **options)
@@ -56,8 +61,11 @@ def test_draws_arrive_on_the_channels_device():
     assert randomness.distinct_draws(2, 5, generator, meta).is_meta
 
 
-def test_training_in_single_precision_needs_no_float64():
-    config = TrainConfig(anchors=4, order=8, half_width=0.2, num_heads=2, validation_channels=2)
+@pytest.mark.parametrize("network", ["targets", "greedy"])
+def test_training_in_single_precision_needs_no_float64(network):
+    config = TrainConfig(
+        network=network, anchors=4, order=8, half_width=0.2, num_heads=2, validation_channels=2
+    )
     module = SelectorTraining.from_config(config)
     assert {value.dtype for value in module.state_dict().values()} == {torch.float32}
     h = module.data.draw(2)

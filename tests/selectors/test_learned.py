@@ -15,15 +15,22 @@ QPSK = mt.qam(4)
 
 
 @pytest.mark.parametrize(
-    ("anchors", "order", "correlation", "count", "floor"),
-    [(16, 4, 0.9, 24, 1.25), (16, 32, 0.7, 3, 1.3), (128, 4, 0.7, 3, 0.7)],
+    ("name", "anchors", "order", "correlation", "count", "floor"),
+    [
+        ("headline", 16, 4, 0.9, 24, 1.25),
+        ("qam32", 16, 32, 0.7, 3, 1.3),
+        ("anchors128", 128, 4, 0.7, 3, 0.7),
+    ],
 )
-def test_shipped_selectors_beat_scheme6(anchors, order, correlation, count, floor):
+def test_shipped_target_networks_beat_scheme6(name, anchors, order, correlation, count, floor):
     h = draw(count, mt.Region.grid(correlation=correlation), dtype=torch.complex64)
     symbols = mt.qam(order)
     paper, learned = (
-        mt.required_snr_db(mt.make_selector(name, None, anchors, symbols)(h).channels, symbols)
-        for name in ("scheme6", "learned")
+        mt.required_snr_db(selector(h).channels, symbols)
+        for selector in (
+            mt.make_selector("scheme6", None, anchors, symbols),
+            load(name, anchors, symbols),
+        )
     )
     assert (paper - learned).mean() > floor
 
@@ -73,14 +80,9 @@ def test_one_generator_gives_one_network_and_leaves_the_global_stream_alone():
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_several_antennas_and_unknown_settings_name_the_way_out():
-    with pytest.raises(ValueError, match=r"one receive antenna.*gumbel"):
-        mt.make_selector("learned+refine", None, 16, QPSK)(draw(receivers=2))
-    with pytest.raises(
-        ValueError, match=r"maim train --anchors 16 --order 32 --alphabet psk.*gumbel"
-    ):
-        mt.make_selector("learned", None, 16, mt.psk(32))
-    assert mt.make_selector("learned", None, 16, 3 * mt.psk(4)).num_anchors == 16
+def test_a_target_network_refuses_several_antennas_and_names_the_way_out():
+    with pytest.raises(ValueError, match=r"one receive antenna.*greedy"):
+        mt.make_selector("learned+refine", None, 16, QPSK, checkpoint="headline")(draw(receivers=2))
 
 
 @pytest.fixture

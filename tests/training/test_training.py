@@ -27,6 +27,7 @@ SETTINGS = {
     "validation_channels": 16,
 }
 CONFIG = TrainConfig(**SETTINGS)
+MIX = replace(CONFIG, mix=[{"num_receivers": 2, "anchors": 2}, {"order": 8, "batch_size": 1}])
 
 
 @pytest.fixture
@@ -75,20 +76,22 @@ def test_training_gains_and_the_best_weights_are_kept(tmp_path):
     assert (tmp_path / "training.png").exists()
 
 
-@pytest.mark.parametrize("stop", [0, 5, 7, 11])
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, stop):
-    train(CONFIG, tmp_path / "whole")
-    loss = mt.LearnedSelector.loss
+@pytest.mark.parametrize(
+    ("config", "stop"), [*((CONFIG, stop) for stop in (0, 5, 7, 11)), (MIX, 7)]
+)
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, config, stop):
+    kind = type(train(config, tmp_path / "whole").selector)
+    loss = kind.loss
 
     def failing(selector, h, progress, *rest):
         return loss(selector, h, progress, *rest) if progress < stop / 12 else 1 / 0
 
     with monkeypatch.context() as patch:
-        patch.setattr(mt.LearnedSelector, "loss", failing)
+        patch.setattr(kind, "loss", failing)
         with pytest.raises(ZeroDivisionError):
-            train(CONFIG, tmp_path / "broken")
+            train(config, tmp_path / "broken")
     for _ in range(2):  # the second time it is already finished
-        train(CONFIG, tmp_path / "broken")
+        train(config, tmp_path / "broken")
         assert_same_run(tmp_path / "whole", tmp_path / "broken")
 
 
