@@ -7,7 +7,8 @@ steps: 5400
 batch_size: 4
 num_designs: 8
 variety: 0.2
-validate_every: 900
+# Later gains are below the validation's noise, so the last weights are the ones to keep.
+validate_every: 5400
 validation_channels: 48
 mix:
   - {num_receivers: 4, correlation: 0.7}

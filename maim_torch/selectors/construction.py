@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 from maim_torch.geometry import at_ports, squared_norm
 from maim_torch.selectors.costs import PairCosts
 
-_CANDIDATES = 64
 _TYPICAL_HAMMING = 2.0  # between neighboring anchors, whose labels are not yet known
 _TYPICAL_DISTANCE = 4.0  # between neighboring joint points, in noise deviations
 _COST_UNIT = 1e-3  # costs are in units of this bound's share for one anchor
@@ -34,7 +33,11 @@ class Step(NamedTuple):
 
 
 def construct(
-    costs: PairCosts, h: Tensor, symbols: Tensor, pick: Callable[[Step], Tensor]
+    costs: PairCosts,
+    h: Tensor,
+    symbols: Tensor,
+    num_candidates: int,
+    pick: Callable[[Step], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """The ports ``[K, N]`` in the order of choice, and their pair table ``[K, N, 2, Q]``.
 
@@ -46,7 +49,8 @@ def construct(
     standard_power = (power - power.mean(1, True)) / (power.std(1, False, True) + 1e-3)
     # Five tallies for each port: its own cost, and over the anchors so far the sum, the maximum,
     # and the sums of the square and fourth roots of its pair costs. The roots reach farther, and
-    # so tell how snugly a port fits. Then two features of its power, and its radius.
+    # so tell how snugly a port fits. Then two features of its power, and its radius. They share
+    # one tensor, so that one gather serves a step.
     zeros, own_costs = torch.zeros_like(power), to_units * costs.own(h)
     radii = (power / costs.no.unsqueeze(-1)).sqrt() / _TYPICAL_DISTANCE
     strengths = 3 * power - 1.5, standard_power / 2, radii
@@ -56,7 +60,7 @@ def construct(
 
     # Ports are dealt into groups, and each group's cheapest is a candidate. That is faster than
     # a sort, and more varied.
-    count = min(_CANDIDATES, num_ports)
+    count = min(num_candidates, num_ports)
     groups = torch.arange(count, device=h.device)
     entry_costs = pad(own_costs, (0, -num_ports % count), value=torch.inf)
     setting = _setting_features(h, symbols, num_anchors)
@@ -70,16 +74,17 @@ def construct(
         log_costs = candidate_costs.log().clamp_(*_LOG_COST_RANGE)
         lowest = log_costs.amin(1, keepdim=True)
         states = port_states.gather(2, candidates.unsqueeze(1).expand(-1, 8, -1)).mT
-        tallies = (states[..., :5] + floors).log_().mul_(factors).add_(0.5)
+        raw_tallies, power_features, radius = states.split_with_sizes([5, 2, 1], -1)
+        tallies = (raw_tallies + floors).log_().mul_(factors).add_(0.5)
         gaps = (log_costs - lowest).clamp_(max=_WIDEST_GAP).unsqueeze(-1) / 2
         mean_cost = spent / max(1, anchor) + _TALLY_FLOORS[0]
         levels = torch.cat([mean_cost.log_(), lowest], 1) / 3 + 0.5
         progress = torch.full_like(lowest, 3 * anchor / num_anchors - 1.5)
         # Good designs fill from the outside in, and must leave room for the anchors to come.
-        inward = (innermost.unsqueeze(-1) - states[..., 7:]).clamp_(-2, 3)
+        inward = (innermost.unsqueeze(-1) - radius).clamp_(-2, 3)
         room = (innermost / (num_anchors - anchor) + 0.01).log_().clamp_(max=2)
         depth = 3 * innermost / radii[:, :1] - 2
-        port_features = torch.cat([tallies, states[..., 5:7], inward, gaps], -1)
+        port_features = torch.cat([tallies, power_features, inward, gaps], -1)
         step_features = torch.cat([setting, progress, levels, room, depth], 1)
 
         place = pick(

@@ -18,6 +18,8 @@ from maim_torch.selectors.randomness import gumbel_noise
 from maim_torch.selectors.search import in_label_order, move_each_once, swap_labels
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
 
+_CANDIDATES = 256
+_SAMPLED_CANDIDATES = 64  # fewer keep training steps short, and the weights carry over
 _BELOW_SCHEME6_DB = 0.7
 _STRONG_SHARE = 0.4
 _WEAK_STRIDE = 6
@@ -87,9 +89,11 @@ class GreedySelector(TrainableSelector):
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         pool, h, rough_costs = self._set_up(h, symbols)
-        ports, pair_table = construct(
-            rough_costs, h, symbols, lambda step: self._logits(step).argmax(1, keepdim=True)
-        )
+
+        def pick(step: Step) -> Tensor:
+            return self._logits(step).argmax(1, keepdim=True)
+
+        ports, pair_table = construct(rough_costs, h, symbols, _CANDIDATES, pick)
         costs: PairCosts = rough_costs
         if no is not None:
             # Far above its working SNR, the pass could not tell costs from their rounding errors.
@@ -194,7 +198,7 @@ class GreedySelector(TrainableSelector):
                 pool, pooled, costs = self._set_up(h, symbols)
                 pool, pooled = (each.repeat_interleave(num_designs, 0) for each in (pool, pooled))
                 costs = costs.repeat(num_designs)
-                ports, pair_table = construct(costs, pooled, symbols, pick)
+                ports, pair_table = construct(costs, pooled, symbols, _SAMPLED_CANDIDATES, pick)
                 labels = _good_labels(costs, pair_table, ports)
             # The graph is built afterward, for all steps at once.
             whole = Step(*(torch.stack(parts, 1) for parts in zip(*steps, strict=True)))
