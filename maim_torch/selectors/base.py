@@ -54,6 +54,10 @@ class Selector(SymbolModule):
         """
         raise NotImplementedError
 
+    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
+        """The designs from which ``+refine`` searches, for the arguments of :meth:`choose`."""
+        return [self.choose(h, symbols, no)]
+
     def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
         scaled, symbols, noise = self.normalize(h, no)
         step = max(1, _CHUNK_PORT_ANCHORS // (h.shape[-2] * self.num_anchors))

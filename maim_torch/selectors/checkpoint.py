@@ -16,8 +16,8 @@ from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.selectors.alphabets import equivalent
 from maim_torch.selectors.base import Selector
+from maim_torch.selectors.combined import GreedyWithSecondStart, HeadlineSelector
 from maim_torch.selectors.greedy import GreedySelector
-from maim_torch.selectors.headline import HeadlineSelector
 from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
 from maim_torch.selectors.trainable import TrainableSelector
@@ -103,12 +103,16 @@ def _shipped_learned(num_anchors: int, symbols: Tensor, region: Region | None) -
         path = _shipped_file(name)
         return _restore(kind, read_checkpoint(path).tensors, path, num_anchors, symbols, region)
 
-    greedy = shipped(GreedySelector, "greedy")
-    if shipped_target_network(num_anchors, symbols) != "headline":
-        return greedy
-    selector = shipped(HeadlineSelector, "headline")
-    selector.hand_over_to(greedy)
-    return selector
+    name = shipped_target_network(num_anchors, symbols)
+    if name is None:
+        return shipped(GreedySelector, "greedy")
+    if name == "headline":
+        headline = shipped(HeadlineSelector, name)
+        headline.hand_over_to(shipped(GreedySelector, "greedy"))
+        return headline
+    greedy = shipped(GreedyWithSecondStart, "greedy")
+    greedy.also_start_from(shipped(LearnedSelector, name))
+    return greedy
 
 
 def _restore(

@@ -207,7 +207,7 @@ def _exact_product(terms: Tensor, planes: Tensor) -> Tensor:
     """
     backend = torch.backends.cuda if planes.is_cuda else torch.backends.mkldnn
     if backend.matmul.fp32_precision in ("none", "ieee") or planes.dtype == torch.float64:
-        return terms.flatten(1, 2).bmm(planes).unflatten(1, terms.shape[1:3])
+        return terms.flatten(1, 2).bmm(planes).view(*terms.shape[:3], planes.shape[2])
     return _dot(terms.unsqueeze(-1).unbind(-2), planes[:, None, None].unbind(-2))
 
 

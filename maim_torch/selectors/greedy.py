@@ -82,8 +82,8 @@ class GreedySelector(TrainableSelector):
         # A generator of its own leaves the caller's random stream alone.
         return cls(num_anchors, symbols, region, generator=torch.Generator())
 
-    def for_signal(self, num_anchors: int, symbols: Tensor) -> Self:
-        selector = self.restore({}, num_anchors, symbols, None).train(self.training)
+    def for_signal(self, num_anchors: int, symbols: Tensor) -> "GreedySelector":
+        selector = GreedySelector.restore({}, num_anchors, symbols, None).train(self.training)
         selector.network, selector.generator = self.network, self.generator
         return selector
 

@@ -64,7 +64,7 @@ class Refine(Selector):
         return {f"start.{name}": value for name, value in weights.items()}
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        starts = [self.start.choose(h, symbols, no)]
+        starts = self.start.search_starts(h, symbols, no)
         if self.also_scheme6:
             starts.append(scheme6_ports(h, symbols, self.num_anchors))
         if self.stencil is not None:

@@ -113,7 +113,7 @@ class TrainableSelector(Selector, ABC):
         """Whether a run that names no network may take this kind, for so many settings at once."""
         return True
 
-    def for_signal(self, num_anchors: int, symbols: Tensor) -> Self:
+    def for_signal(self, num_anchors: int, symbols: Tensor) -> "TrainableSelector":
         """A selector with the very same weights, for other anchors or another alphabet."""
         raise ValueError(f"the network {self.kind} serves one setting, so it takes no mix")
 

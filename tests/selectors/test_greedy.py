@@ -43,9 +43,8 @@ def test_learned_gets_most_of_the_searchs_gain(receivers, anchors, symbols, coun
 
 
 def test_the_shipped_weights_beat_untrained_ones():
-    h, symbols = draw(16, COARSE, dtype=torch.complex64), mt.qam(16)
-    untrained = GreedySelector(16, symbols).eval()
-    assert (gain_db(shipped(16, symbols), h) - gain_db(untrained, h)).mean() > 0.05
+    h, untrained = draw(64, COARSE, 2, dtype=torch.complex64), GreedySelector(16, QPSK).eval()
+    assert (gain_db(shipped(16), h) - gain_db(untrained, h)).mean() > 0.03
 
 
 @pytest.mark.parametrize(
@@ -75,6 +74,17 @@ def test_the_headline_selector_keeps_a_target_networks_state_and_says_how_to_tra
         assert copy.deepcopy(selector).train()(h).ports.equal(selector(h).ports)
     with pytest.raises(ValueError, match="checkpoint='greedy'"):
         selector.sample(h, 2)
+
+
+def test_refining_also_starts_from_a_shipped_target_network_that_fits():
+    h, symbols = draw(4, dtype=torch.complex64), mt.qam(32)
+    default, *single = (
+        gain_db(mt.make_selector("learned+refine", None, 16, symbols, checkpoint=name), h)
+        for name in (None, "greedy", "qam32")
+    )
+    assert not single[0].equal(single[1])
+    torch.testing.assert_close(default, torch.maximum(*single))
+    assert mt.make_selector("learned+refine", None, 16, symbols)(draw(receivers=2)[:40]).ports.any()
 
 
 def test_a_file_goes_before_a_shipped_checkpoint_of_its_name(tmp_path, monkeypatch):

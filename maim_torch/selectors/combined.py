@@ -1,4 +1,4 @@
-"""What ``learned`` is for 16 anchors and QPSK, where the better network depends on R."""
+"""What ``learned`` is where both a shipped target network and the greedy fit."""
 
 import warnings
 
@@ -46,3 +46,19 @@ class HeadlineSelector(LearnedSelector):
 
     def sample(self, h: Tensor, num_designs: int) -> tuple[Selection, Tensor]:
         raise ValueError(f"this selector's weights sample no designs; {_ADVICE}")
+
+
+class GreedyWithSecondStart(GreedySelector):
+    """A greedy that also hands a target network's design to ``+refine``.
+
+    Alone that design is worse, but the search often ends lower from it.
+    """
+
+    _targets: tuple[LearnedSelector]  # no submodule, since training must not see its weights
+
+    def also_start_from(self, targets: LearnedSelector) -> None:
+        self._targets = (targets.eval(),)
+
+    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
+        selectors = (self, *self._targets) if h.shape[-1] == 1 else (self,)
+        return [selector.choose(h, symbols, no) for selector in selectors]
