@@ -47,7 +47,7 @@ def test_select_without_positions(maim):
     np.save("h.npy", draw(1, receivers=2).numpy())
     status, output, remarks = maim("select", "h.npy", "--plot", "anchors.pdf")
     assert (status, output.splitlines()[1][-2:]) == (0, ",,")
-    assert "with scheme6+refine" in remarks
+    assert "with learned+refine" in remarks
     status, _, remarks = maim("select", "h.npy", "--scheme", "scheme3")
     assert status == 2
     assert "needs the ports' positions" in remarks

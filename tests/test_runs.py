@@ -95,7 +95,17 @@ def test_repeating_a_finished_run_changes_no_file_and_restores_lost_ones(maim, t
     assert lost.read_bytes() == files[lost.name][0]
 
 
-@pytest.mark.parametrize("name", ["train", "design", "benchmark"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "train",
+        "design",
+        "benchmark",
+        "benchmark_defaults",
+        "benchmark_qam32",
+        "benchmark_two_receivers",
+    ],
+)
 def test_finished_folders_of_the_first_release_open_and_stay_as_they_are(maim, tmp_path, name):
     shutil.copytree(STORED / name, tmp_path / "run")
     files = snapshot(tmp_path / "run")
@@ -109,17 +119,34 @@ def test_a_stored_design_still_gives_a_benchmark(maim, tmp_path):
     assert maim("benchmark", winner, "--snr-db", 0, "--out", tmp_path)[0] == 0
 
 
-@pytest.mark.parametrize("kept", [1, 5])
-def test_a_killed_benchmark_of_the_first_release_ends_with_its_counts(maim, tmp_path, kept):
-    shutil.copy(STORED / "benchmark/config.yaml", tmp_path)
-    lines = (STORED / "benchmark/progress.jsonl").read_text().splitlines(keepends=True)
+@pytest.mark.parametrize(
+    ("run", "kept"),
+    [
+        ("benchmark", 5),
+        ("benchmark_defaults", 1),
+        ("benchmark_qam32", 2),
+        ("benchmark_two_receivers", 11),
+    ],
+)
+def test_a_killed_benchmark_of_the_first_release_ends_with_its_counts(maim, tmp_path, run, kept):
+    """Also where ``learned`` has since become another network, or a default."""
+    shutil.copy(STORED / run / "config.yaml", tmp_path)
+    lines = (STORED / run / "progress.jsonl").read_text().splitlines(keepends=True)
     (tmp_path / "progress.jsonl").write_text("".join(lines[:kept]))
     assert maim("benchmark", tmp_path / "config.yaml", "--out", tmp_path)[0] == 0
     for name in "counts.csv", "results.csv", "channels.csv":
         for row, stored in zip(
-            *(read_csv(at / name) for at in (tmp_path, STORED / "benchmark")), strict=True
+            *(read_csv(at / name) for at in (tmp_path, STORED / run)), strict=True
         ):
             assert row.items() >= stored.items()
+
+
+def test_a_shipped_checkpoints_name_stays_a_name(maim, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = TINY_BENCHMARK | {"schemes": ["learned"], "checkpoint": "greedy"}
+    assert maim("benchmark", *flags(settings), "--out", "a")[0] == 0
+    assert maim("benchmark", "a/config.yaml", "--out", "b")[0] == 0
+    assert read_csv("a/counts.csv") == read_csv("b/counts.csv")
 
 
 def reverse_metadata(path):

@@ -14,7 +14,7 @@ from maim_torch.modulation import Modulator, bits_per_use
 from maim_torch.runs.names import SchemeName, parse_scheme
 from maim_torch.runs.source import ChannelSource
 from maim_torch.selectors import SELECTORS
-from maim_torch.selectors.checkpoint import checkpoint_selector, offers_learned
+from maim_torch.selectors.checkpoint import checkpoint_selector, shipped_target_network
 
 _KEYS = "name", "selector", "options", "checkpoint", "detector"
 
@@ -29,10 +29,17 @@ class _Entry:
 
 
 def build_schemes(
-    config: BenchmarkConfig, source: ChannelSource, own: Mapping[str, select.OwnSelector]
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    own: Mapping[str, select.OwnSelector],
+    held: Mapping[str, str] | None,
 ) -> list[Scheme]:
-    """The schemes of ``config``, the caller's ``own`` selectors, and last the baselines."""
-    listed = _default_names(config, source) if config.schemes is None else config.schemes
+    """The schemes of ``config``, the caller's ``own`` selectors, and last the baselines.
+
+    ``held`` has the fingerprints of the run to resume, if any. That run goes on with the defaults
+    that it began with, even if an earlier release chose them.
+    """
+    listed = _default_names(config, source, held) if config.schemes is None else config.schemes
     entries = [_read_entry(each, own) for each in listed]
     entries += [_Entry(name, SchemeName(name), own_selector=each) for name, each in own.items()]
     runs_fixed = any(entry.parts.start == "fixed" and not entry.own_selector for entry in entries)
@@ -45,6 +52,8 @@ def build_schemes(
         raise ValueError("schemes and baselines are both empty")
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
+    if held:
+        entries = [_as_begun(entry, config, source, held) for entry in entries]
     schemes = [
         _build(entry, config, source, error)
         for entry in entries
@@ -64,18 +73,35 @@ def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
     return _build(_read_entry("scheme6", {}), config, source, None)
 
 
-def _default_names(config: BenchmarkConfig, source: ChannelSource) -> list[str]:
+def _default_names(
+    config: BenchmarkConfig, source: ChannelSource, held: Mapping[str, str] | None
+) -> list[str]:
     names = [f"scheme{number}" for number in range(1 if source.region else 5, 7)]
-    symbols = config.make_symbols()
-    is_fixed = bool(config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed")
-    learned = None if is_fixed else config.checkpoint
-    can_learn = offers_learned(config.anchors, symbols, source.num_receivers, learned)
-    return [
-        *names,
-        "scheme6+refine",
-        *["learned", "learned+refine"] * can_learn,
-        *["fixed"] * is_fixed,
-    ]
+    names.append("scheme6+refine")
+    # The first release added these only where one of its three checkpoints fit.
+    if held is None or "scheme learned+refine" in held:
+        names += ["learned", "learned+refine"]
+    if config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed":
+        names.append("fixed")
+    return names
+
+
+def _as_begun(
+    entry: _Entry, config: BenchmarkConfig, source: ChannelSource, held: Mapping[str, str]
+) -> _Entry:
+    """``entry`` with the shipped target network, if ``learned`` meant that when its run began."""
+    shipped = shipped_target_network(config.anchors, config.make_symbols())
+    if not (shipped and _takes_checkpoint(entry, "learned")):
+        return entry
+    pinned = replace(entry, options=entry.options | {"checkpoint": shipped})
+    request = Request(config, source, entry.name, config.make_symbols(), dict(pinned.options))
+    weights = select.BuiltIn(request, entry.parts.selector).weights()
+    return pinned if weights == held.get(f"scheme {entry.name}") else entry
+
+
+def _takes_checkpoint(entry: _Entry, kind: str) -> bool:
+    is_ours = entry.own_selector is None
+    return is_ours and entry.parts.start == kind and "checkpoint" not in entry.options
 
 
 def _read_entry(given: object, own: Mapping[str, select.OwnSelector]) -> _Entry:
@@ -105,13 +131,7 @@ def _read_entry(given: object, own: Mapping[str, select.OwnSelector]) -> _Entry:
 def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:
     """``entries``, with ``checkpoint`` given to those of its kind that have none."""
     kind = checkpoint_selector(checkpoint)
-    takers = [
-        entry.name
-        for entry in entries
-        if entry.parts.start == kind
-        and entry.own_selector is None
-        and "checkpoint" not in entry.options
-    ]
+    takers = [entry.name for entry in entries if _takes_checkpoint(entry, kind)]
     if not takers:
         log = logging.getLogger("maim_torch")
         log.warning("No scheme uses the checkpoint %s, which is for %s.", checkpoint, kind)

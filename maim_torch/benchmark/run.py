@@ -25,7 +25,7 @@ from maim_torch.benchmark.tables import (
     summary_row,
 )
 from maim_torch.benchmark.work import Work
-from maim_torch.runs.folder import run_folder
+from maim_torch.runs.folder import held_inputs, run_folder
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.team import Team, launch
 
@@ -48,7 +48,7 @@ def run_benchmark(
         0.0
     """
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
-    schemes = build_schemes(config, source, selectors or {})
+    schemes = build_schemes(config, source, selectors or {}, held_inputs(out))
     return launch(partial(_run, config, source, schemes, out), config)
 
 

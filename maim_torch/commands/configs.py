@@ -10,7 +10,7 @@ from maim_torch.runs.setting import Channels, Ports, Signal
 class SelectConfig(Ports, Signal):
     scheme: str | None = option(
         None,
-        "The selector; by default learned+refine where a checkpoint fits, else scheme6+refine. "
+        "The selector; by default learned+refine. "
         "+continuous after it moves the anchors off the grid, as --fit does by default.",
         "NAME",
         group="selection",

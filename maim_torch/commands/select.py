@@ -21,9 +21,9 @@ from maim_torch.runs.names import parse_scheme
 from maim_torch.runs.setting import noise_power
 from maim_torch.runs.tables import aligned_text, csv_text
 from maim_torch.selectors import make_selector, selector_options
-from maim_torch.selectors.checkpoint import offers_learned
 
 log = logging.getLogger("maim_torch")
+_DEFAULT_SELECTOR = "learned+refine"
 _MOST_PLOTTED = 8
 
 
@@ -35,9 +35,7 @@ class _Anchors(NamedTuple):
 
 def run(config: SelectConfig, file: str) -> str:
     symbols, measured = config.make_symbols(), config.read(file)
-    name = config.scheme or (
-        _default_selector(config, measured, config.checkpoint) + "+continuous" * config.fit
-    )
+    name = config.scheme or _DEFAULT_SELECTOR + "+continuous" * config.fit
     _check_scheme(name, config, measured)
     known = fitted_channels(measured, config) if config.fit else measured
     anchors = _place(name, config, known)
@@ -64,11 +62,6 @@ def run(config: SelectConfig, file: str) -> str:
         notes = [": fitted field" + ", BAD FIT" * verdict.is_bad for verdict in verdicts]
         _plot(Path(config.plot), config, measured, known, anchors, notes)
     return _anchor_table(known, anchors)
-
-
-def _default_selector(config: SelectConfig, channels: ChannelSet, checkpoint: str | None) -> str:
-    setting = config.anchors, config.make_symbols(), channels.h.shape[-1]
-    return "learned+refine" if offers_learned(*setting, checkpoint) else "scheme6+refine"
 
 
 def _check_scheme(name: str, config: SelectConfig, channels: ChannelSet) -> None:
@@ -119,11 +112,10 @@ def _report_measured_ports(config: SelectConfig, measured: ChannelSet) -> None:
     if len(measured.ports) < config.anchors:
         log.warning("The measured ports alone are too few for %d anchors.", config.anchors)
         return
-    name = _default_selector(config, measured, None)
     log.warning(
         "The measured ports alone, taken as exact, require this Es/N0 in dB. For those anchors, "
         "run without --fit:\n%s",
-        _snr_table(measured, {name: _on_ports(name, config, measured)}),
+        _snr_table(measured, {_DEFAULT_SELECTOR: _on_ports(_DEFAULT_SELECTOR, config, measured)}),
     )
 
 

@@ -95,7 +95,11 @@ def stored_values(config: Options) -> dict[str, Any]:
 
 def config_text(command: str, config: Options, inputs: Mapping[str, str] | None = None) -> str:
     """The YAML that repeats ``config``, from any working folder."""
-    values = _with_files(stored_values(config), lambda name: str(Path(name).resolve()))
+
+    def absolute(name: str) -> str:  # what is no file names a shipped checkpoint
+        return str(Path(name).resolve()) if Path(name).exists() else name
+
+    values = _with_files(stored_values(config), absolute)
     header = {"format_version": FORMAT_VERSION, "command": command}
     document = header | values | ({"inputs": dict(inputs)} if inputs else {})
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)

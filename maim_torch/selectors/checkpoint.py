@@ -148,13 +148,6 @@ def shipped_target_network(num_anchors: int, symbols: Tensor) -> str | None:
     return name if name and equivalent(qam(len(symbols)), symbols) else None
 
 
-def offers_learned(
-    num_anchors: int, symbols: Tensor, num_receivers: int, checkpoint: str | None
-) -> bool:
-    """Whether a checkpoint is given, or one of the shipped target networks fits."""
-    return bool(checkpoint or (num_receivers == 1 and shipped_target_network(num_anchors, symbols)))
-
-
 def checkpoint_file(path: Path) -> Path:
     """``path`` itself, or the selector in it if it is a training folder.
 

@@ -111,6 +111,10 @@ class BuiltIn(Select):
 
     def fingerprint(self, example: Field) -> str | None:
         self.selector.normalize(example.h, None)
+        return self.weights()
+
+    def weights(self) -> str | None:
+        """The fingerprint of what the selector has learned, if anything."""
         state = self.selector.state_dict()
         stored_ports = {name: value for name, value in state.items() if value.dtype == torch.long}
         weights = dict(self.selector.named_parameters()) | stored_ports
