@@ -28,7 +28,7 @@ def fit_paths(
 
     Args:
         positions: Where the probes were taken, ``[..., P, 2]`` or ``[P, 2]``, in meters. They may
-            span up to 200 wavelengths. On a line, the directions are found along it alone. On a
+            be 200 wavelengths apart. On a line, the directions are found along it alone. On a
             regular grid with steps above λ/2, several directions fit alike, and the channel between
             the probes stays unknown.
         samples: NaN marks a value that was not measured. Each antenna needs values at 4 positions
