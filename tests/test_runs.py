@@ -138,7 +138,13 @@ def test_a_killed_benchmark_of_the_first_release_ends_with_its_counts(maim, tmp_
         for row, stored in zip(
             *(read_csv(at / name) for at in (tmp_path, STORED / run)), strict=True
         ):
-            assert row.items() >= stored.items()
+            for key, text in stored.items():
+                is_real = "." in text  # its last digit may depend on SciPy's version
+                assert (
+                    float(row[key]) == pytest.approx(float(text), rel=1e-6)
+                    if is_real
+                    else row[key] == text
+                )
 
 
 def test_a_shipped_checkpoints_name_stays_a_name(maim, tmp_path, monkeypatch):

@@ -55,6 +55,9 @@ class FadingCosts(PairCosts):
 
     num_receivers: int = 1
 
+    def between(self, anchors: Tensor, ports: Tensor) -> Tensor:
+        return self.against(anchors, self.planes(ports))
+
     def planes(self, ports: Tensor) -> Tensor:
         """The features ``[1, F, P]``, and below them their squared norm."""
         return torch.cat([ports, squared_norm(ports).unsqueeze(-1)], -1).mT
