@@ -66,7 +66,7 @@ class Results:
         if any(row.get("position_error") for row in self.summary):
             columns["position_error"] = "designed for (m)"
         if self.config.probes:
-            columns["probes"] = "probes"
+            columns = {"scheme": "scheme", "probes": "probes"} | columns
         return aligned_text(self.summary, columns)
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
