@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 import maim_torch as mt
-from maim_torch.near_pairs import NearPairs
-from maim_torch.positions import Terrain
+from maim_torch.positions.descent import Terrain
+from maim_torch.positions.near_pairs import NearPairs
 from maim_torch.runs.streams import stream
 from maim_torch.runs.tables import aligned_text
 

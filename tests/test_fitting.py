@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import maim_torch as mt
-from maim_torch.fit_check import fit_errors, is_aliased
+from maim_torch.fitting.check import fit_errors, is_aliased
 from tests.helpers import C128
 
 WAVELENGTH = 0.3

@@ -10,8 +10,8 @@ from torch import Tensor
 from maim_torch.aperture import covering_grid
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.commands.configs import SelectConfig
-from maim_torch.fit_check import fit_errors, is_aliased
 from maim_torch.fitting import fit_paths
+from maim_torch.fitting.check import fit_errors, is_aliased
 from maim_torch.io import ChannelSet
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
 from maim_torch.region import Region, port_spacing

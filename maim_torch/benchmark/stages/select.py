@@ -103,6 +103,7 @@ class BuiltIn(Select):
             options["position_error"] = request.designed_for
         region = request.source.region
         self.selector = make_selector(name, region, config.anchors, request.symbols, **options)
+        self.num_receivers = request.source.num_receivers
         self.no = noise_power(config.design_snr_db)
         self.uses_channel = name not in _OPEN_LOOP
 
@@ -117,5 +118,5 @@ class BuiltIn(Select):
         """The fingerprint of what the selector has learned, if anything."""
         state = self.selector.state_dict()
         stored_ports = {name: value for name, value in state.items() if value.dtype == torch.long}
-        weights = dict(self.selector.named_parameters()) | stored_ports
+        weights = self.selector.deciding_weights(self.num_receivers) | stored_ports
         return weights_fingerprint(weights) if weights else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from maim_torch.aperture import free_axes
 from maim_torch.channel import MAChannel, Paths
-from maim_torch.fitting import MIN_PROBES, fit_paths
+from maim_torch.fitting.paths import MIN_PROBES, fit_paths
 from maim_torch.geometry import squared_norm
 from maim_torch.region import Region
 

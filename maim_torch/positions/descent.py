@@ -18,8 +18,8 @@ from maim_torch.checks import (
     describe,
     exact_log2,
 )
-from maim_torch.near_pairs import LocalField, NearPairs
 from maim_torch.per_channel import divided, flat_batch, noise_per_channel
+from maim_torch.positions.near_pairs import LocalField, NearPairs
 from maim_torch.region import Region
 
 _TARGET = 1e-3  # the bound that defines the required SNR

@@ -9,8 +9,8 @@ from torch.nn.utils.rnn import pad_sequence
 from maim_torch.aperture import principal_axes
 from maim_torch.channel import Paths
 from maim_torch.checks import batch_shape, check_complex, check_planar, check_positive, describe
+from maim_torch.fitting.pursuit import Pursuit
 from maim_torch.per_channel import divided, flat_batch, noise_per_channel
-from maim_torch.pursuit import Pursuit
 
 MIN_PROBES = 4
 MAX_PROBES = 8192

@@ -1,0 +1,5 @@
+"""Probes to paths, and how good that fit is."""
+
+from maim_torch.fitting.paths import fit_paths
+
+__all__ = ["fit_paths"]
