@@ -9,6 +9,7 @@ from maim_torch.runs.setting import Devices, Setting
 
 DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]
 _MAX_POINTS = 1000
+_SHORT_ORIGIN = 26  # characters that leave room for the rest of a title in its line
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +137,8 @@ class BenchmarkConfig(Devices, Setting):
         origin += f"K = {self.k_factor:g}, " * bool(self.k_factor)
         origin += f"R = {self.num_receivers}, " * (self.num_receivers > 1)
         origin *= self.channels is None
+        if len(origin) > _SHORT_ORIGIN:
+            origin = origin.removesuffix(", ") + "\n"
         return f"{origin}N = {self.anchors}, {alphabet}, {num_channels} channels"
 
 
