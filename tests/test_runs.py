@@ -114,6 +114,14 @@ def test_finished_folders_of_the_first_release_open_and_stay_as_they_are(maim, t
     assert snapshot(tmp_path / "run").items() >= files.items()
 
 
+@pytest.mark.parametrize("name", ["fixed", "greedy"])
+def test_training_folders_of_the_second_version_open_and_stay_as_they_are(maim, tmp_path, name):
+    shutil.copytree(STORED.parent / "v2" / name, tmp_path / "run")
+    files = snapshot(tmp_path / "run")
+    assert maim("train", tmp_path / "run/config.yaml", "--out", tmp_path / "run")[0] == 0
+    assert snapshot(tmp_path / "run").items() >= files.items()
+
+
 def test_a_stored_design_still_gives_a_benchmark(maim, tmp_path):
     winner = STORED / "design/benchmark.yaml"
     assert maim("benchmark", winner, "--snr-db", 0, "--out", tmp_path)[0] == 0

@@ -87,7 +87,7 @@ class Results:
         figures = {"ber": partial(ber_figure, config, self.points, title, view)}
         if len(config.probes or ()) > 1:
             figures["gain"] = partial(gain_figure, config, self.summary, title, view)
-        if self.rates:
+        if config.rates:
             figures["rates"] = partial(rates_figure, config, self.rates, title, view)
         return dict(figures)
 

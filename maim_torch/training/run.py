@@ -50,8 +50,7 @@ def _run(module: SelectorTraining, folder: Path, team: Team) -> SelectorTraining
             fit(trainer, module, folder / _STATE_FILE if store.state else None)
         if team.is_first:
             _write_results(module, folder, keep_files=is_trained)
-            if not (is_trained and (folder / "training.png").exists()):
-                write_report(module, folder)
+            write_report(module, folder, keep_files=is_trained)
     return module
 
 
@@ -99,7 +98,7 @@ class _Progress(Callback):
     """Shows one bar for the whole run, and saves the run after each validation."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self.bar = folder, tqdm(disable=True)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, SelectorTraining)
@@ -122,6 +121,9 @@ class _Progress(Callback):
         if trainer.is_global_zero:
             _write_results(module, self.folder)
         trainer.save_checkpoint(self.folder / _STATE_FILE)
+
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        self.bar.close()  # or it would print itself after the last message
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self.on_train_epoch_start(trainer, module)
