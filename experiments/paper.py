@@ -25,7 +25,7 @@ from maim_torch.runs.files import write_atomically
 from maim_torch.runs.streams import stream
 from maim_torch.runs.tables import aligned_text
 from maim_torch.selectors.classical import JointDistance
-from maim_torch.selectors.fading_costs import rayleigh_error
+from maim_torch.selectors.fading_costs import FadingCosts, rayleigh_error
 
 PLOTS = ["paper_l6", "paper_l12", "paper_rho07", "paper_rho08", "paper_qam32", "paper_n128"]
 # The paper's claims compare these; with one seed they share their paths wherever L is the same.
@@ -83,6 +83,10 @@ def qam_baselines(out: Path) -> None:
         gap = crossing(results, "scheme6", "ber", level) - crossing(results, "qam", "ber", level)
         print(f"At L = 6 and a BER of {level:g}, Scheme 6 is {with_interval(gap)} dB behind QAM")
 
+    def bound_excess(snr_db: float) -> float:
+        costs = FadingCosts.build(mt.qam(64), 1, torch.tensor([10 ** (-snr_db / 10)]))
+        return float(costs.bound(torch.ones(1, 1, 1) + 0j)) - 1e-3
+
     def fading_excess(snr_db: float) -> float:
         """Gray 64-QAM's exact BER, a sum of terms weight · Q(gap · √(snr/21)), over Rayleigh."""
         gaps, weights = torch.tensor([[1, 3, 5, 9, 13], [7, 6, -1, 1, -1]], dtype=torch.float64)
@@ -90,7 +94,8 @@ def qam_baselines(out: Path) -> None:
 
     print(
         f"For a BER of 1e-3, 64-QAM needs {crossing(results, 'qam', 'ber')[0]:.1f} dB with h = 1 "
-        f"and {brentq(fading_excess, 20, 90):.1f} dB at a fixed Rayleigh port"
+        f"and {brentq(fading_excess, 20, 90):.1f} dB at a fixed Rayleigh port, where its mean "
+        f"bound needs {brentq(bound_excess, 20, 90):.1f} dB"
     )
 
 

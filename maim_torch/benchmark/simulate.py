@@ -80,26 +80,25 @@ class Simulation:
         The blocks of channels share a round's samples in proportion to their bounds.
         """
         weights = bound / bound.sum() if bound.any() else bound
-        counts = np.empty(len(bound), int)
-        for block in self.source.blocks:
-            counts[block] = max(_FEWEST_SAMPLES, round(_ROUND_SAMPLES * weights[block].mean()))
 
         def task(number: int, block: slice) -> list[list[float]]:
             generator = stream(self.config.seed, "importance", snr_db, number, block.start)
             points = joint_constellation(
                 design.anchors(block).channels, design.scheme.modulator.symbols
             )
-            shares = error_shares(points, noise_power(snr_db), int(counts[block.start]), generator)
-            return torch.stack([shares.sum(1), shares.square().sum(1)], 1).tolist()
+            count = max(_FEWEST_SAMPLES, round(_ROUND_SAMPLES * weights[block].mean()))
+            shares = error_shares(points, noise_power(snr_db), count, generator)
+            return torch.stack([shares.pow(power).sum(1) for power in range(3)], 1).tolist()
 
-        sums = np.zeros((len(bound), 2))
+        sums = np.zeros((len(bound), 3))  # of the shares to the powers 0, 1 and 2
         for number in range(1, _MOST_SAMPLING_ROUNDS + 1):
             parts = self.work.map(
                 f"sample {key} {number}", partial(task, number), self.source.blocks
             )
             sums += np.concatenate(parts)
-            mean, mean_square = sums.T / (number * counts)
-            deviation = np.sqrt((mean_square - mean**2).clip(min=0) / (number * counts - 1))
+            counts = sums[:, 0]
+            mean, mean_square = sums[:, 1:].T / counts
+            deviation = np.sqrt((mean_square - mean**2).clip(min=0) / (counts - 1))
             if np.linalg.norm(weights * deviation) <= _PRECISION * (weights @ mean):
                 break
         return bound * mean, bound * deviation
