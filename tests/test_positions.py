@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import maim_torch as mt
-from maim_torch import near_pairs
+from maim_torch.positions import near_pairs
 from tests import reference
 from tests.helpers import C128, SMALL
 
