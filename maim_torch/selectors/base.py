@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from maim_torch.checks import (
-    align_noise,
     check_complex,
     check_joint_points,
-    check_noise_values,
     check_port_count,
     describe,
     exact_log2,
 )
 from maim_torch.geometry import at_ports
+from maim_torch.per_channel import noise_per_channel
 from maim_torch.region import Region
 from maim_torch.symbol_module import SymbolModule
 
@@ -105,9 +104,6 @@ class Selector(SymbolModule):
         amplitude = symbols.abs().square().mean().sqrt()
         if no is None:
             return scaled, symbols / amplitude, None
-        noise = align_noise(no, h.shape[:-2], h).detach()
-        if torch.broadcast_shapes(noise.shape, h.shape[:-2]) != h.shape[:-2]:
-            raise ValueError(f"no must fit the batch {list(h.shape[:-2])}, got {describe(no)}")
-        check_noise_values(noise)
-        deviation = noise.expand(h.shape[:-2]).reshape(-1).sqrt() / (peak * rest * amplitude)
+        noise = noise_per_channel(no, h.shape[:-2], h).detach()
+        deviation = noise.sqrt() / (peak * rest * amplitude)
         return scaled, symbols / amplitude, deviation.square()
