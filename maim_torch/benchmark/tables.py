@@ -43,6 +43,7 @@ def summary_row(design: Design, reference: Design) -> Row:
     gains = _gains(design, reference)
     seconds = _mean(design.columns.get("seconds"))
     low, high = (None, None) if gains is None else mean_interval(gains)
+    averaged, averaged_low, averaged_high = _averaged(design)
     return {
         "scheme": design.scheme.name,
         "required_snr_db": _mean(design.columns.get("required_snr_db")),
@@ -53,9 +54,10 @@ def summary_row(design: Design, reference: Design) -> Row:
         "selection_ms": seconds and 1e3 * seconds,
         "position_error": design.scheme.designed_for,
         "probes": design.scheme.know.probes,
-    } | dict(
-        zip(("averaged_snr_db", "averaged_low", "averaged_high"), _averaged(design), strict=True)
-    )
+        "averaged_snr_db": averaged,
+        "averaged_low": averaged_low,
+        "averaged_high": averaged_high,
+    }
 
 
 def _averaged(design: Design) -> tuple[float | None, float | None, float | None]:

@@ -68,7 +68,11 @@ def held_inputs(out: str | Path | None) -> dict[str, str] | None:
     """The fingerprints of the run that ``out`` holds, if it holds one."""
     if out is None or not Path(out, CONFIG_FILE).is_file():
         return None
-    inputs = read_config(Path(out, CONFIG_FILE)).get("inputs")
+    return _inputs_in(read_config(Path(out, CONFIG_FILE)))
+
+
+def _inputs_in(values: Mapping[str, object]) -> dict[str, str]:
+    inputs = values.get("inputs")
     return inputs if isinstance(inputs, dict) else {}
 
 
@@ -99,7 +103,7 @@ def _refuse_other_run(
     for key in wanted:
         refuse_if_other(key, held[key], wanted[key])
 
-    fingerprints = held_inputs(folder) or {}
+    fingerprints = _inputs_in(values)
     # Folders of the first release know a checkpoint by its bytes. A benchmark's also lists the
     # weights of each scheme, which say all.
     if (by_bytes := fingerprints.get("checkpoint", "")) not in ("", inputs.get("checkpoint")):
