@@ -18,7 +18,8 @@ from maim_torch.detectors.search import Groups, Search
 from maim_torch.detectors.shortlist import best_groups, sort_by_group
 from maim_torch.geometry import first_argmax_
 
-_CHUNK_TERMS = 2**25
+_CHUNK_TERMS = 2**25  # these are computed group by group
+_CHUNK_LABEL_SCORES = 2**21  # these are held at once, in several copies
 _NOTHING = nothing(WIDE)
 
 
@@ -39,7 +40,8 @@ class ClusterSearch(Search):
 
     def uses_per_chunk(self, num_ports: int, order: int) -> int:
         searched = num_ports * order * self.top_k // self.num_groups
-        return max(16, _CHUNK_TERMS // (searched + self.num_groups * order))
+        by_terms = _CHUNK_TERMS // (searched + self.num_groups * order)
+        return max(16, min(by_terms, _CHUNK_LABEL_SCORES // (len(self.cell_sizes) * order)))
 
     def tabulate(self, channels: Tensor, symbols: Tensor) -> tuple[Tensor, _Layout]:
         """The factors ``[G + slots, M, 2R + 2]`` of the centers and then of the tables."""

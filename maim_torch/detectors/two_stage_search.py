@@ -20,7 +20,9 @@ class TwoStageSearch(FullSearch):
         return Groups(anchors.unsqueeze(0), self.cells.unsqueeze(0))
 
     def uses_per_chunk(self, num_ports: int, order: int) -> int:
-        return super().uses_per_chunk(num_ports, order) * len(self.cell_sizes) // self.top_k
+        # A use has scores at the ports that it searches, and at the anchor of every cell.
+        searched = sum(sorted(self.cell_sizes)[-self.top_k :])
+        return super().uses_per_chunk(max(searched, len(self.cell_sizes)), order)
 
     def label_scores(self, factors: Tensor, layout: None, uses: Tensor, merge: Merge) -> Tensor:
         coarse: Tensor = factors[0, self.anchor_rows] @ uses[0]  # [N, M, U]
