@@ -1,9 +1,10 @@
 """What anchors off the grid gain, with and without position error, and what probes lose.
 
-python experiments/off_grid.py [settings] [errors] [probes]
+python experiments/off_grid.py [settings] [errors] [probes] [area] [drift]
 """
 
 import argparse
+import statistics
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +13,8 @@ import torch
 from torch import Tensor
 
 import maim_torch as mt
+from maim_torch.commands.select_fit import judge_fits
+from maim_torch.io import ChannelSet
 from maim_torch.positions.descent import Terrain
 from maim_torch.positions.near_pairs import NearPairs
 from maim_torch.runs.streams import stream
@@ -112,14 +115,19 @@ def errors() -> list[dict]:
     return rows
 
 
-def probes() -> list[dict]:
-    """Loss in dB against perfect knowledge, from probes at 20 dB. A room has 200 paths."""
-    room = mt.sample_paths(16, 200, generator=stream("off grid", "room"), dtype=DTYPE)
+def rooms(receivers: int = 1) -> mt.Paths:
+    """16 channels of 200 paths, the l-th with amplitude 1/l."""
+    room = mt.sample_paths(16, 200, receivers, generator=stream("off grid", "room"), dtype=DTYPE)
     decay = 1 / torch.arange(1, 201, dtype=torch.double).unsqueeze(-1)
     room.gains *= decay / decay.square().mean().sqrt()
+    return room
+
+
+def probes() -> list[dict]:
+    """Loss in dB against perfect knowledge, from probes at 20 dB. A room has 200 paths."""
     few = mt.sample_paths(16, 12, generator=stream("off grid", "few"), dtype=DTYPE)
     rows = []
-    for name, paths in {"12 paths": few, "room": room}.items():
+    for name, paths in {"12 paths": few, "room": rooms()}.items():
         link, generator = Link("headline", paths), stream("off grid", "probes")
         perfect_db = link.snr_db(link.move(link.select("learned+refine")))
         for count in 64, 128, 256:
@@ -137,8 +145,67 @@ def probes() -> list[dict]:
     return rows
 
 
+def from_fit(fit: mt.Paths, region: mt.Region, symbols: Tensor) -> Tensor:
+    """The 16 anchors of learned+refine+continuous on a fitted field."""
+    selector = mt.make_selector("learned+refine", region, 16, symbols)
+    start = region.positions[selector(mt.MAChannel(region)(fit)).ports]
+    return mt.optimize_positions(fit, region, start, symbols)
+
+
+def area() -> list[dict]:
+    """Loss in dB against perfect knowledge of the whole region, from 64 probes in a room."""
+    rows = []
+    for receivers in 1, 2:
+        link = Link("headline", rooms(receivers))
+        perfect_db = link.snr_db(link.move(link.select("learned+refine")))
+        for side in 20 / 3, 3.0, 2.0, 1.0:
+            # The same pattern and noise as in probes(), shrunk to the square.
+            half_width, generator = side * WAVELENGTH / 2, stream("off grid", "probes")
+            places = 2 * torch.rand(16, 64, 2, generator=generator, dtype=torch.double) - 1
+            places *= half_width
+            samples = mt.awgn(link.channel.at(link.paths, places), 0.01, generator=generator)
+            fit = mt.fit_paths(places, samples, WAVELENGTH)
+            # Some 2,000 ports at least, as in maim select --fit.
+            correlation = max(0.9, 1 - (torch.pi * side / 45) ** 2)
+            square = mt.Region.grid(half_width, WAVELENGTH, correlation)
+            loss = link.snr_db(from_fit(fit, square, link.symbols)) - perfect_db
+            row = {"antennas": receivers, "side (wavelengths)": side, "mean": float(loss.mean())}
+            rows.append(row | {"standard error": float(loss.std()) / len(loss) ** 0.5})
+    return rows
+
+
+def drift() -> list[dict]:
+    """Medians in dB for 16 × 16 probes at 30 dB, whose phase drifts evenly during the scan."""
+    generator = stream("off grid", "drift")
+    link, rows = Link("headline", mt.sample_paths(8, generator=generator, dtype=DTYPE)), []
+    ticks = 0.4 * WAVELENGTH * (torch.arange(16, dtype=torch.double) - 7.5)
+    raster, square = torch.cartesian_prod(ticks, ticks).flip(-1), mt.Region.grid(float(ticks[-1]))
+    shuffled = raster[torch.randperm(len(raster), generator=generator)]
+    for order, degrees in ("rows", 0), ("rows", 90), ("random", 90):
+        places = raster if order == "rows" else shuffled
+        phase = torch.linspace(0, degrees, len(places), dtype=torch.double).deg2rad().unsqueeze(-1)
+        drifted = link.channel.at(link.paths, places) * (1j * phase).exp()
+        samples = mt.awgn(drifted, 1e-3, generator=generator)
+        fit = mt.fit_paths(places, samples, WAVELENGTH)
+        anchors = from_fit(fit, square, link.symbols)
+        predicted_db = mt.required_snr_db(link.channel.at(fit, anchors), link.symbols)
+        names, ports = list("12345678"), torch.arange(len(places))
+        measured = ChannelSet(samples, mt.Region(places, WAVELENGTH), names, ports)
+        verdicts = judge_fits(measured, fit, anchors, predicted_db)
+        rows.append(
+            {
+                "order": order,
+                "drift (degrees)": degrees,
+                "held-out error": statistics.median(each.held_out_db for each in verdicts),
+                "true minus predicted": float((link.snr_db(anchors) - predicted_db).quantile(0.5)),
+                "bad fits of 8": sum(each.is_bad for each in verdicts),
+            }
+        )
+    return rows
+
+
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (settings, errors, probes)}
+    tables = {table.__name__: table for table in (settings, errors, probes, area, drift)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help="The tables to print; by default all.")
     torch.set_num_threads(1)

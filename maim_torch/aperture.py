@@ -7,9 +7,9 @@ from torch import Tensor
 
 from maim_torch.checks import check_port_count
 
-# Positions lie on a rail if they stray from it by less than this share of its length, and of a
-# wavelength. A table's rounded coordinates do so even on a slanted rail.
-_RAIL_TOLERANCE = 0.01
+# Limits on how far a rail's positions stray from their line, as shares of a wavelength, or of the
+# rail's length if that is less. Noise of λ/50 passes, and two rows λ/10 apart do not.
+_RAIL_RMS, _RAIL_WIDTH = 1 / 30, 1 / 5
 
 
 def principal_axes(positions: Tensor) -> Tensor:
@@ -22,16 +22,18 @@ def principal_axes(positions: Tensor) -> Tensor:
 def free_axes(positions: Tensor, wavelength: float) -> Tensor:
     """Unit vectors ``[D, 2]`` along which an antenna moves among ``positions`` ``[Q, 2]``.
 
-    They are x and y in the plane, and the rail's direction on a rail.
+    They are x and y in the plane, and the rail's direction on a rail. Measured positions are
+    never exactly in line, so a rail's may stray from it by an RMS of λ/30.
 
     Example:
         >>> free_axes(torch.tensor([[0.0, 0.0], [3.0, 4.0]]), wavelength=0.3)
         tensor([[0.6000, 0.8000]])
     """
     axes = principal_axes(positions)
-    lowest, highest = (positions @ axes.T).aminmax(dim=0)
-    length, width = (highest - lowest).tolist()
-    if width <= _RAIL_TOLERANCE * min(length, wavelength):
+    offsets = (positions - positions.mean(0)).detach() @ axes.detach().T
+    length, width = (offsets.amax(0) - offsets.amin(0)).tolist()
+    rms, unit = float(offsets[:, 1].square().mean().sqrt()), min(length, wavelength)
+    if rms <= _RAIL_RMS * unit and width <= _RAIL_WIDTH * unit:
         return axes[:1]
     return torch.eye(2, dtype=positions.dtype, device=positions.device)
 

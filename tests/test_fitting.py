@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import maim_torch as mt
-from maim_torch.fitting.check import fit_errors, is_aliased
+from maim_torch.fitting.check import fit_errors, is_aliased, is_dense, order_follows_positions
 from tests.helpers import C128
 
 WAVELENGTH = 0.3
@@ -134,3 +134,57 @@ def test_a_grid_aliases_above_half_a_wavelength(step, expected):
     axis = torch.arange(9, dtype=torch.double) * step
     assert is_aliased(mt.Region(torch.cartesian_prod(axis, axis), 1.0)) == expected
     assert not is_aliased(mt.Region(scatter(81) * 4 * step, 1.0))
+
+
+def routes(side):
+    """Orders in which a stage may visit side² positions of about a square meter."""
+    ticks, time = torch.linspace(0, 1, side).double(), torch.linspace(0, 1, side**2).double()
+    columns = torch.cartesian_prod(ticks, ticks)
+    serpentine = columns.view(side, side, 2).clone()
+    serpentine[1::2] = serpentine[1::2].flip(1)
+    rail = time.unsqueeze(-1) * torch.tensor([0.6, 0.8])
+    left, tour = torch.rand(side**2, 2).double(), [torch.zeros(2).double()]
+    while len(left):
+        left = left[(left - tour[-1]).norm(dim=-1).argsort()]
+        tour, left = [*tour, left[0]], left[1:]
+    return {
+        "rows": columns.flip(-1),
+        "columns": columns,
+        "serpentine": serpentine.flatten(0, 1),
+        "rail": rail,
+        "reversed rail": rail.flip(0),
+        "spiral": torch.view_as_real(time * (1j * math.pi * side * time).exp() / 2),
+        "sunflower": torch.view_as_real(time.sqrt() * (2.4j * torch.arange(side**2)).exp() / 2),
+        "nearest next": torch.stack(tour),
+    }
+
+
+@pytest.mark.parametrize("side", [4, 8, 40])
+@pytest.mark.parametrize("jitter", [0, 0.005, 0.03])
+def test_every_route_is_told_from_a_random_order(side, jitter):
+    for name, route in routes(side).items():
+        positions = route + 7 + jitter * torch.randn_like(route)
+        shuffled = positions[torch.randperm(len(positions))]
+        assert order_follows_positions(mt.Region(positions, WAVELENGTH)), name
+        assert not order_follows_positions(mt.Region(shuffled, WAVELENGTH)), name
+
+
+@pytest.mark.parametrize("count", [5, 8, 16])
+def test_a_few_probes_in_random_order_rarely_pass_for_a_route(count):
+    scans = [mt.Region(each, WAVELENGTH) for each in torch.rand(100, count, 2)]
+    assert sum(map(order_follows_positions, scans)) <= 3
+
+
+def test_short_routes_and_repeats_at_each_stop():
+    assert order_follows_positions(mt.Region.line(1.0, 7))
+    raster = routes(3)["rows"]
+    for stops, is_route in (raster, True), (torch.rand(30, 2).double(), False):
+        repeats = stops.repeat_interleave(5, 0) + 1e-3 * torch.randn(5 * len(stops), 2)
+        assert order_follows_positions(mt.Region(repeats, WAVELENGTH)) == is_route
+
+
+def test_a_dense_scan_has_short_steps_everywhere():
+    assert is_dense(mt.Region.grid(correlation=0.7))
+    assert not is_dense(mt.Region.grid(correlation=0.0))
+    clump = 0.1 * torch.rand(2000, 2)
+    assert not is_dense(mt.Region(torch.cat([clump, clump + 1]), WAVELENGTH))

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import maim_torch as mt
+from maim_torch.aperture import free_axes
 from maim_torch.positions import near_pairs
 from tests import reference
 from tests.helpers import C128, SMALL
@@ -116,6 +117,24 @@ def test_anchors_stay_on_a_rail(heading):
     assert along.abs().max() <= 0.5 + 1e-12
     before, after = (mt.required_snr_db(CHANNEL.at(paths, each), QPSK) for each in (start, end))
     assert (after < before).all()
+
+
+@pytest.mark.parametrize("noise", [0.3 / 300, 0.3 / 50])
+def test_anchors_stay_on_a_rail_whose_positions_are_noisy(noise):
+    heading, normal = torch.tensor([[0.8, 0.6], [-0.6, 0.8]], dtype=torch.double)
+    ports = torch.linspace(0, 2, 200).double()[:, None] * heading + noise * torch.randn(200, 2)
+    rail = mt.Region(ports, 0.3)
+    paths, start = problem(4, region=rail)
+    end = mt.optimize_positions(paths, rail, start, QPSK)
+    assert (end @ normal).abs().max() < 4 * noise
+    before, after = (mt.required_snr_db(CHANNEL.at(paths, each), QPSK) for each in (start, end))
+    assert (after < before).all()
+
+
+def test_two_close_rows_or_a_rail_with_a_branch_are_no_rail():
+    rail = mt.Region.line(1.0, 2000).positions
+    for more in rail + torch.tensor([0, 0.03]), torch.tensor([[0, 0.1], [0, 0.2]]):
+        assert len(free_axes(torch.cat([rail, more]), wavelength=0.3)) == 2
 
 
 def test_a_start_with_coinciding_anchors_is_pulled_apart():

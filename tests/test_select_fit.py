@@ -9,6 +9,8 @@ import pytest
 import torch
 
 import maim_torch as mt
+from maim_torch.commands.select_fit import judge_fits
+from maim_torch.io import ChannelSet
 from tests.helpers import C128
 
 QPSK = mt.qam(4, dtype=C128)
@@ -95,6 +97,75 @@ def test_a_slanted_rail_with_two_antennas_and_a_position_error(maim):
     x, y = positions_in(output).T
     assert status == 0
     torch.testing.assert_close(0.8 * x, 0.6 * y, atol=1e-6, rtol=0)
+
+
+def test_anchors_stay_on_a_slanted_rail_whose_positions_are_noisy(maim):
+    heading, normal = torch.tensor([[0.8, 0.6], [-0.6, 0.8]], dtype=torch.double)
+    paths = measure(scatter(100)[:, :1] * heading + 0.002 * torch.randn(100, 2))
+    _, output, remarks = maim("select", "probes.npz", "--fit", "--scheme", "scheme6+continuous")
+    anchors = positions_in(output)
+    assert (anchors @ normal).abs().max() < 0.002
+    true_db = float(mt.required_snr_db(CHANNEL.at(paths, anchors), QPSK))
+    assert figures_in(remarks)[0][0] == pytest.approx(true_db, abs=0.3)
+    assert "Warning" not in remarks
+
+
+def drifting_scan(maim, order, degrees):
+    """The remarks on a 12 × 12 scan in that order, and by how many dB they are too optimistic."""
+    ticks = 0.12 * torch.arange(12.0).double()
+    positions = torch.cartesian_prod(ticks, ticks)[order]
+    paths = mt.sample_paths((), 5, dtype=C128)
+    paths.gains /= CHANNEL.at(paths, positions).abs().square().mean().sqrt()
+    drift = (1j * torch.linspace(0, degrees, 144).deg2rad()).exp().unsqueeze(-1)
+    samples = mt.awgn(CHANNEL.at(paths, positions) * drift, 1e-3)
+    np.savez("probes.npz", h=samples[None].numpy(), positions=positions.numpy())
+    status, output, remarks = maim("select", "probes.npz", "--fit", "--plot", "fit.png")
+    assert status == 0
+    true_db = float(mt.required_snr_db(CHANNEL.at(paths, positions_in(output)), QPSK))
+    return remarks, true_db - figures_in(remarks)[0][0]
+
+
+def test_a_scan_in_rows_hides_its_drift_and_is_not_called_good(maim):
+    remarks, optimism_db = drifting_scan(maim, torch.arange(144), 90)
+    assert optimism_db > 3
+    assert "good" not in remarks
+    for words in "drift unchecked", "drift cannot be seen", "in random order":
+        assert words in remarks
+
+
+def test_in_random_order_drift_shows_as_a_bad_fit(maim):
+    remarks, optimism_db = drifting_scan(maim, torch.randperm(144), 0)
+    assert abs(optimism_db) < 0.3
+    assert "good" in remarks
+    assert "drift" not in remarks
+    remarks, _ = drifting_scan(maim, torch.randperm(144), 90)
+    assert "cannot be seen" not in remarks
+    for words in "the fit is bad", "drift of the phase", "source so close", "limit of 64":
+        assert words in remarks
+
+
+def test_a_long_dense_rail_exceeds_the_limit_of_paths_and_needs_no_fit(maim):
+    measure(mt.Region.line(9.0, 401).positions, num_paths=300)
+    remarks = maim("select", "probes.npz", "--fit", "--scheme", "scheme6")[2]
+    assert "near the limit of 64 paths" in remarks
+    assert "this dense needs no fit" in remarks
+    assert "too few probes" not in remarks
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-4, 30])
+@pytest.mark.parametrize(("no", "is_bad"), [(1e-4, False), (0.1, True)])
+def test_the_verdict_does_not_depend_on_the_scale(scale, no, is_bad):
+    probes, paths = mt.Region(scatter(40), 0.3), mt.sample_paths(1, 3, 2, dtype=C128)
+    h = mt.MAChannel(probes)(paths)
+    h = mt.awgn(h / h.abs().square().mean().sqrt(), no)
+    h *= scale / h.abs().square().mean().sqrt()
+    measured = ChannelSet(h, probes, ["0"], torch.arange(40))
+    snr_db = torch.tensor([20 - 20 * np.log10(scale)])  # 20 dB over the mean power
+    fit = mt.fit_paths(probes.positions, h, 0.3)
+    [verdict] = judge_fits(measured, fit, probes.positions[None, :16], snr_db)
+    assert verdict.tolerated_db == pytest.approx(-18)
+    assert verdict.held_out_db == pytest.approx(10 * np.log10(no), abs=2.5)
+    assert verdict.is_bad == is_bad
 
 
 def test_a_path_list_needs_no_fit(maim, tmp_path):

@@ -25,6 +25,7 @@ from maim_torch.selectors import make_selector, selector_options
 log = logging.getLogger("maim_torch")
 _DEFAULT_SELECTOR = "learned+refine"
 _MOST_PLOTTED = 8
+_PLOT_NOTES = {"good": "", "drift unchecked": ", drift unchecked", "BAD": ", BAD FIT"}
 
 
 class _Anchors(NamedTuple):
@@ -59,7 +60,7 @@ def run(config: SelectConfig, file: str) -> str:
         warn_of_bad_fits(measured, verdicts)
         _report_measured_ports(config, measured)
     if config.plot:
-        notes = [": fitted field" + ", BAD FIT" * verdict.is_bad for verdict in verdicts]
+        notes = [f": fitted field{_PLOT_NOTES[verdict.summary]}" for verdict in verdicts]
         _plot(Path(config.plot), config, measured, known, anchors, notes)
     return _anchor_table(known, anchors)
 

@@ -11,9 +11,11 @@ from maim_torch.aperture import covering_grid
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.commands.configs import SelectConfig
 from maim_torch.fitting import fit_paths
-from maim_torch.fitting.check import fit_errors, is_aliased
+from maim_torch.fitting.check import fit_errors, is_aliased, is_dense, order_follows_positions
+from maim_torch.fitting.pursuit import MAX_PATHS
 from maim_torch.io import ChannelSet
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
+from maim_torch.per_channel import divided
 from maim_torch.region import Region, port_spacing
 from maim_torch.runs.tables import aligned_text
 
@@ -23,6 +25,7 @@ _LEAST_PORTS = 2048  # so that a rail or a small area offers as much choice as t
 # An error this far above the noise at which a design works costs it about 1 dB.
 _ERROR_OVER_NOISE_DB = 2.0
 _HIGHEST_ERROR_DB = -6.0  # however robust the design, such a fit has missed the main paths
+_NEARLY_MAX_PATHS = MAX_PATHS - 4  # pruning may drop a few paths from a fit that hit the limit
 
 
 class Verdict(NamedTuple):
@@ -33,10 +36,17 @@ class Verdict(NamedTuple):
     at_anchors_db: float
     tolerated_db: float
     is_aliased: bool
+    hides_drift: bool
 
     @property
     def is_bad(self) -> bool:
         return self.is_aliased or max(self.held_out_db, self.at_anchors_db) > self.tolerated_db
+
+    @property
+    def summary(self) -> str:
+        if self.is_bad:
+            return "BAD"
+        return "drift unchecked" if self.hides_drift else "good"
 
 
 def fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
@@ -66,20 +76,25 @@ def judge_fits(
 ) -> list[Verdict]:
     """A verdict on each fit, for ``anchors`` ``[K, N, 2]`` that need ``snr_db`` ``[K]`` on it."""
     assert measured.region is not None
-    verdicts, aliased = [], is_aliased(measured.region)
-    for k, samples in enumerate(measured.h):
-        own = Paths(paths.gains[k], paths.directions[k])
-        errors = fit_errors(measured.region, samples, own, anchors[k])
+    aliased, hides_drift = is_aliased(measured.region), order_follows_positions(measured.region)
+    verdicts = []
+    for k, h in enumerate(measured.h):
+        # Through the peak first, since the squares of very small values underflow.
+        peak = h.abs().max()
+        rms = peak * (h.abs() / peak).square().mean().sqrt()
+        own = Paths(divided(paths.gains[k], rms), paths.directions[k])
+        errors = fit_errors(measured.region, divided(h, rms), own, anchors[k])
         held_out, at_anchors = (10 * math.log10(max(error, 1e-30)) for error in errors)
-        tolerated = min(_ERROR_OVER_NOISE_DB - float(snr_db[k]), _HIGHEST_ERROR_DB)
+        noise_db = -float(snr_db[k]) - 20 * math.log10(rms)  # over the mean power, like the errors
+        tolerated = min(noise_db + _ERROR_OVER_NOISE_DB, _HIGHEST_ERROR_DB)
         num_paths = int(own.gains.any(-1).sum())
-        verdicts.append(Verdict(num_paths, held_out, at_anchors, tolerated, aliased))
+        verdicts.append(Verdict(num_paths, held_out, at_anchors, tolerated, aliased, hides_drift))
     return verdicts
 
 
 def report_fits(measured: ChannelSet, verdicts: list[Verdict]) -> None:
     rows = [
-        {"channel": name, "fit": "BAD" if verdict.is_bad else "good"} | verdict._asdict()
+        {"channel": name, "fit": verdict.summary} | verdict._asdict()
         for name, verdict in zip(measured.names, verdicts, strict=True)
     ]
     columns = {
@@ -95,22 +110,50 @@ def report_fits(measured: ChannelSet, verdicts: list[Verdict]) -> None:
         "anchors, in dB over the mean power:\n%s",
         aligned_text(rows, columns),
     )
+    if verdicts[0].hides_drift:
+        log.warning(
+            "Warning: the file's order follows the positions. If they were measured in that order, "
+            "drift cannot be seen: a phase that drifts during the scan looks like tilted paths and "
+            "fits well, yet the predicted Es/N0 can be many dB too low, with or without --fit. "
+            "Visit the positions in random order and list them as visited; drift then shows as a "
+            "bad fit. Shuffling the rows of this file does not help."
+        )
 
 
 def warn_of_bad_fits(measured: ChannelSet, verdicts: list[Verdict]) -> None:
     """Name what is wrong, and its likely causes."""
     assert measured.region is not None
     wavelength, faults = f"--wavelength (now {measured.region.wavelength:g} m)", []
-    if any(each.held_out_db > each.tolerated_db for each in verdicts):
+    missed = [each for each in verdicts if each.held_out_db > each.tolerated_db]
+    num_at_limit = sum(each.is_bad and each.num_paths >= _NEARLY_MAX_PATHS for each in verdicts)
+    needs_no_fit = num_at_limit > 0 and is_dense(measured.region)
+    if num_at_limit:
         faults.append(
-            "Its error on held-out probes is too large for this design. Likely causes: too few "
-            f"probes (now {len(measured.ports)}) for the paths of this channel, a wrong "
-            f"{wavelength}, or noisy probes, whose own noise is part of that error."
+            f"In {num_at_limit} channel(s) it is at or near the limit of {MAX_PATHS} paths, so the "
+            "area may hold more paths than a fit can."
+        )
+        if needs_no_fit:
+            faults.append("A scan this dense needs no fit: run without --fit.")
+        else:
+            faults.append("Spend the probes on a smaller area, where fewer paths can be resolved.")
+    if missed:
+        causes = [
+            f"a wrong {wavelength}",
+            "noisy probes, whose own noise is part of that error",
+            "drift of the phase or gain during the scan",
+            "a source so close that its waves are not plane",
+            f"more paths than the limit of {MAX_PATHS}",
+        ]
+        if not needs_no_fit:
+            causes.insert(0, f"too few probes (now {len(measured.ports)}) for this channel's paths")
+        faults.append(
+            "Its error on held-out probes is too large for this design. Possible causes:"
+            + "".join(f"\n  - {cause}" for cause in causes)
         )
     is_unsteady = any(
         each.held_out_db <= each.tolerated_db < each.at_anchors_db for each in verdicts
     )
-    if is_unsteady and not verdicts[0].is_aliased:
+    if is_unsteady and not (verdicts[0].is_aliased or needs_no_fit):
         faults.append(
             "Its error at the anchors is too large for this design. Likely cause: too few probes, "
             "at least in a part of the rectangle that they span."
@@ -119,8 +162,8 @@ def warn_of_bad_fits(measured: ChannelSet, verdicts: list[Verdict]) -> None:
         faults.append(
             "Different directions look alike at these probes, so the channel between them is "
             "unknown, however small the held-out error. Likely causes: too few probes, on a "
-            "regular grid with steps above half a wavelength or in a few clumps, or a wrong "
-            f"{wavelength}. Scatter the probes at random."
+            "regular grid with steps above half a wavelength, in a few clumps or on a narrow "
+            f"slanted strip, or a wrong {wavelength}. Scatter the probes at random."
         )
     log.warning(
         "Warning: the fit is bad in %d of %d channel(s). Do not trust those anchors or their "

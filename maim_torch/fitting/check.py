@@ -1,4 +1,4 @@
-"""How far a fit can be trusted: refits that leave some probes out, and probes that alias."""
+"""How far a fit can be trusted: cross-validation, and the layout and order of the probes."""
 
 import math
 from typing import NamedTuple
@@ -18,6 +18,10 @@ _LEAST_FOLDS = 3
 # Directions differ by up to 2, but that far only if both graze the plane. A step of λ/2 passes.
 _WIDEST_GAP = 1.9
 _TWIN_MATCH, _TWIN_MISMATCH = 0.9, 0.5  # of two waves at the probes, and over the whole area
+# An order follows the positions if it scores this high, and so few random orders do as well.
+_LEAST_ORDER_SCORE, _MOST_CHANCE = 0.5, 0.005
+_SHUFFLES, _MOST_SHUFFLED_PROBES = 4000, 2**20
+_DENSE_STEP, _DENSE_SHARE = 0.2, 0.9  # a cell's side in wavelengths, and the share with a probe
 
 
 class FitErrors(NamedTuple):
@@ -83,3 +87,48 @@ def is_aliased(probes: Region) -> bool:
     possible = gaps[0].unsqueeze(-1).hypot(gaps[1]) <= _WIDEST_GAP
     differs = torch.outer(*over_area) < _TWIN_MISMATCH
     return bool((possible & differs & (at_probes > _TWIN_MATCH)).any())
+
+
+def is_dense(probes: Region) -> bool:
+    """Whether the probes cover their rectangle or rail at steps of about λ/5 or less."""
+    offsets = probes.positions @ free_axes(probes.positions, probes.wavelength).T
+    offsets = offsets - offsets.amin(0)
+    counts = (offsets.amax(0) / (_DENSE_STEP * probes.wavelength)).floor().clamp(min=1)
+    cells = (offsets / offsets.amax(0) * counts).floor().minimum(counts - 1)
+    return len(cells.unique(dim=0)) >= _DENSE_SHARE * float(counts.prod())
+
+
+def order_follows_positions(probes: Region) -> bool:
+    """Whether the probes are listed along a route, such as row by row or in a spiral.
+
+    Drift during such a scan is a smooth function of position, so a fit takes it for part of the
+    channel. This is a permutation test: with five probes or fewer, no order stands out from chance.
+
+    Example:
+        >>> rail = Region.line(half_width=1.0, num_ports=20)
+        >>> shuffled = Region(rail.positions[torch.randperm(20)], rail.wavelength)
+        >>> order_follows_positions(rail), order_follows_positions(shuffled)
+        (True, False)
+    """
+    # Repeats at one place count as one visit, even if their positions differ by a little noise.
+    moves = probes.positions.diff(dim=0).norm(dim=-1)
+    places = torch.cat([probes.positions[:1], probes.positions[1:][moves > moves.mean() / 10]])
+    offsets = (places - places.mean(0)) @ free_axes(places, probes.wavelength).T
+    offsets = offsets / offsets.square().mean(0).sqrt()
+    count, generator = len(places), torch.Generator().manual_seed(0)
+    draws = torch.rand(min(_SHUFFLES, _MOST_SHUFFLED_PROBES // count), count, generator=generator)
+    orders = torch.cat([torch.arange(count)[None], draws.argsort()]).to(places.device)
+
+    # Rows, columns and spirals: the share of the time's variance that a quadratic in the position
+    # explains (R²).
+    terms = torch.cat([offsets, (offsets.unsqueeze(-1) * offsets.unsqueeze(-2)).flatten(1)], -1)
+    basis, strengths, _ = torch.linalg.svd(terms - terms.mean(0), full_matrices=False)
+    basis = basis[:, strengths > 1e-4 * strengths[0]]
+    times = orders.argsort().to(offsets) - (count - 1) / 2
+    explained = (times @ basis).square().sum(-1) / times.square().sum(-1)
+    # Any other route of short moves: the correlation of successive positions.
+    correlation = 1 - offsets[orders].diff(dim=1).square().mean((1, 2)) / 2
+
+    scores = torch.stack([explained, correlation], -1)
+    chance = (scores[1:] >= scores[0] - 1e-5).to(scores).mean(0)
+    return bool(((scores[0] >= _LEAST_ORDER_SCORE) & (chance <= _MOST_CHANCE)).any())
