@@ -5,6 +5,7 @@ import runpy
 import sys
 from dataclasses import is_dataclass
 
+import numpy as np
 import pytest
 import torch
 
@@ -39,6 +40,34 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
             (tmp_path / named[1]).write_text(code)
         exec(compile(code, page.name, "exec"), names)
     assert_finite_results(names)
+
+
+def ber_under_phase_noise(names, positions, uses=10_000):
+    """Each channel's BER with 0.2 rad of phase noise, from a link written anew in NumPy."""
+    rng, paths, rates = np.random.default_rng(1), names["paths"], []
+    wavenumber = 2 * np.pi / names["region"].wavelength
+    for gains, directions, places in zip(
+        paths.gains.numpy(), paths.directions.numpy(), positions.detach().numpy(), strict=True
+    ):
+        anchors = np.exp(1j * wavenumber * places @ directions.T) @ gains
+        points = (anchors[:, None] * names["symbols"].numpy()[:, None]).reshape(64, 2)
+        sent = rng.integers(64, size=uses)
+        noise = rng.normal(size=(uses, 2, 2)) @ [1, 1j] * np.sqrt(names["no"] / 2)
+        y = points[sent] * np.exp(0.2j * rng.normal(size=(uses, 1))) + noise
+        decided = ((abs(points) ** 2).sum(1) - 2 * (y @ points.conj().T).real).argmin(1)
+        rates.append(np.unpackbits((sent ^ decided).astype(np.uint8)).sum() / (6 * uses))
+    return np.array(rates)
+
+
+def test_positions_trained_through_a_receiver_beat_the_selector_on_unseen_bits_and_noise():
+    examples = EXAMPLE.findall((ROOT / "docs/training.md").read_text())
+    [code] = [code for code in examples if "Adam([positions]" in code]
+    exec(code, names := {})
+    ber = {name: ber_under_phase_noise(names, each) for name, each in names["designs"].items()}
+    for reference in "scheme6+refine", "scheme6+refine+continuous":
+        assert (ber["trained"] < ber[reference]).all()
+        assert ber["trained"].mean() < 0.6 * ber[reference].mean()
+    assert names["positions"].abs().max() <= names["region"].positions.max()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

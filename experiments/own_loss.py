@@ -1,0 +1,97 @@
+"""What the two recipes of docs/training.md do to a selector's hard selection.
+
+python experiments/own_loss.py [greedy] [targets]
+"""
+
+import argparse
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+import maim_torch as mt
+from maim_torch.runs.streams import stream
+from maim_torch.runs.tables import aligned_text
+
+SYMBOLS, STEPS, TEST_CHANNELS = mt.qam(4), 300, 128
+MODULATOR, DETECTOR = mt.Modulator(SYMBOLS), mt.MLDetector(SYMBOLS)
+
+
+def bit_loss(
+    channels: Tensor, no: float, uses: int, generator: torch.Generator | None = None
+) -> Tensor:
+    """The cross-entropy ``[K, S]`` of designs ``[K, S, N, R]``, which share bits and noise."""
+    bits = torch.randint(2, (len(channels), 1, uses, 6), generator=generator)
+    silence = channels.new_zeros(len(channels), 1, uses, channels.shape[-1])
+    y = MODULATOR(bits, channels) + mt.awgn(silence, no, generator=generator)
+    llr = DETECTOR(y, channels, no)
+    losses = binary_cross_entropy_with_logits(llr, bits.float().expand_as(llr), reduction="none")
+    return losses.mean((-2, -1))
+
+
+@torch.no_grad()
+def held_out_loss(selector: nn.Module, h: Tensor, no: float, design_no: float | None) -> Tensor:
+    """The loss ``[K]`` of an ordinary call, on the same bits and noise every time."""
+    channels = selector(h, design_no).channels.unsqueeze(1)
+    return bit_loss(channels, no, 8192, stream("own loss", "bits")).squeeze(1)
+
+
+def change(name: str, before: Tensor, after: Tensor) -> dict:
+    margin = 1.96 * (after - before).std() / len(before) ** 0.5
+    means = {"before": float(before.mean()), "after": float(after.mean())}
+    return {"loss": name} | means | {"95% margin of the change": float(margin)}
+
+
+def greedy() -> list[dict]:
+    """The greedy under REINFORCE: millinats per bit on held-out channels."""
+    channel, no = mt.MAChannel(mt.Region.grid(correlation=0.7)), 0.2
+    selector = mt.make_selector("learned", None, 16, SYMBOLS, checkpoint="greedy")
+    unseen = channel(mt.sample_paths(TEST_CHANNELS, 12, 2, generator=stream("own loss", "greedy")))
+    before, told = (1e3 * held_out_loss(selector, unseen, no, each) for each in (None, no))
+    optimizer = torch.optim.Adam(selector.parameters(), lr=1e-3)
+    for _ in range(STEPS):
+        designs, log_probabilities = selector.sample(channel(mt.sample_paths(4, 12, 2)), 8)
+        losses = bit_loss(designs.channels, no, 512).detach()
+        optimizer.zero_grad()
+        ((losses - losses.mean(-1, keepdim=True)) * log_probabilities).mean().backward()
+        optimizer.step()
+    return [
+        change("hard selection", before, 1e3 * held_out_loss(selector, unseen, no, None)),
+        change("hard selection with no=", told, 1e3 * held_out_loss(selector, unseen, no, no)),
+    ]
+
+
+def targets() -> list[dict]:
+    """The target network through its mixtures: millinats per bit on held-out channels."""
+    channel, no = mt.MAChannel(mt.Region.grid()), 0.05
+    selector = mt.make_selector("learned", None, 16, SYMBOLS)
+    unseen = channel(mt.sample_paths(TEST_CHANNELS, generator=stream("own loss", "targets")))
+
+    def losses() -> dict[str, Tensor]:
+        return {
+            "hard selection": 1e3 * held_out_loss(selector.eval(), unseen, no, None),
+            "hard selection with no=": 1e3 * held_out_loss(selector.eval(), unseen, no, no),
+            "mixtures": 1e3 * held_out_loss(selector.train(), unseen, no, None),
+        }
+
+    before, optimizer = losses(), torch.optim.Adam(selector.parameters(), lr=1e-4)
+    selector.train()
+    for _ in range(STEPS):
+        anchors = selector(channel(mt.sample_paths(8))).channels
+        optimizer.zero_grad()
+        bit_loss(anchors.unsqueeze(1), no, 256).mean().backward()
+        optimizer.step()
+    return [change(name, before[name], after) for name, after in losses().items()]
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (greedy, targets)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help="The tables to print; by default both.")
+    torch.set_num_threads(1)
+    for chosen in parser.parse_args().tables or tables:
+        if chosen not in tables:
+            parser.error(f"the tables are {', '.join(tables)}, got {chosen!r}")
+        torch.manual_seed(0)
+        results = tables[chosen]()
+        print(f"{tables[chosen].__doc__}\n{aligned_text(results, {k: k for k in results[0]})}\n")
