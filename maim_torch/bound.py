@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from maim_torch.checks import (
     describe,
     exact_log2,
     is_readable,
+    is_transformed,
 )
 from maim_torch.geometry import squared_norm
 from maim_torch.modulation import hamming_table, joint_constellation
@@ -75,6 +77,38 @@ def check_link(channels: Tensor, symbols: Tensor) -> int:
             f"{describe(channels)} and {len(symbols)} symbols"
         )
     return num_bits
+
+
+def outside_transforms(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """``function(*inputs)`` without derivatives, hidden from the transforms of ``torch.func``.
+
+    So it may read values and seed its own draws. ``vmap`` calls it once for each mapped item.
+    """
+    result: Tensor = _OutsideTransforms.apply(  # type: ignore[no-untyped-call]
+        function, *(value.detach() for value in inputs)
+    )
+    return result
+
+
+class _OutsideTransforms(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        return function(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        """There is no backward pass to save anything for."""
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[int | None, ...], function: Callable[..., Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, int]:
+        items = [
+            [value] * info.batch_size if axis is None else value.unbind(axis)
+            for value, axis in zip(inputs, axes[1:], strict=True)
+        ]
+        results = [outside_transforms(function, *item) for item in zip(*items, strict=True)]
+        return torch.stack(results), 0
 
 
 class _Terms(NamedTuple):
@@ -192,11 +226,26 @@ def _newton_step(squared: Tensor, weights: Tensor, snr: Tensor, target: float) -
     return (bound / target).log() * (snr * bound / fall).detach()
 
 
+def _solve_snr(squared: Tensor, weights: Tensor, target: float) -> Tensor:
+    """The linear SNR ``[C, 1]`` at which the bound meets the target, by Newton's method."""
+    # The log bound is convex in the linear SNR. Jensen's inequality gives a start below
+    # the root, and from there Newton's method rises to it without overshooting.
+    start = 2 * NormalDist().inv_cdf(target / float(weights.sum())) ** 2
+    snr = squared.new_full((len(squared), 1), start)
+    tolerance = math.sqrt(torch.finfo(snr.dtype).eps)
+    active = torch.arange(len(snr), device=snr.device)
+    while len(active):
+        step = _newton_step(squared[active], weights, snr[active], target)
+        snr[active] += step
+        active = active[(step > tolerance * snr[active]).squeeze(-1)]
+    return snr
+
+
 def required_snr_db(channels: Tensor, symbols: Tensor, target: float = TARGET_BER) -> Tensor:
     """1/``no`` in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
 
     That is Es/N0 only for symbols of unit mean energy. It is infinite where coinciding points alone
-    exceed the target, and has first derivatives only.
+    exceed the target, and has first and second derivatives only.
 
     Example:
         >>> from maim_torch import qam
@@ -216,18 +265,12 @@ def required_snr_db(channels: Tensor, symbols: Tensor, target: float = TARGET_BE
         hopeless = (coincide * weights).sum(-1, keepdim=True) / 2 >= target
         unit = unit.where(~hopeless, 1)
         squared = (distances.where(~coincide, 0) / (2 * unit)).square().where(~hopeless, 0.25)
-        # The log bound is convex in the linear SNR. Jensen's inequality gives a start below
-        # the root, and from there Newton's method rises to it without overshooting.
-        snr = torch.full_like(unit, 2 * NormalDist().inv_cdf(target / float(total)) ** 2)
-        with torch.no_grad():
-            active = torch.arange(len(snr), device=snr.device)
-            while len(active):
-                step = _newton_step(squared[active], weights, snr[active], target)
-                snr[active] += step
-                active = active[(step > math.sqrt(eps) * snr[active]).squeeze(-1)]
-        if squared.requires_grad:  # at the root, a Newton step carries the implicit gradient
-            step = _newton_step(squared, weights, snr, target)
-            snr = snr + (step - step.detach())
+        snr = outside_transforms(partial(_solve_snr, target=target), squared, weights)
+        if squared.requires_grad or torch.compiler.is_compiling() or is_transformed(squared):
+            # At the root, each Newton step makes one more order of the implicit derivatives exact.
+            for _ in range(2):
+                step = _newton_step(squared, weights, snr, target)
+                snr = snr + (step - step.detach())
         return (10 * snr.log10() - 20 * unit.log10()).where(~hopeless, torch.inf).squeeze(-1)
 
     return _over_pairs(solve, channels, symbols)

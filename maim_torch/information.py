@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from maim_torch.bound import check_link
-from maim_torch.checks import align_noise, check_count, check_noise_values
+from maim_torch.bound import check_link, outside_transforms
+from maim_torch.checks import align_noise, check_count, check_noise_values, is_transformed
 from maim_torch.modulation import joint_constellation, labels_to_bits
 
 _CHUNK_SCORES = 2**20
@@ -31,7 +31,9 @@ def information_rate(
 
     .. math:: \sum_b I(b; y)
 
-    Gradients reach ``channels``, ``symbols`` and ``no``.
+    Gradients reach ``channels``, ``symbols`` and ``no``, also under ``torch.func``. There a
+    backward pass keeps ``num_samples`` × N·M scores for each channel, which plain autograd
+    does not.
 
     Args:
         num_samples: The number of quasi-random noise samples. The default is good to 0.02 bit.
@@ -45,7 +47,8 @@ def information_rate(
     num_bits = check_link(channels, symbols)
     check_count("num_samples", num_samples)
     noise_power = align_noise(no, channels.shape[:-2], channels)
-    check_noise_values(noise_power)
+    if _is_plain(noise_power):
+        check_noise_values(noise_power)
     # In units of the noise's deviation, on real axes.
     scaled = joint_constellation(channels, symbols) * noise_power.rsqrt()[..., None, None]
     points = torch.view_as_real(scaled).flatten(-2).reshape(-1, 2**num_bits, 2 * scaled.shape[-1])
@@ -55,7 +58,9 @@ def information_rate(
     step = max(1, _CHUNK_SCORES // (per_point * 2**num_bits))  # sent points at a time
     parts = points.split(max(1, step >> num_bits))
     entropy = partial(_posterior_entropy, bitwise=bitwise)
-    if points.requires_grad and max(1, len(points)) * 2**num_bits > step:
+    is_large = max(1, len(points)) * 2**num_bits > step
+    # The transforms of torch.func do not support checkpoints.
+    if is_large and points.requires_grad and _is_plain(points):
         entropy = partial(checkpoint, entropy, use_reentrant=False)  # so that memory stays bounded
     with torch.autocast(channels.device.type, enabled=False):
         totals = [
@@ -71,17 +76,24 @@ def information_rate(
     return num_bits - left
 
 
+def _is_plain(value: Tensor) -> bool:
+    """Whether no transform follows ``value``. The compiler cannot trace that question."""
+    return torch.compiler.is_compiling() or not is_transformed(value)
+
+
 def _quasi_noise(count: int, like: Tensor, generator: torch.Generator | None) -> Tensor:
     """``[count, 2R]``: the real parts of CN(0, 1) noise, spread more evenly than by chance."""
-    seed = (
-        int(torch.randint(2**31, (), generator=generator, device=generator.device))
-        if generator
-        else 0
-    )
-    engine = torch.quasirandom.SobolEngine(like.shape[-1], scramble=True, seed=seed)
-    eps = torch.finfo(like.dtype).eps
-    uniform = engine.draw(count, dtype=like.dtype).clamp(eps, 1 - eps)
-    return torch.erfinv(2 * uniform - 1).to(like.device)
+    size, dtype, eps = like.shape[-1], like.dtype, torch.finfo(like.dtype).eps
+
+    def draw(seed: Tensor) -> Tensor:
+        engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=int(seed))
+        return engine.draw(count, dtype=dtype).clamp(eps, 1 - eps)
+
+    if generator is None:
+        seed = torch.tensor(0, device="cpu")  # where the Sobol engine runs
+    else:
+        seed = torch.randint(2**31, (), generator=generator, device=generator.device)
+    return torch.erfinv(2 * outside_transforms(draw, seed) - 1).to(like.device)
 
 
 def _posterior_entropy(points: Tensor, sent: Tensor, noise: Tensor, bitwise: bool) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.autograd import forward_ad
 from torch.export import Dim, export
-from torch.func import grad, hessian, jacfwd, jvp, vmap
+from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.testing import assert_close
 
 import maim_torch as mt
@@ -101,3 +101,45 @@ def test_forward_derivatives_of_the_bound_tell_the_symbols_apart():
         assert_close(found, slope, rtol=1e-5, atol=0)
     for found in hessian(bound)(zero), jacfwd(jacfwd(bound))(zero):
         assert_close(found, curvature, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        mt.information_rate,
+        lambda *link: mt.information_rate(*link, bitwise=True, num_samples=2**17),  # in chunks
+        mt.union_bound,
+        lambda channels, symbols, no: no * mt.required_snr_db(channels, symbols),
+        lambda channels, symbols, no: no * mt.min_joint_distance(channels, symbols),
+    ],
+)
+def test_transforms_agree_with_plain_autograd_and_a_loop(function):
+    links = torch.randn(2, 4, 2, dtype=C128), torch.randn(2, 4, dtype=C128)
+    links += (torch.tensor([0.3, 0.5], dtype=torch.float64),)
+    leaves = [each.clone().requires_grad_() for each in links]
+    values = torch.stack([function(*link) for link in zip(*leaves, strict=True)])
+    gradients = torch.autograd.grad(values.sum(), leaves)
+    assert_close(vmap(function)(*links), values)
+    assert_close(torch.autograd.grad(vmap(function)(*leaves).sum(), leaves), gradients)
+    assert_close(vmap(grad(function, (0, 1, 2)))(*links), gradients)
+    first, of_first = tuple(each[0] for each in links), tuple(each[0] for each in gradients)
+    assert_close(grad(function, (0, 1, 2))(*first), of_first)
+    assert_close(jacrev(lambda no: function(*first[:2], no))(first[2]), of_first[2])
+    slope = sum(each.abs().square().sum() for each in of_first)
+    assert_close(jvp(function, first, of_first)[1], slope)
+
+
+def test_a_mapped_rate_takes_its_samples_from_the_generator():
+    channels = torch.randn(4, 2, dtype=C128).expand(2, -1, -1)
+
+    def rate(each):
+        generator = torch.Generator().manual_seed(3)
+        return mt.information_rate(each, QPSK, 0.5, num_samples=64, generator=generator)
+
+    assert_close(vmap(rate, randomness="same")(channels), rate(channels))
+    assert vmap(rate, randomness="different")(channels).diff() != 0
+
+
+def test_the_required_snr_has_second_derivatives():
+    channels = torch.randn(4, 2, dtype=C128, requires_grad=True)
+    assert torch.autograd.gradgradcheck(lambda each: mt.required_snr_db(each, QPSK), channels)
