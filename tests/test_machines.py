@@ -1,7 +1,10 @@
 """Schedulers, signals, notebooks and devices. SLURM, Windows, CUDA and MPS are mocked."""
 
+import errno
 import os
+import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -17,8 +20,9 @@ import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 from maim_torch.commands import plot
 from maim_torch.plots import plot_ports, plot_selection
+from maim_torch.runs.folder import run_folder
 from maim_torch.runs.seat import Seat, _free_address, find_seat
-from maim_torch.runs.setting import Devices
+from maim_torch.runs.setting import Devices, Setting
 from maim_torch.runs.streams import as_global_stream
 from maim_torch.training import TrainConfig, train
 from tests.helpers import SMALL, TINY_BENCHMARK, TINY_TRAINING, draw, flags, maim_process, read_csv
@@ -29,6 +33,17 @@ LAUNCHED = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "29999"}
 
 def task(rank, count):
     return SRUN | {"SLURM_NTASKS": count, "SLURM_PROCID": rank, "SLURM_LOCALID": rank}
+
+
+def step(rank, count, number=0, name="interactive"):
+    """What srun sets for a task of a step, in a job of 8 tasks."""
+    of_step = {"SLURM_STEP_ID": number, "SLURM_STEP_NUM_TASKS": count, "SLURM_JOB_NAME": name}
+    return task(rank, 8) | of_step
+
+
+def open_mpi(rank, count, local_rank):
+    values = {"RANK": rank, "SIZE": count, "LOCAL_RANK": local_rank}
+    return {f"OMPI_COMM_WORLD_{key}": value for key, value in values.items()}
 
 
 @pytest.fixture
@@ -58,7 +73,26 @@ def test_a_single_process_ignores_rank_variables(maim, tmp_path, monkeypatch, va
     ("given", "nodes", "expected"),
     [
         ({}, 1, (2, 0, 0, 1)),
-        ({"LOCAL_RANK": 1}, 1, (2, 0, 0, 1)),
+        ({"LOCAL_RANK": 0}, 1, (2, 0, 0, 1)),
+        (step(1, 2), 1, (2, 1, 1, 0)),
+        (step(1, 2, name="bash") | {"SLURM_PTY_PORT": 1}, 1, (2, 1, 1, 0)),
+        (step(1, 2) | {"PMI_RANK": 1, "PMI_SIZE": 2}, 1, (2, 1, 1, 0)),
+        (step(0, 1, 0xFFFFFFFA), 1, (2, 0, 0, 1)),  # the shell of salloc
+        (step(0, 2, 0xFFFFFFFA, "named"), 1, (2, 0, 0, 1)),
+        (LAUNCHED | open_mpi(1, 2, 1), 1, (2, 1, 1, 0)),
+        (LAUNCHED | open_mpi(1, 2, 0), 2, (4, 2, 0, 1)),
+        (LAUNCHED | open_mpi(1, 4, 1) | step(0, 2, name="job"), 2, (4, 1, 1, 0)),
+        (LAUNCHED | {"PMI_RANK": 3, "PMI_SIZE": 4, "MPI_LOCALRANKID": 1}, 2, (4, 3, 1, 0)),
+        (LAUNCHED | {"PMI_RANK": 1, "PMI_SIZE": 2}, 1, (2, 1, 1, 0)),
+        (LAUNCHED | {"WORLD_SIZE": 4, "NODE_RANK": 1, "LOCAL_RANK": 0}, 2, (4, 2, 0, 0)),
+        (LAUNCHED | {"WORLD_SIZE": 2, "NODE_RANK": 1, "LOCAL_RANK": 0}, 2, (4, 2, 0, 1)),
+        (LAUNCHED | {"WORLD_SIZE": 2, "LOCAL_RANK": 1}, 1, (2, 1, 1, 0)),
+        (LAUNCHED | {"WORLD_SIZE": 2, "RANK": 1}, 1, (2, 1, 1, 0)),
+        (
+            LAUNCHED | {"WORLD_SIZE": 4, "LOCAL_RANK": 1} | step(3, 4) | {"SLURM_LOCALID": 1},
+            2,
+            (4, 3, 1, 0),
+        ),
         (task(0, 1), 1, (2, 0, 0, 1)),
         (task(0, 2) | {"ENVIRONMENT": "BATCH"}, 1, (2, 0, 0, 1)),
         (task(1, 2) | {"ENVIRONMENT": "BATCH", "SLURM_STEP_ID": 0}, 1, (2, 1, 1, 0)),
@@ -73,6 +107,105 @@ def test_each_launcher_gives_the_two_devices_asked_for(variables, given, nodes, 
     seat = find_seat(Devices(devices=2, num_nodes=nodes))
     assert (seat.size, seat.rank, seat.local_rank, seat.workers) == expected
     assert find_seat(Devices()) == Seat()
+
+
+@pytest.mark.parametrize(("has_terminal", "workers"), [(True, 1), (False, 0)])
+def test_a_command_typed_under_srun_pty_is_one_process(
+    variables, monkeypatch, has_terminal, workers
+):
+    variables(step(0, 2, name="zsh") | {"SLURM_PTY_PORT": 1, "SLURM_TASK_PID": os.getppid()})
+    monkeypatch.setattr(os, "isatty", lambda _: has_terminal)
+    assert find_seat(Devices(devices=2)).workers == workers
+
+
+@pytest.mark.parametrize(
+    ("given", "nodes", "message"),
+    [
+        (open_mpi(0, 2, 0), 1, "install mpi4py, or give them all MASTER_ADDR"),
+        ({"PMI_RANK": 1, "PMI_SIZE": 2}, 1, "install mpi4py"),
+        (LAUNCHED | open_mpi(0, 3, 0), 1, "MPI started 3 process"),
+        (LAUNCHED | {"PMI_RANK": 2, "PMI_SIZE": 4}, 2, "which device"),
+        ({"PMIX_RANK": 1}, 1, "PMIX_RANK is 1"),
+        ({"LOCAL_RANK": 1}, 1, "LOCAL_RANK is 1"),
+        (LAUNCHED | {"NODE_RANK": 1}, 1, "NODE_RANK is 1"),
+        (LAUNCHED | {"NODE_RANK": 0, "LOCAL_RANK": 1}, 2, "LOCAL_RANK is 1"),
+        (LAUNCHED | {"WORLD_SIZE": 4, "LOCAL_RANK": 0}, 2, "NODE_RANK"),
+        (LAUNCHED | {"WORLD_SIZE": 4, "NODE_RANK": 2, "LOCAL_RANK": 0}, 2, "ranks 0 to 3"),
+        (LAUNCHED | {"WORLD_SIZE": 2, "RANK": 0, "LOCAL_RANK": 0} | step(1, 2), 1, "another rank"),
+        ({"WORLD_SIZE": "two"}, 1, "WORLD_SIZE must be an integer"),
+    ],
+)
+def test_a_process_that_cannot_know_its_rank_is_refused(variables, given, nodes, message):
+    variables(given)
+    with pytest.raises(ValueError, match=message):
+        find_seat(Devices(devices=2, num_nodes=nodes))
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_killed_runs_lock_names_the_way_out(tmp_path, monkeypatch, number):
+    def enter():
+        return run_folder(tmp_path, "train", Setting(), {})
+
+    monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(number, "no flock")))
+    with enter():
+        with pytest.raises(ValueError, match="in use"), enter():
+            pass
+        locks = {path: path.read_text() for path in tmp_path.glob(".lock*")}
+    for path, text in locks.items():  # as a run on another node leaves them when it is killed
+        path.write_text(text.replace(socket.gethostname(), "another-node"))
+    with pytest.raises(ValueError, match="delete") as refusal, enter():
+        pass
+    os.remove(re.search("delete (.*) and start", str(refusal.value))[1])
+    with enter():
+        pass
+
+
+SLOW_PEER = f"""
+import os, time
+from datetime import timedelta
+from torch.distributed import distributed_c10d
+from maim_torch.benchmark import BenchmarkConfig, run_benchmark
+from maim_torch.training import SelectorTraining, TrainConfig, train
+
+def benchmark(action, **more):
+    def select(h):
+        action()
+        return h.norm(dim=-1).topk(4).indices
+    return run_benchmark(BenchmarkConfig(**{TINY_BENCHMARK}, **more), selectors=dict(own=select))
+
+alone = benchmark(lambda: None)  # these two load all code, so that both ranks start together
+train(TrainConfig(**{TINY_TRAINING}), "alone")
+distributed_c10d.default_pg_timeout = timedelta(seconds=3)
+rank = int(os.fork() > 0)
+os.environ.update(WORLD_SIZE="2", LOCAL_RANK=str(rank))
+
+def pause():
+    if pauses and rank == 0:
+        time.sleep(pauses.pop())
+
+pauses = [4]
+is_equal = benchmark(pause, devices=2).counts == alone.counts
+pauses, validate = [4], SelectorTraining.validate
+SelectorTraining.validate = lambda module: (pause(), validate(module))
+step = train(TrainConfig(**{TINY_TRAINING}, devices=2), "both").history[-1]["step"]
+try:
+    benchmark(lambda: rank or os._exit(1), devices=2)
+except RuntimeError:
+    print(is_equal, step, "ended")
+"""
+
+
+def test_an_idle_rank_outlasts_the_default_timeout_but_not_a_dead_peer(tmp_path):
+    master = LAUNCHED | {"MASTER_PORT": str(_free_address()[1])}
+    done = subprocess.run(
+        [sys.executable, "-c", SLOW_PEER],
+        cwd=tmp_path,
+        env=os.environ | master,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.stdout == "True 4 ended\n", done.stderr
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 """An output folder: its configuration, its lock, and refusing another run's folder."""
 
+import errno
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from maim_torch.runs.config_file import (
     config_from,
@@ -21,6 +23,9 @@ from maim_torch.runs.team import Team
 
 CONFIG_FILE = "config.yaml"
 _LOCK = ".lock"
+_SOFT_LOCK = ".lock.soft"
+_NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+_SECONDS_BEFORE_WARNING = 60
 
 
 @contextmanager
@@ -51,10 +56,7 @@ def run_folder(
         text = config_text(command, config, inputs)
         refuse_others()
         folder.mkdir(parents=True, exist_ok=True)
-        try:
-            stack.enter_context(FileLock(folder / _LOCK, timeout=-1 if waits else 0))
-        except Timeout:
-            raise ValueError(f"{folder} is in use by a run that is still going") from None
+        stack.callback(_lock(folder, waits).release)
         refuse_others()  # one may have finished since the first look
         if not (folder / CONFIG_FILE).exists():
             write_atomically(folder / CONFIG_FILE, text)
@@ -62,6 +64,32 @@ def run_folder(
     with ExitStack() as stack:
         team.from_first(claim)
         yield folder
+
+
+def _lock(folder: Path, waits: bool) -> BaseFileLock:
+    """Lock ``folder`` with ``flock``, or by a file's presence where the file system lacks that."""
+    try:
+        return _acquire(FileLock(folder / _LOCK), folder, waits)
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_FLOCK:
+            raise
+    return _acquire(SoftFileLock(folder / _SOFT_LOCK), folder, waits)
+
+
+def _acquire(lock: BaseFileLock, folder: Path, waits: bool) -> BaseFileLock:
+    try:
+        lock.acquire(timeout=_SECONDS_BEFORE_WARNING if waits else 0)
+    except Timeout:
+        # Without flock, no node can tell whether a process on another one still lives.
+        message = (
+            f"{folder} is in use by another run. If that run was killed, on a file system "
+            f"without flock, delete {lock.lock_file}"
+        )
+        if not waits:
+            raise ValueError(f"{message} and start again") from None
+        warnings.warn(f"{message}; this process waits for its turn", stacklevel=1)
+        lock.acquire()
+    return lock
 
 
 def held_inputs(out: str | Path | None) -> dict[str, str] | None:
@@ -80,7 +108,7 @@ def _refuse_other_files(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; --out must name a folder")
     names = [path.name for path in folder.glob("*")]
-    others = [name for name in names if name != _LOCK and not name.endswith(PARTIAL)]
+    others = [name for name in names if not (name.startswith(_LOCK) or name.endswith(PARTIAL))]
     if others and CONFIG_FILE not in names:  # another process may just have written it
         raise ValueError(f"{folder} holds other files ({others[0]}); choose another --out")
 

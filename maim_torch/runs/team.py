@@ -4,8 +4,10 @@ import atexit
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import distributed
@@ -16,6 +18,9 @@ from maim_torch.runs.setting import Devices
 from maim_torch.runs.workers import Reported, started_workers
 
 _Result = TypeVar("_Result")
+_LONGEST_WAIT = timedelta(days=7)
+# For each default process group, the group in which its processes wait for each other.
+_WAITING_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,11 @@ class Team:
         try:
             outcome = compute(), None
         except (ValueError, OSError) as error:
-            distributed.all_gather_object(outcomes, (None, str(error)))
+            distributed.all_gather_object(outcomes, (None, str(error)), _waiting_group())
             if self.is_first:
                 raise
         else:
-            distributed.all_gather_object(outcomes, outcome)
+            distributed.all_gather_object(outcomes, outcome, _waiting_group())
         if refusals := [refusal for _, refusal in outcomes if refusal is not None]:
             raise Reported(refusals[0])
         return [value for value, _ in outcomes]
@@ -52,6 +57,24 @@ class Team:
         found: list[Any] = self.gather(compute if self.is_first else lambda: None)
         result: _Result = found[0]
         return result
+
+    def wait_for_all(self) -> None:
+        """A barrier that outlasts the timeout of PyTorch's own collectives."""
+        if self.seat.size > 1:
+            distributed.barrier(_waiting_group())
+
+
+def _waiting_group() -> Any:
+    """A Gloo group of all processes, in which an idle one may wait long for a busy one.
+
+    Gloo sees at once that a dead peer's connection has closed. NCCL may see it only by its
+    timeout, so the default group keeps that.
+    """
+    world = distributed.group.WORLD
+    if world not in _WAITING_GROUPS:
+        group = _WAITING_GROUPS[world] = distributed.new_group(backend="gloo")
+        group.set_timeout(_LONGEST_WAIT)  # only now, so that a peer that never joins is given up
+    return _WAITING_GROUPS[world]
 
 
 def launch(job: Callable[[Team], _Result], config: Devices) -> _Result:
@@ -91,6 +114,7 @@ def _as_member(
     torch.set_default_dtype(dtype)
     team = Team(seat, _device(config, seat.local_rank))
     with thread_count(threads), _process_group(team):
+        team.wait_for_all()  # this forms the waiting group, before any process is busy
         first, *others = team.gather(lambda: without_files(stored_values(config)))
         if differing := [key for key in first for other in others if other[key] != first[key]]:
             raise Reported(f"the processes of one run were given different {differing[0]} settings")

@@ -42,7 +42,7 @@ def team_trainer(
                 accelerator=team.device.type,
                 devices=config.devices,
                 num_nodes=config.num_nodes,
-                strategy=_JoinedDDP() if team.seat.size > 1 else "auto",
+                strategy=_JoinedDDP(team) if team.seat.size > 1 else "auto",
                 logger=_make_logger(stored_values(config)["logger"]),
                 max_steps=config.steps,
                 callbacks=[_OwnSigterm(), callback],
@@ -99,9 +99,17 @@ class _OwnSigterm(Callback):
 class _JoinedDDP(DDPStrategy):
     """DDP with nothing to launch, which a notebook would not allow."""
 
+    def __init__(self, team: Team) -> None:
+        super().__init__()
+        self.team = team
+
     @property
     def launcher(self) -> None:
         return None
+
+    def barrier(self, *_: Any, **__: Any) -> None:
+        """Processes meet here after each validation, which one may finish long before another."""
+        self.team.wait_for_all()
 
 
 class _TeamEnvironment(LightningEnvironment):
