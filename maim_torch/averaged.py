@@ -16,11 +16,14 @@ _RESAMPLES_AT_ONCE = 100
 
 
 @torch.no_grad()
-def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np.ndarray:
+def averaged_snr_db(
+    channels: Tensor, symbols: Tensor, resamples: int = 0, sweeps: np.ndarray | None = None
+) -> np.ndarray:
     """The Es/N0 in dB at which the mean bound of the anchors ``channels`` ``[K, N, R]`` is 1e-3.
 
     The first entry is for these channels, and each further one for K of them drawn with
-    replacement. The draws depend on K alone, so that two schemes' entries pair up.
+    replacement. The draws depend on K alone, so that two schemes' entries pair up. With
+    each channel's number in ``sweeps`` ``[K]``, whole sweeps are drawn.
 
     Example:
         >>> from maim_torch import qam
@@ -36,22 +39,26 @@ def averaged_snr_db(channels: Tensor, symbols: Tensor, resamples: int = 0) -> np
     bounds = np.empty((len(snr_db), len(each)))
     for row, level in zip(bounds, snr_db.tolist(), strict=True):
         row[:] = union_bound(channels, symbols, 10 ** (-level / 10)).numpy(force=True)
-    return crossings(snr_db, bounds, resamples)
+    return crossings(snr_db, bounds, resamples, sweeps=sweeps)
 
 
 def crossings(
-    snr_db: np.ndarray, bounds: np.ndarray, resamples: int, target: float = TARGET_BER
+    snr_db: np.ndarray,
+    bounds: np.ndarray,
+    resamples: int,
+    target: float = TARGET_BER,
+    sweeps: np.ndarray | None = None,
 ) -> np.ndarray:
     """The same from each channel's ``bounds`` ``[G, K]`` at the rising ``snr_db`` ``[G]``."""
     from scipy.interpolate import CubicSpline  # slow to import, and few programs need it
 
-    count, generator = bounds.shape[1], np.random.default_rng(0)
+    units = np.arange(bounds.shape[1]) if sweeps is None else sweeps
+    count, generator = units.max() + 1, np.random.default_rng(0)
     means = [bounds.mean(1)[None]]
     for done in range(0, resamples, _RESAMPLES_AT_ONCE):
         size = min(_RESAMPLES_AT_ONCE, resamples - done)
-        means.append(
-            generator.multinomial(count, np.full(count, 1 / count), size) @ bounds.T / count
-        )
+        drawn = generator.multinomial(count, np.full(count, 1 / count), size)[:, units]
+        means.append(drawn @ bounds.T / drawn.sum(1, keepdims=True))
     fine = np.linspace(snr_db[0], snr_db[-1], _FINE_STEPS * len(snr_db))
     curves = CubicSpline(snr_db, _straightened(np.vstack(means)), axis=1)(fine)
     level = _straightened(np.array(target))

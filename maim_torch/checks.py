@@ -61,10 +61,19 @@ def check_port_count(num_ports: float) -> None:
         raise ValueError(f"{num_ports:,.0f} ports exceed the limit of {MAX_PORTS:,}")
 
 
-def check_joint_points(num_anchors: int, order: int) -> None:
-    if num_anchors * order > MAX_JOINT_POINTS:
+def check_enough_ports(num_ports: int, num_anchors: int) -> None:
+    if num_ports < num_anchors:
         raise ValueError(
-            f"{num_anchors:,} anchors with {order:,} symbols make {num_anchors * order:,} joint "
+            f"{num_anchors} anchors need at least {num_anchors} ports, but there are only "
+            f"{num_ports}. Use fewer anchors or more ports; a grid gets more from a larger "
+            "half_width or a higher correlation"
+        )
+
+
+def check_joint_points(num_anchors: int, order: int) -> None:
+    if (num_points := int(num_anchors) * int(order)) > MAX_JOINT_POINTS:
+        raise ValueError(
+            f"{num_anchors:,} anchors with {order:,} symbols make {num_points:,} joint "
             f"points, above the limit of {MAX_JOINT_POINTS:,}"
         )
 

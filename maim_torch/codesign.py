@@ -7,7 +7,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from maim_torch.bound import required_snr_db
-from maim_torch.checks import MAX_JOINT_POINTS, check_complex, check_count, describe
+from maim_torch.checks import (
+    MAX_JOINT_POINTS,
+    check_complex,
+    check_count,
+    check_enough_ports,
+    describe,
+)
 from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors import Selection, make_selector
@@ -52,8 +58,10 @@ def co_design(
     """
     check_complex("h", h, "Q, R")
     check_bits(bits)
-    if h.shape[-2] < 2 or not h.numel():
-        raise ValueError(f"h must hold a channel with at least two ports, got {describe(h)}")
+    if not h.numel():
+        raise ValueError(f"h must hold a channel, got {describe(h)}")
+    check_enough_ports(h.shape[-2], 2)
+    bits = int(bits)  # it may be a NumPy integer
     most = min(bits, _MOST_BITS_EACH, h.shape[-2].bit_length() - 1)
     candidates, splits = [], range(min(most, max(1, bits - _MOST_BITS_EACH)), most + 1)
     for index_bits in tqdm(splits, "designing", unit="split", disable=not progress):

@@ -52,7 +52,7 @@ def information_rate(
     # In units of the noise's deviation, on real axes.
     scaled = joint_constellation(channels, symbols) * noise_power.rsqrt()[..., None, None]
     points = torch.view_as_real(scaled).flatten(-2).reshape(-1, 2**num_bits, 2 * scaled.shape[-1])
-    per_point = -(-num_samples // 2**num_bits)
+    per_point = -(-int(num_samples) // 2**num_bits)
     noise = _quasi_noise(2**num_bits * per_point, points, generator).unflatten(0, (-1, per_point))
 
     step = max(1, _CHUNK_SCORES // (per_point * 2**num_bits))  # sent points at a time

@@ -42,7 +42,7 @@ def bits_to_labels(bits: Tensor) -> Tensor:
 def hamming_table(size: int, device: torch.device | None = None) -> Tensor:
     """The number of bits in which two of the labels below ``size`` differ, ``[size, size]``."""
     labels = torch.arange(size, device=device)
-    ones = labels_to_bits(labels, (size - 1).bit_length()).sum(-1)
+    ones = labels_to_bits(labels, (int(size) - 1).bit_length()).sum(-1)
     return ones[labels.unsqueeze(-1) ^ labels]
 
 
@@ -89,8 +89,7 @@ def qam(
     bits = _alphabet_bits(order)
     if bits == 0:
         return psk(1, dtype=dtype, device=device)
-    rows = 2 ** (bits // 2)
-    columns = order // rows
+    rows, columns = 2 ** (bits // 2), 2 ** (bits - bits // 2)
     points = [
         (2 * column + 1 - columns, 2 * row + 1 - rows)
         for column in _gray_places(columns)
@@ -110,7 +109,7 @@ def psk(
         >>> psk(4).angle().rad2deg().round()
         tensor([  0.,  90., -90., 180.])
     """
-    _alphabet_bits(order)
+    order = 2 ** _alphabet_bits(order)
     phases = [2 * math.pi * place / order for place in _gray_places(order)]
     return _unit_energy([complex(math.cos(a), math.sin(a)) for a in phases], dtype, device)
 

@@ -1,5 +1,6 @@
 """Where the antenna can stand: ports, and the cells that partition them."""
 
+import logging
 import math
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from maim_torch.checks import (
     check_count,
+    check_enough_ports,
     check_planar,
     check_port_count,
     check_positive,
@@ -46,6 +48,8 @@ class Region:
         (4489, [1088, 1121, 3299, 3332])
     """
 
+    wavelength_is_assumed = False  # by a file's reader, where nothing stated one
+
     def __init__(self, positions: Tensor, wavelength: float) -> None:
         check_planar("positions", positions, "Q")
         if positions.ndim != 2 or not len(positions):
@@ -59,6 +63,16 @@ class Region:
 
     def __repr__(self) -> str:
         return f"Region({len(self.positions)} ports, wavelength={self.wavelength})"
+
+    def warn_of_assumed_wavelength(self) -> None:
+        """Say once that a position error is measured against a wavelength that nobody gave."""
+        if self.wavelength_is_assumed:
+            self.wavelength_is_assumed = False
+            logging.getLogger("maim_torch").warning(
+                "Warning: the wavelength is only assumed to be %g m, and the effect of a position "
+                "error depends on it. Pass --wavelength or --frequency.",
+                self.wavelength,
+            )
 
     @classmethod
     def grid(
@@ -116,9 +130,8 @@ class Region:
 
     def _partition(self, num_cells: int) -> tuple[Tensor, Tensor]:
         """Each port's cell, and its distance from that cell's center in cell widths."""
-        columns, rows = self.cell_counts(num_cells)
-        if num_cells > len(self.positions):
-            raise ValueError(f"{num_cells} cells need as many ports, got {len(self.positions)}")
+        (columns, rows), num_cells = self.cell_counts(num_cells), int(num_cells)
+        check_enough_ports(len(self.positions), num_cells)
         offsets = self.positions.detach() - self.positions.detach().amin(0)
         counts = offsets.new_tensor([columns, rows])
         size = (offsets.amax(0) / counts).clamp(min=torch.finfo(offsets.dtype).tiny)

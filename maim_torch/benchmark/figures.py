@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from maim_torch.benchmark.config import BenchmarkConfig, View
+from maim_torch.benchmark.summary import impairments
 from maim_torch.modulation import bits_per_use
 from maim_torch.plots.curves import plot_ber, plot_gain, plot_rates
 from maim_torch.runs.setting import ebn0_db
@@ -53,7 +54,10 @@ def rates_figure(config: BenchmarkConfig, rates: Rows, title: str, view: View) -
 def gain_figure(config: BenchmarkConfig, summary: Rows, title: str, view: View) -> Figure:
     rows = _named_by(_chosen(summary, view), "position_error", "for {:g} m")
     rows = [row for row in _at_all_probes(config, rows) if row["gain_db"] is not None]
-    return plot_gain(rows, f"{title}\nprobes at {config.probe_snr_db:g} dB")
+    title += f"\nprobes at {config.probe_snr_db:g} dB"
+    if impairments(config):
+        title += "\ngain in the bound of an ideal link"
+    return plot_gain(rows, title)
 
 
 def _chosen(rows: Rows, view: View) -> Rows:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -17,6 +18,7 @@ from maim_torch.benchmark.statistics import mean_interval
 from maim_torch.information import information_rate
 from maim_torch.modulation import labels_to_bits
 from maim_torch.runs.setting import ebn0_db, noise_power
+from maim_torch.runs.source import DTYPE
 from maim_torch.runs.streams import stream
 
 # Over all channels of a point; the channels' own errors average out.
@@ -25,31 +27,33 @@ _SIMULATED_USES = 2**16
 _FEWEST = 256  # of each channel
 _CHUNK_SCORES = 2**18
 _SATURATED = 1e-3  # bits short of the full rate
-# A receiver that misjudges its link does better with all of its scores scaled alike.
-_SCALES = [2 ** (-power / 2) for power in range(-4, 33)]
+# The common scales to try, as powers of two, for scores whose median LLR has the size 1.
+_OCTAVES = np.arange(-14, 29)
+_FINE_STEPS = 32  # of an octave
 
 
 def rate_rows(
     simulation: Simulation, design: Design, position_error: float
 ) -> Iterator[dict[str, Any]]:
     """The rows of ``rates.csv`` for one curve, with the mean over the channels at each SNR."""
-    scheme, blocks = design.scheme, simulation.source.blocks
+    scheme, source = design.scheme, simulation.source
     is_exact = scheme.keeps_bound(position_error)
-    rates = np.zeros((1, 2))
+    rates = np.zeros((2, 1))
     for snr_db in simulation.config.snr_points():
-        if not (is_exact and rates.min() > scheme.num_bits - _SATURATED):  # those only rise
-            task = partial(
-                _integrated if is_exact else _simulated, simulation, design, snr_db, position_error
-            )
-            key = f"rates {scheme.key} {snr_db} {position_error}"
-            by_scale = np.concatenate(simulation.work.map(key, task, blocks)).astype(float)
-            best = np.nan_to_num(by_scale.mean(0), nan=-np.inf).argmax(-1)
-            rates = by_scale[:, [0, 1], best]
+        key = scheme.point_key(snr_db, position_error)
+        if not is_exact:
+            rates = _simulated(simulation, design, snr_db, position_error, key)
+        elif rates.min() <= scheme.num_bits - _SATURATED:  # exact rates only rise
+            task = partial(_integrated, simulation, design, snr_db)
+            rates = np.concatenate(simulation.work.map(f"rates {key}", task, source.blocks))[
+                ..., 0
+            ].T
         row: dict[str, Any] = {"scheme": scheme.name, "snr_db": snr_db}
-        for name, values in zip(("rate", "bitwise_rate"), rates.T, strict=True):
-            low, high = mean_interval(values)
-            mean = None if np.isnan(values).any() else max(0.0, float(values.mean()))
-            row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+        for name, values in zip(("rate", "bitwise_rate"), rates, strict=True):
+            mean = None if np.isnan(values).any() else float(values.mean())
+            figures = mean, *mean_interval(values, source.sweeps)
+            for column, value in zip((name, f"{name}_low", f"{name}_high"), figures, strict=True):
+                row[column] = value and min(max(0.0, value), float(scheme.num_bits))
         yield row | {
             "method": "integrated" if is_exact else "simulated",
             "ebn0_db": ebn0_db(snr_db, scheme.num_bits),
@@ -58,9 +62,7 @@ def rate_rows(
         }
 
 
-def _integrated(
-    simulation: Simulation, design: Design, snr_db: float, position_error: float, block: slice
-) -> list[Any]:
+def _integrated(simulation: Simulation, design: Design, snr_db: float, block: slice) -> list[Any]:
     """``[K, 2, 1]``: both rates of the ML detector with known channels."""
     channels = design.anchors(block).channels.to(simulation.work.team.device)
     count = max(_FEWEST, _INTEGRATED_SAMPLES // len(simulation.source.names))
@@ -79,31 +81,79 @@ def _integrated(
 
 
 def _simulated(
-    simulation: Simulation, design: Design, snr_db: float, position_error: float, block: slice
-) -> list[Any]:
-    """``[K, 2, scales]``: what a decoder achieves on the scheme's own soft output."""
+    simulation: Simulation, design: Design, snr_db: float, position_error: float, key: str
+) -> np.ndarray:
+    """``[2, K]``: what a decoder achieves on the scheme's own soft output.
+
+    That is the generalized mutual information: the rate under the best common scale of the scores.
+    A first look at the LLRs tells their size, so that the result does not depend on it.
+    """
+    work, source, num_bits = simulation.work, simulation.source, design.scheme.num_bits
+    outputs = partial(_soft_outputs, simulation, design, snr_db, position_error)
+    count = max(_FEWEST, _SIMULATED_USES // len(source.names))
+
+    def typical_size(block: slice) -> float:
+        sizes = torch.cat([llrs.flatten() for _, llrs, _ in outputs(block, _FEWEST)]).abs()
+        return float(sizes[sizes.isfinite() & (sizes > 0)].median().nan_to_num(0))
+
+    sizes = list(filter(None, work.map(f"llr size {key}", typical_size, source.blocks)))
+    scales = (2.0**_OCTAVES / np.median(sizes or [1])).tolist()
+
+    def rates_by_scale(block: slice) -> list[Any]:
+        losses = []
+        for labels, llrs, log_posterior in outputs(block, count):
+            wrongness = llrs * (1 - 2 * labels_to_bits(labels, num_bits))
+            of_bits = torch.stack([softplus(s * wrongness).sum((1, 2)) for s in scales], -1)
+            of_labels = torch.full_like(of_bits, torch.nan)
+            if log_posterior is not None:
+                of_labels = _label_losses(log_posterior, labels, scales)
+            losses.append(torch.stack([of_labels, of_bits], 1))
+        return (num_bits - torch.stack(losses).sum(0) / (count * math.log(2))).tolist()
+
+    by_scale = np.concatenate(work.map(f"scaled rates {key}", rates_by_scale, source.blocks))
+    return np.stack([_at_best_scale(rates) for rates in by_scale.swapaxes(0, 1)])
+
+
+def _soft_outputs(
+    simulation: Simulation,
+    design: Design,
+    snr_db: float,
+    position_error: float,
+    block: slice,
+    count: int,
+) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    """The sent labels, the LLRs and any log posteriors of ``count`` uses, chunk by chunk."""
     scheme, anchors, device = design.scheme, design.anchors(block), simulation.work.team.device
     key, no = (simulation.config.seed, "rates", block.start), noise_power(snr_db)
-    generator, count = stream(*key), max(_FEWEST, _SIMULATED_USES // len(simulation.source.names))
+    generator = stream(*key)
     step = min(scheme.most_uses(anchors, position_error), _CHUNK_SCORES >> scheme.num_bits)
-    losses = []
     for start in range(0, count, step):
         shape = len(anchors.channels), min(step, count - start)
         labels = torch.randint(2**scheme.num_bits, shape, generator=generator)
         y, channels = scheme.send(labels, block, anchors, position_error, no, generator)
-        llrs, log_posterior = scheme.detect.soft(
-            y.to(device), channels.to(device), no, (*key, start)
+        llrs, scores = scheme.detect.soft(y.to(device), channels.to(device), no, (*key, start))
+        yield (
+            labels,
+            by_use(llrs, labels).to(DTYPE.to_real()),
+            None if scores is None else by_use(scores, labels),
         )
-        wrongness = by_use(llrs, labels) * (1 - 2 * labels_to_bits(labels, scheme.num_bits))
-        of_bits = torch.stack([softplus(s * wrongness).sum((1, 2)) for s in _SCALES], -1)
-        of_labels = torch.full_like(of_bits, torch.nan)
-        if log_posterior is not None:
-            of_labels = _label_losses(by_use(log_posterior, labels), labels)
-        losses.append(torch.stack([of_labels, of_bits], 1))
-    return (scheme.num_bits - torch.stack(losses).sum(0) / (count * math.log(2))).tolist()
 
 
-def _label_losses(scores: Tensor, labels: Tensor) -> Tensor:
+def _label_losses(scores: Tensor, labels: Tensor, scales: list[float]) -> Tensor:
     """``[K, scales]``: the cross-entropy of the scaled ``scores``, summed over the uses."""
     leads = scores - scores.gather(-1, labels.unsqueeze(-1))
-    return torch.stack([(s * leads).clamp_(min=-60).logsumexp(-1).sum(-1) for s in _SCALES], -1)
+    return torch.stack([(s * leads).clamp_(min=-60).logsumexp(-1).sum(-1) for s in scales], -1)
+
+
+def _at_best_scale(rates: np.ndarray) -> np.ndarray:
+    """Each channel's rate ``[K]`` where the mean of ``rates`` ``[K, scales]`` peaks."""
+    means = rates.mean(0)
+    if np.isnan(means).any():  # a user's detector gives no scores of the labels
+        return np.full(len(rates), np.nan)
+    if not means.max() > 0:  # then the best scale is zero, as with an infinite LLR that is wrong
+        return np.zeros(len(rates))
+    peak = int(means.argmax())
+    near = slice(max(0, peak - 3), peak + 4)
+    fine = np.clip(_OCTAVES[peak] + np.linspace(-1, 1, 2 * _FINE_STEPS + 1), *_OCTAVES[[0, -1]])
+    between: np.ndarray = CubicSpline(_OCTAVES[near], rates[:, near], axis=1)(fine)
+    return between[:, between.mean(0).argmax()]

@@ -1,5 +1,6 @@
 """A benchmark's results as data, as files and as a plot."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,11 +11,12 @@ from matplotlib.figure import Figure
 
 from maim_torch.benchmark.config import BenchmarkConfig, View
 from maim_torch.benchmark.figures import ber_figure, gain_figure, rates_figure
+from maim_torch.benchmark.summary import summary_text
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config_file import config_from, read_config
 from maim_torch.runs.files import write_atomically
 from maim_torch.runs.folder import CONFIG_FILE
-from maim_torch.runs.tables import aligned_text, csv_text, plain_cell, read_rows
+from maim_torch.runs.tables import csv_text, plain_cell, read_rows
 
 _FILES = {
     "summary": "summary.csv",
@@ -48,26 +50,7 @@ class Results:
     rates: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR, if asked for
 
     def __str__(self) -> str:
-        columns = {
-            "scheme": "scheme",
-            "required_snr_db": "required Es/N0 (dB)",
-            "gain_db": "gain (dB)",
-            "gain_low": "95% low",
-            "gain_high": "high",
-            "min_distance": "min distance",
-            "selection_ms": "ms/channel",
-        }
-        if "averaged_snr_db" in self.summary[0]:
-            columns |= {
-                "averaged_snr_db": "averaged (dB)",
-                "averaged_low": "low",
-                "averaged_high": "high",
-            }
-        if any(row.get("position_error") for row in self.summary):
-            columns["position_error"] = "designed for (m)"
-        if self.config.probes:
-            columns = {"scheme": "scheme", "probes": "probes"} | columns
-        return aligned_text(self.summary, columns)
+        return summary_text(self.config, self.summary, self.points)
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """The run's tables, by the names of their files."""
@@ -91,14 +74,18 @@ class Results:
             figures["rates"] = partial(rates_figure, config, self.rates, title, view)
         return dict(figures)
 
-    def save(self, folder: Path, keep_files: bool = False) -> None:
+    def save(self, folder: str | Path, keep_files: bool = False) -> None:
         """Write the tables and the plots; with ``keep_files`` only those that ``folder`` lacks."""
+        (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         for file, rows in self.tables().items():
             if not (keep_files and (folder / file).exists()):
                 write_atomically(folder / file, csv_text(rows))
         self.save_plot(folder, keep_files)
 
-    def save_plot(self, folder: Path, keep_files: bool = False, view: View | None = None) -> None:
+    def save_plot(
+        self, folder: str | Path, keep_files: bool = False, view: View | None = None
+    ) -> None:
+        (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         for name, draw in self.figures(view).items():
             paths = folder / f"{name}.png", folder / f"{name}.pdf"
             if wanted := [path for path in paths if not (keep_files and path.exists())]:
@@ -116,7 +103,44 @@ def load_results(folder: str | Path) -> Results:
     present(_FILES["points"])
     config = config_from(BenchmarkConfig, read_config(present(CONFIG_FILE)), present(CONFIG_FILE))
     tables = {name: read_rows(present(file), _TYPES) for name, file in _files(config).items()}
-    return Results(config, **tables)
+    results = Results(config, **tables)
+    if _is_earlier(results.summary) and (suspects := _since_corrected(results)):
+        logging.getLogger("maim_torch").warning(
+            "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
+            "To compute them again, run its config.yaml with another --out.",
+            folder,
+            "; ".join(suspects),
+        )
+    return results
+
+
+def finished_by_earlier_version(folder: Path, config: BenchmarkConfig) -> bool:
+    """Whether ``folder`` holds all tables of ``config``, from before the corrections."""
+    is_finished = all((folder / file).exists() for file in _files(config).values())
+    return is_finished and _is_earlier(read_rows(folder / _FILES["summary"], _TYPES))
+
+
+def _is_earlier(summary: list[dict[str, Any]]) -> bool:
+    return "simulated_snr_db" not in summary[0]  # that column came with the corrections
+
+
+def _since_corrected(results: Results) -> list[str]:
+    config = results.config
+    affected = {
+        "the BER under position error on a file of ports": (
+            config.channels and any(config.position_error)
+        ),
+        "anchors that +refine designed for a position error": any(
+            "+refine" in row["scheme"] and row.get("position_error") for row in results.summary
+        ),
+        "simulated rates of LLRs that were too small or far too large": any(
+            row["method"] == "simulated" for row in results.rates
+        ),
+        "intervals over the frequencies of a sweep": any(
+            row["channel"].endswith("Hz") for row in results.channels[1:]
+        ),
+    }
+    return [what for what, applies in affected.items() if applies]
 
 
 def redraw(folder: str | Path, **view: Any) -> list[Path]:

@@ -12,11 +12,12 @@ from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design, make_design, true_field
 from maim_torch.benchmark.lineup import build_schemes, reference_scheme
 from maim_torch.benchmark.rates import rate_rows
-from maim_torch.benchmark.results import Results
+from maim_torch.benchmark.results import Results, finished_by_earlier_version, load_results
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.stages.select import OwnSelector
-from maim_torch.benchmark.statistics import carrying_channels
+from maim_torch.benchmark.statistics import carrying_channels, neighbors_look_alike
+from maim_torch.benchmark.summary import simulated_snr_db
 from maim_torch.benchmark.tables import (
     channel_rows,
     count_rows,
@@ -49,6 +50,13 @@ def run_benchmark(
     """
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
     schemes = build_schemes(config, source, selectors or {}, held_inputs(out))
+    _warn_of_dependent_channels(source)
+    if config.pilots and len(source.names) < _FEW_CHANNELS:
+        logging.getLogger("maim_torch").warning(
+            "Warning: a bad channel estimate causes errors in bursts. Only the spread between "
+            "channels shows that, so with fewer than %d the BER's intervals may be too narrow.",
+            _FEW_CHANNELS,
+        )
     return launch(partial(_run, config, source, schemes, out), config)
 
 
@@ -62,8 +70,7 @@ def _run(
     if team.device.type == "mps":
         raise ValueError("the benchmark computes in double precision, which mps lacks; use cpu")
     inputs, *others = team.gather(partial(_fingerprints, schemes, config, source, team))
-    if config.num_nodes > 1 and any(other != inputs for other in others):
-        raise ValueError("the nodes have different channels, checkpoints or code for this run")
+    team.from_first(partial(_refuse_differences, inputs, others))
     hardware = "devices", "num_nodes", "accelerator"
     opened = (
         nullcontext()
@@ -71,11 +78,42 @@ def _run(
         else run_folder(out, "benchmark", config, inputs, hardware, team)
     )
     with opened as folder:
+        # What a user may have published is never replaced, so corrected results need a new folder.
+        is_revised = any(each.is_revised or _simulates_rates(each, config) for each in schemes)
+        if folder and is_revised and (held := team.from_first(partial(_earlier, folder, config))):
+            return held
         work = Work(team, folder and folder / "progress.jsonl")
         results = _measure(schemes, Simulation(config, source, work))
         if folder and team.is_first:
             results.save(folder, keep_files=not work.did_anything)
     return results
+
+
+def _simulates_rates(scheme: Scheme, config: BenchmarkConfig) -> bool:
+    return config.rates and not all(map(scheme.keeps_bound, scheme.links))
+
+
+def _earlier(folder: Path, config: BenchmarkConfig) -> Results | None:
+    """The results in ``folder``, if an earlier version finished them; loading them warns."""
+    if not finished_by_earlier_version(folder, config):
+        return None
+    results = load_results(folder)
+    results.save(folder, keep_files=True)
+    return results
+
+
+def _refuse_differences(inputs: dict[str, str], others: list[dict[str, str]]) -> None:
+    """Each process computes its own share of the channels, so all must run the same schemes."""
+    differing = sorted(
+        {name for other in others for name, _ in other.items() ^ inputs.items()},
+    )
+    if differing:
+        raise ValueError(
+            f"the processes differ in their {', '.join(differing)}. Each must have the same "
+            "channels, checkpoints and code. Your own code may depend on what the script set in an "
+            "installed package, or draw from another generator than PyTorch's global one. Pass "
+            "such settings as the scheme's options, or use one device"
+        )
 
 
 def _fingerprints(
@@ -102,7 +140,7 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         designs = [make_design(scheme, source, work, bar.update) for scheme in schemes]
     results = Results(config)
     for design in designs:
-        results.summary.append(summary_row(design, reference))
+        results.summary.append(summary_row(design, reference, source.sweeps))
         results.channels.extend(channel_rows(design, reference, source))
 
     curves = [(design, error) for design in designs for error in design.scheme.links]
@@ -116,6 +154,8 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
     for scheme, point in points:
         results.points.append(point_row(scheme, point))
         results.counts.extend(count_rows(scheme, point, source))
+    for row in results.summary:
+        row["simulated_snr_db"] = simulated_snr_db(row, results.points)
     if config.rates:
         rows = (row for curve in curves for row in rate_rows(simulation, *curve))
         results.rates.extend(progress(rows, desc="rates", total=total, unit="point"))
@@ -135,6 +175,28 @@ def _curve(
             advance(len(snr_points) - done + 1)
             return
         advance(1)
+
+
+def _warn_of_dependent_channels(source: ChannelSource) -> None:
+    log, count = logging.getLogger("maim_torch"), len(source.names)
+    if source.sweeps is not None and source.sweeps.any():
+        log.warning(
+            "The frequencies of one sweep are not independent channels, so the intervals treat "
+            "the %d sweeps as the sample.",
+            source.sweeps.max() + 1,
+        )
+    elif source.sweeps is not None:
+        log.warning(
+            "Warning: the %d channels are frequencies of one sweep, and are not independent. "
+            "Another room may give results far outside the BER's intervals, and the other "
+            "intervals are left empty. For intervals over rooms, put several sweeps in one file.",
+            count,
+        )
+    elif source.file is not None and neighbors_look_alike(source.file.h[:count].numpy()):
+        log.warning(
+            "Warning: successive channels of the file look alike, as neighboring subcarriers or "
+            "instants do. The intervals take them to be independent, and may be far too narrow."
+        )
 
 
 def _warn_of_few_channels(config: BenchmarkConfig, points: list[tuple[Scheme, Point]]) -> None:

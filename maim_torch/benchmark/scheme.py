@@ -1,6 +1,7 @@
 """A benchmarked scheme: a row of stages from the true channel to decided bits."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
@@ -36,7 +37,19 @@ class Scheme:
     @property
     def key(self) -> str:
         """Its name in the journal."""
-        return self.name + (f" from {self.know.probes} probes" if self.know.probes else "")
+        probes = f" from {self.know.probes} probes" if self.know.probes else ""
+        return self.name + probes + self.select.revision
+
+    def point_key(self, snr_db: float, position_error: float) -> str:
+        """The name in the journal of one point of its curves."""
+        revisions = "".join(stage.revision for stage in self.links[position_error])
+        return f"{self.key} {snr_db} {position_error}{revisions}"
+
+    @property
+    def is_revised(self) -> bool:
+        """Whether an earlier version would have computed it differently."""
+        stages: list[Stage[Any]] = [self.select, *chain(*self.links.values())]
+        return any(stage.revision for stage in stages)
 
     @property
     def uses_channel(self) -> bool:

@@ -52,7 +52,7 @@ class Simulation:
 
     def point(self, design: Design, snr_db: float, position_error: float) -> Point:
         """Importance sampling rests on the bound, so a curve without one is always counted."""
-        scheme, key = design.scheme, f"{design.scheme.key} {snr_db} {position_error}"
+        scheme, key = design.scheme, design.scheme.point_key(snr_db, position_error)
 
         def bounds(block: slice) -> list[float]:
             channels = design.anchors(block).channels.to(self.work.team.device)
@@ -63,13 +63,11 @@ class Simulation:
             bound = np.concatenate(self.work.map(f"bound {key}", bounds, self.source.blocks))
         if self.config.estimator == "importance" and bound is not None:
             bers, deviations = self._sample(design, snr_db, bound, key)
-            interval = sampled_ber_interval(bers, deviations)
+            interval = sampled_ber_interval(bers, deviations, self.source.sweeps)
             return Point(snr_db, position_error, "importance", bers, interval, bound)
         errors, squares, uses = self._count(design, snr_db, position_error, key)
-        interval, bits = (
-            ber_interval(errors, squares, uses, scheme.num_bits),
-            uses * scheme.num_bits,
-        )
+        interval = ber_interval(errors, squares, uses, scheme.num_bits, self.source.sweeps)
+        bits = uses * scheme.num_bits
         return Point(snr_db, position_error, "count", errors / bits, interval, bound, errors, bits)
 
     def _sample(

@@ -1,4 +1,8 @@
-"""95% intervals that account for the variation between channels."""
+"""95% intervals that account for the variation between channels.
+
+The frequencies of one sweep are not independent. Where ``sweeps`` ``[K]`` numbers each channel's
+sweep from 0, whole sweeps are the sample, as in cluster-robust standard errors.
+"""
 
 import math
 
@@ -7,10 +11,15 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 
 RESAMPLES = 1000
 _TAIL = 0.025
+_FEWEST_COMPARED, _NOTABLE_LIKENESS, _SAME_FIELD = 6, 0.2, 0.95
 
 
 def ber_interval(
-    errors: np.ndarray, squares: float, uses: int, bits_per_use: int
+    errors: np.ndarray,
+    squares: float,
+    uses: int,
+    bits_per_use: int,
+    sweeps: np.ndarray | None = None,
 ) -> tuple[float, float]:
     """The interval of the mean BER, from each channel's bit ``errors`` in ``uses`` uses.
 
@@ -23,21 +32,38 @@ def ber_interval(
     if total == 0:  # a use may lose all its bits at once, so uses are what is counted
         return 0.0, 1 - _TAIL ** (1 / (count * uses))
     noise_variance = squares - total**2 / (count * uses)
-    low, high = _sum_interval(errors, noise_variance, unseen=squares / total)
+    low, high = _sum_interval(errors, noise_variance, squares / total, sweeps)
     return low / bits, min(1.0, high / bits)
 
 
-def sampled_ber_interval(bers: np.ndarray, deviations: np.ndarray) -> tuple[float, float]:
+def sampled_ber_interval(
+    bers: np.ndarray, deviations: np.ndarray, sweeps: np.ndarray | None = None
+) -> tuple[float, float]:
     """The same from each channel's sampled BER and that estimate's standard deviation."""
     unit = float(bers.max())  # squares of such small numbers would underflow
     if unit == 0:
         return 0.0, 0.0
-    low, high = _sum_interval(bers / unit, float(np.square(deviations / unit).sum()), unseen=0)
+    low, high = _sum_interval(bers / unit, float(np.square(deviations / unit).sum()), 0, sweeps)
     return low * unit / len(bers), min(1.0, high * unit / len(bers))
 
 
-def _sum_interval(values: np.ndarray, noise_variance: float, unseen: float) -> tuple[float, float]:
+def _by_sweep(values: np.ndarray, sweeps: np.ndarray) -> np.ndarray:
+    """One value for each sweep, with the mean of ``values``: its own mean, if all are as long."""
+    residuals = np.bincount(sweeps, values - values.mean())
+    by_sweep: np.ndarray = values.mean() + residuals * len(residuals) / len(values)
+    return by_sweep
+
+
+def _sum_interval(
+    values: np.ndarray, noise_variance: float, unseen: float, sweeps: np.ndarray | None = None
+) -> tuple[float, float]:
     """Of the sum of the channels' ``values``; the upper limit allows for ``unseen`` more."""
+    if sweeps is not None:  # a few sweeps may agree by chance, so the wider limits hold
+        sums = _by_sweep(values, sweeps) * len(values) / (sweeps.max() + 1)
+        lows, highs = zip(
+            *(_sum_interval(each, noise_variance, unseen) for each in (values, sums)), strict=True
+        )
+        return min(lows), max(highs)
     count, total, variance = len(values), float(values.sum()), noise_variance
     if count > 1:
         small_sample = (stdtrit(count - 1, 1 - _TAIL) / ndtri(1 - _TAIL)) ** 2
@@ -67,17 +93,39 @@ def carrying_channels(errors: np.ndarray) -> float:
     return float(1 / np.square(shares).sum())
 
 
-def mean_interval(values: np.ndarray) -> tuple[float | None, float | None]:
+def mean_interval(
+    values: np.ndarray, sweeps: np.ndarray | None = None
+) -> tuple[float | None, float | None]:
     """Student's interval of the mean; none from one value or from infinite ones.
 
     Example:
         >>> [round(limit, 2) for limit in mean_interval(np.array([1.0, 2.0, 3.0]))]
         [-0.48, 4.48]
     """
-    if len(values) < 2 or not np.isfinite(values).all():
+    if not np.isfinite(values).all():
+        return None, None
+    if len(values := values if sweeps is None else _by_sweep(values, sweeps)) < 2:
         return None, None
     reach = stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1) / math.sqrt(len(values))
     return float(values.mean() - reach), float(values.mean() + reach)
+
+
+def neighbors_look_alike(h: np.ndarray) -> bool:
+    """Whether successive channels of ``h`` ``[K, Q, R]`` are more alike than independent ones.
+
+    Likeness is the squared cosine between two channels. Distant ones in the list tell what their
+    law alone gives, unless all are nearly the same.
+    """
+    if len(h) < _FEWEST_COMPARED:
+        return False
+    vectors = h.reshape(len(h), -1) / np.abs(h).max((1, 2))[:, None]
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    near, far = (
+        np.abs((vectors[lag:] * vectors[:-lag].conj()).sum(1)) ** 2 for lag in (1, len(h) // 2)
+    )
+    chance = 4 * math.sqrt(near.var() / len(near) + far.var() / len(far))
+    is_one_field = vectors.shape[1] > 1 and np.median(near) > _SAME_FIELD
+    return bool(is_one_field or near.mean() - far.mean() > max(_NOTABLE_LIKENESS, chance))
 
 
 def resampled_interval(values: np.ndarray) -> tuple[float, float]:

@@ -39,11 +39,11 @@ def _gains(design: Design, reference: Design) -> np.ndarray | None:
     return gains
 
 
-def summary_row(design: Design, reference: Design) -> Row:
+def summary_row(design: Design, reference: Design, sweeps: np.ndarray | None) -> Row:
     gains = _gains(design, reference)
     seconds = _mean(design.columns.get("seconds"))
-    low, high = (None, None) if gains is None else mean_interval(gains)
-    averaged, averaged_low, averaged_high = _averaged(design)
+    low, high = (None, None) if gains is None else mean_interval(gains, sweeps)
+    averaged, averaged_low, averaged_high = _averaged(design, sweeps)
     return {
         "scheme": design.scheme.name,
         "required_snr_db": _mean(design.columns.get("required_snr_db")),
@@ -60,13 +60,16 @@ def summary_row(design: Design, reference: Design) -> Row:
     }
 
 
-def _averaged(design: Design) -> tuple[float | None, float | None, float | None]:
+def _averaged(
+    design: Design, sweeps: np.ndarray | None
+) -> tuple[float | None, float | None, float | None]:
     """The Es/N0 at which the mean bound is 1e-3, and its interval from resampled channels."""
     if not design.columns:
         return None, None, None
     channels = design.anchors(slice(None)).channels
-    snr_db = averaged_snr_db(channels, design.scheme.modulator.symbols, RESAMPLES)
-    low, high = resampled_interval(snr_db[1:]) if len(channels) > 1 else (None, None)
+    snr_db = averaged_snr_db(channels, design.scheme.modulator.symbols, RESAMPLES, sweeps)
+    is_sample = len(channels) > 1 if sweeps is None else sweeps.any()
+    low, high = resampled_interval(snr_db[1:]) if is_sample else (None, None)
     return float(snr_db[0]), low, high
 
 

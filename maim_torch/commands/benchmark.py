@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
+from maim_torch.io.channel_set import SCALING
 
 
 def run(config: BenchmarkConfig, out: str) -> str:
@@ -27,6 +28,6 @@ def run(config: BenchmarkConfig, out: str) -> str:
             f"detector: {', '.join(counted)}."
         )
     if config.channels:
-        notes.append("Each channel is scaled to unit mean power.")
+        notes.append(SCALING[config.normalize or "each"])
     notes += [f"Plot: {Path(out, name + '.png')}" for name in results.figures()]
     return f"{results}\n\n" + "\n".join(notes) + "\n"

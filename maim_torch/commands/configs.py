@@ -36,6 +36,10 @@ class SelectConfig(Ports, Signal):
         None, "A .png or .pdf file for the anchors and the constellation.", "FILE"
     )
 
+    def _grid_options(self) -> list[str]:
+        # The correlation also sets the step of the grid on which a fit is searched.
+        return self.given("half_width") if self.fit else super()._grid_options()
+
 
 @dataclass(frozen=True, kw_only=True)
 class DesignConfig(Channels):

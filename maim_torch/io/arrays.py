@@ -61,7 +61,8 @@ def channels_from_arrays(contents: Contents, hints: Hints) -> ChannelSet:
     positions = None
     if places and reading.positions is not None:
         positions = reading.positions * places.meters(wavelength)
-    return measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, wavelength)
+    found = measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, wavelength)
+    return found.in_sweeps(np.repeat(range(h.shape[0]), h.shape[1]))
 
 
 def _only_reading(

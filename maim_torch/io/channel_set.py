@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from maim_torch.channel import Paths
@@ -15,6 +17,15 @@ from maim_torch.checks import check_port_count
 from maim_torch.region import Region
 
 log = logging.getLogger("maim_torch")
+
+# Scaling each channel distorts much if their mean powers have this standard deviation in dB.
+# Random channels of 12 paths have 1.3 dB, but among few values any spread is the fading itself.
+_WIDE_SPREAD_DB, _FADING_SPREAD_DB, _FEW_VALUES = 2.5, 0.4, 64
+SCALING = {
+    "each": "Each channel is scaled to unit mean power.",
+    "all": "All channels are scaled by one factor, to unit mean power together.",
+    "none": "The channels keep the file's scale, so Es/N0 counts the transmitted energy.",
+}
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,21 @@ class ChannelSet:
     ports: Tensor  # [Q], each port's number in the file; those not measured are skipped
     paths: Paths | None = None  # of a path list
     files: tuple[Path, ...] = ()  # the further files that were read, such as a table's sweeps
+    sweeps: Tensor | None = None  # [K], the sweep of which each channel is one frequency
+
+    def in_sweeps(self, labels: ArrayLike) -> "ChannelSet":
+        """The same channels, of which those with equal ``labels`` are one sweep's frequencies."""
+        distinct, sweeps = np.unique(labels, return_inverse=True)
+        return (
+            replace(self, sweeps=torch.from_numpy(sweeps)) if len(distinct) < len(sweeps) else self
+        )
 
     def at_unit_power(self) -> "ChannelSet":
         """Each channel at unit mean power per port and receive antenna, without all-zero ones."""
+        return self.normalized("each")
+
+    def normalized(self, which: Literal["each", "all", "none"]) -> "ChannelSet":
+        """The channels that are not all zero, with ``each`` or ``all`` at unit mean power."""
         # Through the peak first, since the squares of very small gains underflow.
         peak = self.h.abs().amax((1, 2), keepdim=True)
         kept = peak.flatten() > 0
@@ -43,9 +66,28 @@ class ChannelSet:
                 some_of(blocked),
             )
         h, peak = self.h[kept], peak[kept]
-        scale = peak * (h.abs() / peak).square().mean((1, 2), keepdim=True).sqrt()
+        amplitudes = peak * (h.abs() / peak).square().mean((1, 2), keepdim=True).sqrt()
+        overall = amplitudes.max() * (amplitudes / amplitudes.max()).square().mean().sqrt()
+        scale = {"each": amplitudes, "all": overall, "none": torch.ones_like(overall)}[which]
+        log.info(SCALING[which])
+        if which == "each":
+            _warn_of_lost_fading(amplitudes, h[0].numel())
+        if which == "none":
+            log.info("Their mean power is %.1f dB.", 20 * overall.log10())
         paths = self.paths and Paths(self.paths.gains[kept] / scale, self.paths.directions[kept])
-        return replace(self, h=h / scale, names=names, paths=paths)
+        sweeps = None if self.sweeps is None else self.sweeps[kept]
+        return replace(self, h=h / scale, names=names, paths=paths, sweeps=sweeps)
+
+
+def _warn_of_lost_fading(amplitudes: Tensor, num_values: int) -> None:
+    spread_db = float(20 * amplitudes.log10().std(correction=0))
+    if spread_db > (_FADING_SPREAD_DB if num_values <= _FEW_VALUES else _WIDE_SPREAD_DB):
+        log.warning(
+            "Warning: the channels' mean powers differ by %.1f dB (standard deviation), and "
+            "scaling each removes that. If it is fading, as it is among few ports, error rates "
+            "come out too low; --normalize all keeps it.",
+            spread_db,
+        )
 
 
 def some_of(items: Sequence[object]) -> str:

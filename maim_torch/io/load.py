@@ -90,6 +90,8 @@ def load_channels(
             channels = channels_from_table(Fields(table, hints), path.parent, grid)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
+    if channels.region is not None:
+        channels.region.wavelength_is_assumed = wavelength is None and frequency is None
     placed = "without" if channels.region is None else "with"
     log.info(
         "Read %s: %d channel(s), %d ports %s positions, %d receive antenna(s).",

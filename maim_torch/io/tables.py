@@ -22,6 +22,7 @@ from maim_torch.region import Region
 class _Channel(NamedTuple):
     name: str
     rows: list[list[int]]  # of each receive antenna
+    label: str  # in the column of channels; the frequencies of one sweep share it
     is_swept: bool = False  # whether its label has other frequencies too
 
 
@@ -118,7 +119,9 @@ def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_Channel], floa
         order = [name for name in order if name in picked]
         if lacking := sorted(set(labels) - {labels[row] for row in kept}):
             log.warning("Left out the channels that lack that frequency: %s.", some_of(lacking))
-    return [_Channel(name, groups[name], names is not labels) for name in order], wavelength
+    label_of = dict(zip(names, labels, strict=True))
+    channels = [_Channel(name, groups[name], label_of[name], names is not labels) for name in order]
+    return channels, wavelength
 
 
 def _path_list(fields: Fields, grid: Callable[[float], Region]) -> ChannelSet:
@@ -156,7 +159,8 @@ def _path_list(fields: Fields, grid: Callable[[float], Region]) -> ChannelSet:
         angles[:, k, : len(rows)] = np.nan_to_num([theta[rows], phi[rows]])
     paths = Paths(torch.from_numpy(padded), path_directions(*torch.from_numpy(angles)))
     log.info("Taking %d paths on a grid for a wavelength of %g m.", len(gains), region.wavelength)
-    return ChannelSet(MAChannel(region)(paths), region, names, torch.arange(shape[1]), paths)
+    found = ChannelSet(MAChannel(region)(paths), region, names, torch.arange(shape[1]), paths)
+    return found.in_sweeps([each.label for each in channels])
 
 
 def _positions(fields: Fields, wavelength: float) -> np.ndarray | None:
@@ -193,7 +197,8 @@ def _port_table(fields: Fields) -> ChannelSet:
             sweep = None
     channels, wavelength = _channels(fields, sweep)
     h, positions = _by_port(fields, channels, values[:, None], wavelength)
-    return measured_ports(h[:, 0], positions, [each.name for each in channels], wavelength)
+    found = measured_ports(h[:, 0], positions, [each.name for each in channels], wavelength)
+    return found.in_sweeps([each.label for each in channels])
 
 
 def _ports_repeat(fields: Fields) -> bool:
@@ -208,13 +213,13 @@ def _file_list(fields: Fields, folder: Path) -> ChannelSet:
     field, groups = fields.one("file"), _group_rows(fields, fields.labels("channel"))
     fields.take(field)
     listed = read_sweeps(fields.texts(field), fields.lines, folder, fields.hints)
-    channels = [_Channel(name, rows) for name, rows in groups.items()]
+    channels = [_Channel(name, rows, name) for name, rows in groups.items()]
     h, positions = _by_port(fields, channels, listed.values, listed.wavelength)
     names = list(groups)
     if len(listed.sweep.values) > 1 or len(names) == 1:
         names = swept_names(names if len(names) > 1 else None, listed.sweep, listed.kept)
     found = measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, listed.wavelength)
-    return replace(found, files=listed.files)
+    return replace(found, files=listed.files).in_sweeps(np.repeat(range(len(h)), h.shape[1]))
 
 
 def _by_port(

@@ -1,7 +1,8 @@
 """How a configuration declares its fields. Each field is also a flag and a YAML key."""
 
+import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
@@ -9,6 +10,18 @@ import numpy as np
 
 Rule = Literal["count", "count or zero", "positive", "positive or zero", "share", "snr"]
 _MAX_SNR_DB = 200
+
+
+class Default:
+    """Marks a number that the user did not give, where a file of channels may have its own."""
+
+
+class DefaultInt(int, Default):
+    pass
+
+
+class DefaultFloat(float, Default):
+    pass
 
 
 def option(
@@ -52,9 +65,30 @@ class Options:
                 for item in value if is_list and value is not None else [value]:
                     _check(each.name, item, rule)
 
+    def given(self, *names: str) -> list[str]:
+        """Those of the fields ``names`` that do not stand at their defaults."""
+
+        def is_given(name: str) -> bool:
+            value, default = getattr(self, name), self.__dataclass_fields__[name].default
+            return not isinstance(value, Default) and (
+                isinstance(default, Default) or value != default
+            )
+
+        return list(filter(is_given, names))
+
     def values(self) -> dict[str, Any]:
         """Each field's value, by name."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def warn_of_no_effect(names: Sequence[str], reason: str) -> None:
+    """Say that the settings ``names``, if there are any, change nothing in this run."""
+    if names:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        verb = "has" if len(names) == 1 else "have"
+        logging.getLogger("maim_torch").warning(
+            "Warning: %s %s no effect: %s.", flags, verb, reason
+        )
 
 
 def plain(value: Any) -> Any:

@@ -3,13 +3,19 @@
 PyTorch is imported where it is used, so that ``--help`` can list these fields without it.
 """
 
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
-from maim_torch.runs.options import Options, option, plain
+from maim_torch.runs.options import (
+    DefaultFloat,
+    DefaultInt,
+    Options,
+    option,
+    plain,
+    warn_of_no_effect,
+)
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor, dtype
@@ -17,6 +23,11 @@ if TYPE_CHECKING:
     from maim_torch.channel import Paths
     from maim_torch.io import ChannelSet
     from maim_torch.region import Region
+
+_READER_OPTIONS = (
+    *("axes", "variable", "columns", "positions", "angle_unit", "gain_unit"),
+    *("empty_rows", "decimal", "encoding"),
+)
 
 
 @overload
@@ -89,6 +100,11 @@ class Ports(Options):
     )
     decimal: Literal[".", ","] | None = option(None, "A table's decimal mark, where it is unclear.")
     encoding: str | None = option(None, "A table's text encoding, such as cp1251.", "NAME")
+    normalize: Literal["each", "all", "none"] | None = option(
+        None,
+        "Scale each of a file's channels to unit mean power (the default), scale all by one "
+        "factor, which keeps their fading, or keep the file's own scale.",
+    )
 
     def __post_init__(self) -> None:
         from maim_torch.checks import check_positive
@@ -99,7 +115,9 @@ class Ports(Options):
         if (frequency := plain(self.frequency)) is not None:
             check_positive("frequency", frequency)
         if self.wavelength is None:
-            object.__setattr__(self, "wavelength", wavelength_at(frequency))
+            object.__setattr__(self, "wavelength", DefaultFloat(wavelength_at(frequency)))
+        if frequency is not None and isinstance(self.wavelength, DefaultFloat):
+            object.__setattr__(self, "wavelength", float(self.wavelength))
         if isinstance(self.columns, Mapping):
             object.__setattr__(self, "columns", [f"{k}={v}" for k, v in self.columns.items()])
         super().__post_init__()
@@ -119,18 +137,31 @@ class Ports(Options):
     def grid(self) -> "Region":
         from maim_torch.region import Region
 
-        return Region.grid(self.half_width, self.wavelength, self.correlation)
+        return Region.grid(self.half_width, float(self.wavelength), self.correlation)
 
     def read(self, path: str) -> "ChannelSet":
-        """The channels in a file at unit mean power, apart from those that are all zero."""
+        """The channels in a file, scaled as ``normalize`` says, apart from all-zero ones."""
+        channels = self._load(path)
+        self._warn_of_overridden(channels)
+        return channels.normalized(self.normalize or "each")
+
+    def _warn_of_overridden(self, channels: "ChannelSet") -> None:
+        if channels.paths is None:
+            warn_of_no_effect(self._grid_options(), "the file has its own ports")
+
+    def _grid_options(self) -> list[str]:
+        """The given settings that only shape a grid."""
+        return self.given("half_width", "correlation")
+
+    def _load(self, path: str) -> "ChannelSet":
         from maim_torch.io import load_channels
         from maim_torch.io.sweeps import wavelength_at
 
         # A wavelength that merely follows from the frequency yields to the sweep's nearest one.
-        follows = self.wavelength == wavelength_at(self.frequency)
-        channels = load_channels(
+        follows = self.frequency is not None and self.wavelength == wavelength_at(self.frequency)
+        return load_channels(
             path,
-            None if follows else self.wavelength,
+            self.wavelength if self.given("wavelength") and not follows else None,
             self.axes,
             self.variable,
             frequency=self.frequency,
@@ -144,8 +175,6 @@ class Ports(Options):
             decimal=self.decimal,
             encoding=self.encoding,
         )
-        logging.getLogger("maim_torch").info("Each channel is scaled to unit mean power.")
-        return channels.at_unit_power()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,10 +234,10 @@ class Channels(Ports):
         None, "A file of your own channels, instead of random ones.", "FILE", group="file"
     )
     num_paths: int = option(
-        12, "Number of paths of a random channel.", "L", rule="count", group="channels"
+        DefaultInt(12), "Number of paths of a random channel.", "L", rule="count", group="channels"
     )
     num_receivers: int = option(
-        1, "Number of receive antennas of a random channel.", "R", rule="count"
+        DefaultInt(1), "Number of receive antennas of a random channel.", "R", rule="count"
     )
     angles: Literal["paper", "jakes", "isotropic"] = option(
         "paper", "The law of a random channel's directions."
@@ -235,7 +264,16 @@ class Channels(Ports):
         if self.line_ports is None:
             return super().grid()
         half_width = self.half_width or papers_half_width(self.wavelength)
-        return Region.line(half_width, self.line_ports, self.wavelength)
+        return Region.line(half_width, self.line_ports, float(self.wavelength))
+
+    def values(self) -> dict[str, Any]:
+        # Leaving the flag out and naming its default make the same run.
+        return super().values() | {"normalize": self.normalize or (self.channels and "each")}
+
+    def warn_of_file_options(self) -> None:
+        """Name the settings that only a file would use; this is for random channels."""
+        unused = self.given(*_READER_OPTIONS) + (["normalize"] if self.normalize == "each" else [])
+        warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
 
     def draw_paths(
         self, batch: tuple[int, ...], generator: "Generator", dtype: "dtype | None" = None
@@ -248,20 +286,28 @@ class Channels(Ports):
             *sizes, angles=self.angles, k_factor=self.k_factor, generator=generator, dtype=dtype
         )
 
-    def read(self, path: str) -> "ChannelSet":
-        """The same, with a list of paths evaluated on the line of ports if there is one."""
+    def _warn_of_overridden(self, channels: "ChannelSet") -> None:
+        super()._warn_of_overridden(channels)
+        warn_of_no_effect(self.given("num_paths"), "the channels come from the file")
+        if (own := channels.h.shape[-1]) != self.num_receivers:
+            warn_of_no_effect(self.given("num_receivers"), f"the file has {own} receive antenna(s)")
+
+    def _load(self, path: str) -> "ChannelSet":
+        """A list of paths is evaluated on the line of ports, if there is one."""
         import torch
 
         from maim_torch.channel import MAChannel
 
-        channels = super().read(path)
+        channels = super()._load(path)
         if self.line_ports is None:
             return channels
         if channels.paths is None:
             raise ValueError(f"line_ports needs paths, but {path} has ports of its own")
+        assert channels.region is not None
         region = self.grid()
+        region.wavelength_is_assumed = channels.region.wavelength_is_assumed
         h, ports = MAChannel(region)(channels.paths), torch.arange(self.line_ports)
-        return replace(channels, h=h, region=region, ports=ports).at_unit_power()
+        return replace(channels, h=h, region=region, ports=ports)
 
 
 @dataclass(frozen=True, kw_only=True)

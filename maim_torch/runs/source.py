@@ -1,18 +1,21 @@
 """The channels of a run, block by block: drawn at random, or read from a file."""
 
+import logging
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from maim_torch.channel import MAChannel, Paths
-from maim_torch.geometry import at_ports
+from maim_torch.geometry import squared_norm
+from maim_torch.interpolation import Interpolator
 from maim_torch.io.limits import check_unpacked, unpacked_bytes
 from maim_torch.region import Region
 from maim_torch.runs.fingerprints import channels_fingerprint
+from maim_torch.runs.options import warn_of_no_effect
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.streams import stream
-from maim_torch.selectors.slopes import slope_stencil, slopes
 
 # Reported figures are computed in double precision.
 DTYPE = torch.complex128
@@ -32,7 +35,9 @@ class ChannelSource:
         self.file = None if setting.channels is None else setting.read(setting.channels)
         self.inputs = channels_fingerprint(setting.channels, self.file.files if self.file else ())
         self.region: Region | None
+        self.sweeps: np.ndarray | None = None  # [K], where channels are frequencies of sweeps
         if self.file is None:
+            setting.warn_of_file_options()
             self.region = setting.grid()
             self.names = [str(index) for index in range(count or default)]
             self.ports = torch.arange(len(self.region.positions))
@@ -42,8 +47,40 @@ class ChannelSource:
         else:
             self.region, self.ports = self.file.region, self.file.ports
             self.names, self.num_receivers = self.file.names[:count], self.file.h.shape[-1]
+            if count and count > len(self.names):
+                reason = f"the file has only {len(self.names)} channel(s), and all are used"
+                warn_of_no_effect(["num_channels"], reason)
+            if self.file.sweeps is not None:
+                distinct, sweeps = np.unique(self.file.sweeps[:count], return_inverse=True)
+                self.sweeps = sweeps if len(distinct) < len(sweeps) else None
         starts = range(0, len(self.names), _BLOCK)
         self.blocks = [slice(start, min(start + _BLOCK, len(self.names))) for start in starts]
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether the channels are known only at the ports, and not by their paths."""
+        return self.file is not None and self.file.paths is None
+
+    @cached_property
+    def mean_power(self) -> float:
+        """Of all ports and antennas: 1, unless a file keeps its own scale."""
+        if self.file is None or self.setting.normalize != "none":
+            return 1.0
+        return float(squared_norm(self.file.h).mean()) / self.num_receivers
+
+    @cached_property
+    def interpolator(self) -> Interpolator:
+        """What gives a scan's channels between its ports."""
+        assert self.file is not None
+        assert self.region is not None
+        interpolator = Interpolator(self.region)
+        interpolator.warn_of_misfit(self.h(self.blocks[0]))
+        if interpolator.is_rail:
+            logging.getLogger("maim_torch").warning(
+                "The ports lie on a rail, and a scan tells nothing of the channel beside it. So "
+                "the position error is simulated along the rail alone."
+            )
+        return interpolator
 
     def paths(self, block: slice) -> Paths | None:
         if self.file is not None:
@@ -73,17 +110,9 @@ class ChannelSource:
     def off_port(self, block: slice, ports: Tensor, offsets: Tensor) -> Tensor:
         """The channels ``[K, S, R]`` at ``offsets`` ``[K, S, 2]`` meters from ``ports`` ``[K, S]``.
 
-        They are exact where the paths are known, and to first order on measured ports.
+        They are exact where the paths are known, and interpolated on a scan.
         """
         assert self.region is not None
-        if self.file is None or self.file.paths:
-            return self.at(block, self.region.positions[ports] + offsets)
-        h = self.h(block)
-        slope = slopes(h, *self._stencil).flatten(2)
-        drift = at_ports(slope, ports).unflatten(2, (2, -1)) * offsets.unsqueeze(-1)
-        return at_ports(h, ports).add(drift.sum(2))
-
-    @cached_property
-    def _stencil(self) -> tuple[Tensor, Tensor]:
-        assert self.region is not None
-        return slope_stencil(self.region.positions)
+        if self.is_scan:
+            return self.interpolator.at(self.h(block), ports, offsets)
+        return self.at(block, self.region.positions[ports] + offsets)

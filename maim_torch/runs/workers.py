@@ -7,9 +7,12 @@ import os
 import pickle
 import subprocess
 import sys
+import sysconfig
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
 
 import cloudpickle
 
@@ -25,7 +28,7 @@ class Reported(ValueError):
 def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
     """Run each task in a process of its own, for as long as the block lasts."""
     try:
-        packed = [cloudpickle.dumps(task) for task in tasks]
+        packed = [_pack(task) for task in tasks]
     except (pickle.PicklingError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"the run cannot be copied to other processes ({error}); use one device, or torchrun"
@@ -61,6 +64,34 @@ def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
         for worker in workers:
             with suppress(subprocess.TimeoutExpired):
                 worker.wait(_SECONDS_TO_FINISH)
+
+
+def _pack(task: Callable[[], object]) -> bytes:
+    """``task``, with the user's own modules copied as they stand and not merely named.
+
+    A worker that imported them afresh would lose whatever the script has set in them. Where they
+    hold something that cannot be copied, it has to; a benchmark then compares the outcome.
+    """
+    with ExitStack() as stack, suppress(Exception):  # a user's object can fail in any way
+        registered = cloudpickle.list_registry_pickle_by_value()
+        for name, module in list(sys.modules.items()):
+            if name not in registered and _is_users(name, module):
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return bytes(cloudpickle.dumps(task))
+    return bytes(cloudpickle.dumps(task))
+
+
+def _is_users(name: str, module: object) -> bool:
+    """Whether ``module`` is Python source outside this package and all installed ones."""
+    attributes = vars(module) if type(module) is ModuleType else {}
+    if attributes.get("__name__") != name or name.partition(".")[0] in ("maim_torch", "__main__"):
+        return False
+    file = Path(attributes.get("__file__") or "")
+    is_installed = file.is_relative_to(sysconfig.get_path("stdlib")) or any(
+        part in ("site-packages", "dist-packages") for part in file.parts
+    )
+    return file.suffix == ".py" and not is_installed
 
 
 def serve() -> None:

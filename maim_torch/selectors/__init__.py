@@ -1,6 +1,7 @@
 """Channels to anchors: the paper's schemes, local search and the learned selectors."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -31,6 +32,12 @@ SELECTORS: dict[str, Callable[..., Selector]] = {
     **{kind.serves: partial(load_selector, kind.serves) for kind in KINDS.values()},
 }
 _OPTIMIZING = ("gumbel", "learned")
+# Parts of a scheme's name that only the commands take, and what serves in Python.
+_COMMANDS_ONLY = {
+    "+continuous": "it needs the paths, so pass the selector's positions to optimize_positions",
+    "/robust": "pass position_error= to a selector with +refine",
+    "scheme1": "it selects no anchors; pass cells= to Modulator and MLDetector",
+}
 
 
 def make_selector(
@@ -71,6 +78,9 @@ def selector_options(name: str) -> set[str]:
     """The options that :func:`make_selector` takes for ``name``."""
     base = str(name).removesuffix("+refine")
     if base not in SELECTORS:
+        for part, advice in _COMMANDS_ONLY.items():
+            if re.search(rf"{re.escape(part)}\b", base):
+                raise ValueError(f"{part} is for `maim benchmark`, and no selector: {advice}")
         raise ValueError(
             f"unknown selector {name!r}; expected one of {', '.join(SELECTORS)}, "
             "alone or followed by +refine"

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from maim_torch.checks import (
     check_complex,
+    check_enough_ports,
     check_joint_points,
     check_port_count,
     describe,
@@ -43,7 +44,7 @@ class Selector(SymbolModule):
             raise ValueError("symbols must be finite and not all zero")
         if not isinstance(region, Region | None):
             raise ValueError(f"region must be a Region or None, got {describe(region)}")
-        self.num_anchors = num_anchors
+        self.num_anchors = int(num_anchors)  # it may be a NumPy integer
         self.region = region
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
@@ -80,15 +81,13 @@ class Selector(SymbolModule):
         check_complex("h", h, "Q, R")
         num_ports = h.shape[-2]
         check_port_count(num_ports)
-        if num_ports < self.num_anchors or h.shape[-1] == 0:
-            raise ValueError(
-                f"h must be [..., Q, R] with at least {self.num_anchors} ports for "
-                f"{self.num_anchors} anchors, got {describe(h)}"
-            )
         if self.region is not None and num_ports != len(self.region.positions):
             raise ValueError(
                 f"h must have the region's {len(self.region.positions)} ports, got {describe(h)}"
             )
+        if h.shape[-1] == 0:
+            raise ValueError(f"h must be [..., Q, R] with a receive antenna, got {describe(h)}")
+        check_enough_ports(num_ports, self.num_anchors)
         flat = h.detach().resolve_conj().reshape(-1, *h.shape[-2:])
         parts = torch.view_as_real(flat)
         peak = parts.abs().amax((1, 2, 3))

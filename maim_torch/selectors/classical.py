@@ -28,8 +28,9 @@ class Scheme2(Selector):
         super().__init__(num_anchors, symbols, region)
         if region is None:
             raise ValueError(
-                f"{type(self).__name__.lower()} needs the ports' positions for its cells, but "
-                "region is None; scheme5, scheme6, gumbel and learned work without positions"
+                f"{type(self).__name__.lower()} needs the ports' positions for its cells, and "
+                "there are none: the file has no x and y, or region is None. scheme5, scheme6, "
+                "gumbel and learned work without positions"
             )
         cells = region.cells(num_anchors)
         self.cell_sizes = torch.bincount(cells).tolist()

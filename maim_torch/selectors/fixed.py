@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from maim_torch.averaged import averaged_snr_db
 from maim_torch.bound import TARGET_BER
-from maim_torch.checks import describe
+from maim_torch.checks import check_enough_ports, describe
 from maim_torch.geometry import at_ports
 from maim_torch.region import Region
 from maim_torch.selectors.alphabets import check_same_signal
@@ -196,8 +196,7 @@ class FixedSelector(TrainableSelector):
 def _plain_ports(examples: Examples, num_anchors: int) -> tuple[Tensor, str]:
     """The anchors ``[N]`` that one would take without training, and their name."""
     num_ports = len(examples.ports)
-    if num_ports < num_anchors:
-        raise ValueError(f"{num_anchors} anchors need as many ports, got {num_ports}")
+    check_enough_ports(num_ports, num_anchors)
     with suppress(ValueError):  # scattered ports may leave a cell empty
         if examples.region is not None:
             return examples.region.center_ports(num_anchors), "Scheme 2"

@@ -1,6 +1,7 @@
 """Local search on the bound, after any other selector."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,12 +9,12 @@ from torch import Tensor
 from maim_torch.bound import log_union_bound, required_snr_db
 from maim_torch.checks import check_count, check_positive
 from maim_torch.geometry import at_ports
+from maim_torch.interpolation import Interpolator
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import EXPECTED_GAIN_DB, PairCosts, search_noise
 from maim_torch.selectors.randomness import distinct_draws, generator_or_fixed
 from maim_torch.selectors.search import descend
-from maim_torch.selectors.slopes import slope_stencil, slopes
 
 _KICKED_ANCHORS = 3
 
@@ -27,7 +28,8 @@ class Refine(Selector):
         effort: The number of searches. Each after the first starts from the best design so
             far, with three anchors moved at random.
         position_error: The standard deviation of the antenna's landing error on each axis, in
-            meters. The search then minimizes the bound that accounts for it.
+            meters. The search then minimizes the bound that accounts for it. The ports must lie
+            about a third of a wavelength apart or less, so that they show the channel's slope.
         generator: Draws the random moves. Without one, every call makes the same draws.
     """
 
@@ -48,11 +50,16 @@ class Refine(Selector):
         self.effort = effort
         self.position_error = position_error
         self.generator = generator
-        self.stencil = None
         if position_error:
-            if start.region is None:
-                raise ValueError("position_error needs the ports' positions, but region is None")
-            self.stencil = slope_stencil(start.region.positions)
+            _ = self._interpolator  # so that unfit ports are refused at once
+
+    @cached_property
+    def _interpolator(self) -> Interpolator:
+        """A property, since selectors that earlier versions pickled do not hold one."""
+        if self.region is None:
+            raise ValueError("position_error needs the ports' positions, and there are none")
+        self.region.warn_of_assumed_wavelength()
+        return Interpolator(self.region)
 
     def normalize(
         self, h: Tensor, no: float | Tensor | None
@@ -67,7 +74,7 @@ class Refine(Selector):
         starts = self.start.search_starts(h, symbols, no)
         if self.also_scheme6:
             starts.append(scheme6_ports(h, symbols, self.num_anchors))
-        if self.stencil is not None:
+        if self.position_error:
             return self._choose_robust(h, symbols, no, starts)
 
         def costs_at(ports: Tensor, below_db: float = 0) -> PairCosts:
@@ -92,10 +99,9 @@ class Refine(Selector):
         self, h: Tensor, symbols: Tensor, no: Tensor | None, starts: list[Tensor]
     ) -> Tensor:
         """The search under position error, at one noise power for all starts."""
-        assert self.stencil is not None
         noise = search_noise(at_ports(h, starts[-1]), symbols, no, EXPECTED_GAIN_DB)
         costs = PairCosts.build(symbols, self.num_anchors, noise, has_slopes=True)
-        sloped = torch.cat([h, self.position_error * slopes(h, *self.stencil).flatten(2)], -1)
+        sloped = torch.cat([h, self.position_error * self._interpolator.slopes(h).flatten(2)], -1)
         designs = [descend(costs, sloped, ports) for ports in starts]
         best = _best_of(designs, lambda ports: costs.bound(at_ports(sloped, ports)))
         return self._kick_and_descend(costs, sloped, best)

@@ -1,5 +1,6 @@
 """Training and validation channels. A batch depends only on the seed, the rank and the step."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +11,15 @@ from torch import Tensor
 
 from maim_torch.channel import MAChannel
 from maim_torch.region import Region
+from maim_torch.runs.options import warn_of_no_effect
 from maim_torch.runs.streams import stream
+from maim_torch.selectors.kinds import kinds_serving
 from maim_torch.training.config import TrainConfig
 
 _PATH_COUNTS = (3, 4, 6, 6, 12, 24)
 _STRONGEST_DIRECT_PATH = 30.0  # its power over that of all other paths
 _THINNEST = 10.0
+_VALIDATION = "validation_channels"
 
 
 class TrainingChannels:
@@ -32,6 +36,8 @@ class TrainingChannels:
         self.listed_files: tuple[Path, ...] = ()
         self.region: Region | None
         if config.channels is None:
+            config.warn_of_file_options()
+            warn_of_no_effect(config.given("held_out"), "random channels are validated on new ones")
             self.region = config.grid()
             self.ports = torch.arange(len(self.region.positions))
             self.channel = MAChannel(self.region)
@@ -40,7 +46,20 @@ class TrainingChannels:
                 config.draw_paths((config.validation_channels,), generator)
             )
         else:
-            file = config.read(config.channels)
+            # A common scale changes no gain, and the losses expect powers near 1.
+            scaled = replace(config, normalize="all") if config.normalize == "none" else config
+            file = scaled.read(config.channels)
+            if (
+                config.validation_channels
+                != kinds_serving(config.selector)[0].defaults[_VALIDATION]
+            ):
+                warn_of_no_effect([_VALIDATION], "--held-out sets aside a share of the file")
+            if file.sweeps is not None:
+                logging.getLogger("maim_torch").warning(
+                    "Warning: frequencies of one sweep are not independent, and may lie among "
+                    "both the training and the validation channels. The validation gain may "
+                    "then be too high; measure the gain on another file."
+                )
             self.region, self.ports, self.listed_files = file.region, file.ports, file.files
             self.pool, self.validation = _split(config, file.h)
         self.mixed = [TrainingChannels(each) for each in config.mixed_settings()]

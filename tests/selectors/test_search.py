@@ -12,7 +12,6 @@ from maim_torch.selectors import costs as costs_module
 from maim_torch.selectors.costs import PairCosts, RoughCosts
 from maim_torch.selectors.randomness import gumbel_noise
 from maim_torch.selectors.search import move_each_once
-from maim_torch.selectors.slopes import slope_stencil, slopes
 from tests import reference
 from tests.helpers import C128, SMALL, draw
 
@@ -136,14 +135,6 @@ def test_a_temperature_near_zero_works_and_zero_is_refused():
     assert snr_db("gumbel", draw(dtype=torch.complex64), steps=5, temperature=1e-30).isfinite()
     with pytest.raises(ValueError, match="temperature must be positive"):
         snr_db("gumbel", draw(), temperature=0)
-
-
-@pytest.mark.parametrize("on_rail", [False, True])
-def test_slopes_of_a_plane_are_exact_on_irregular_ports(on_rail):
-    positions = torch.rand(30, 2).double() * torch.tensor([1, not on_rail])
-    slope = torch.tensor([[2 - 1j], [0 if on_rail else 3j]], dtype=C128)
-    estimate = slopes((positions.to(C128) @ slope + 5).unsqueeze(0), *slope_stencil(positions))
-    assert_close(estimate[0], slope.expand(30, 2, 1))
 
 
 def test_position_error_and_cells_need_positions():

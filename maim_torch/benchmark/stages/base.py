@@ -56,11 +56,14 @@ class Stage(Generic[_Input]):
         keeps_bound: Whether the union bound of the anchors still holds after this stage.
         uses_channel: Whether it depends on what the transmitter knows.
         designs_for_error: Whether it takes a robust design's position error into account.
+        revision: Set once a correction changes its results. It joins their names in the journal,
+            so that a run begun by an earlier version computes them again, and mixes none.
     """
 
     keeps_bound = True
     uses_channel = False
     designs_for_error = False
+    revision = ""
 
     def fingerprint(self, example: _Input) -> str | None:
         """Of whatever decides this stage's results beside the run's settings.

@@ -62,6 +62,7 @@ class Users(Detect):
         # A factory's random weights must be the same when the run resumes.
         with as_global_stream(request.config.seed, "detector", device=request.symbols.device):
             self.detector = target(request.symbols.clone()) if is_factory else target
+        self.code = users.source_code(self.detector)  # a worker could not find that of a script
         call = getattr(self.detector, "forward", self.detector)
         if problem := users.misfit(call, "y", "channels", "no"):
             raise ValueError(
@@ -103,9 +104,7 @@ class Users(Detect):
         module = users.owner(self.detector)
         state = {} if module is None else module.state_dict()
         weights = weights_fingerprint({k: v for k, v in state.items() if isinstance(v, Tensor)})
-        return fingerprint(
-            f"{decided.tolist()}{weights}{users.source_code(self.detector)}".encode()
-        )
+        return fingerprint(f"{decided.tolist()}{weights}{self.code}".encode())
 
 
 def _two_stage(request: Request, cells: Tensor | None) -> Detect:

@@ -41,6 +41,7 @@ class Probes(Know):
         if probes > len(source.ports):
             raise ValueError(f"probes must be at most the {len(source.ports)} ports, got {probes}")
         self.probes, self.region, self.config = probes, source.region, config
+        self.no = noise_power(config.probe_snr_db) * source.mean_power
         self._fits: dict[int, Paths] = {}  # by block
 
     def __call__(self, truth: Field) -> Field:
@@ -58,9 +59,7 @@ class Probes(Know):
         measured, ports = [], []
         for channel in h:
             ports.append(torch.randperm(len(channel), generator=generator)[: self.probes])
-            measured.append(
-                awgn(channel, noise_power(self.config.probe_snr_db), generator=generator)
-            )
+            measured.append(awgn(channel, self.no, generator=generator))
         chosen = torch.stack(ports)
         samples = at_ports(torch.stack(measured), chosen)
         return fit_paths(self.region.positions[chosen], samples, self.region.wavelength)

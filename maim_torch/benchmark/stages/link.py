@@ -46,8 +46,11 @@ class LandingError(Impairment):
     """The antenna misses its anchor by a Gaussian error of deviation ``meters`` on each axis."""
 
     def __init__(self, request: Request, meters: float) -> None:
-        request.region("position_error")
+        request.region("position_error").warn_of_assumed_wavelength()
         self.source, self.meters = request.source, meters
+        if self.source.is_scan:
+            self.revision = " interpolated"
+            _ = self.source.interpolator  # so that a coarse scan is refused at once
 
     def transmit(self, met: Tensor, uses: Uses) -> Tensor:
         shape, (_, ports, positions) = (*uses.sent_from.shape, 2), uses.anchors

@@ -59,6 +59,7 @@ class Users(Select):
 
     def __init__(self, request: Request, select: OwnSelector) -> None:
         self.name, self.config, self.select = request.name, request.config, select
+        self.code = users.source_code(select)  # a worker could not find that of a script
 
     @classmethod
     def from_factory(cls, request: Request, path: str) -> "Users":
@@ -89,7 +90,7 @@ class Users(Select):
         return checked
 
     def fingerprint(self, example: Field) -> str | None:
-        return fingerprint(f"{self(example).tolist()}{users.source_code(self.select)}".encode())
+        return fingerprint(f"{self(example).tolist()}{self.code}".encode())
 
 
 class BuiltIn(Select):
@@ -101,6 +102,8 @@ class BuiltIn(Select):
         self.designs_for_error = "position_error" in selector_options(name)
         if request.designed_for is not None and self.designs_for_error:
             options["position_error"] = request.designed_for
+        if options.get("position_error"):
+            self.revision = " interpolated"
         region = request.source.region
         self.selector = make_selector(name, region, config.anchors, request.symbols, **options)
         self.num_receivers = request.source.num_receivers

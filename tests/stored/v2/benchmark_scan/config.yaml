@@ -1,0 +1,54 @@
+format_version: 1
+command: benchmark
+anchors: 4
+order: 4
+alphabet: qam
+symbols: null
+wavelength: 0.3
+frequency: null
+half_width: null
+correlation: 0.9
+axes: null
+variable: null
+columns: null
+positions: null
+angle_unit: null
+gain_unit: null
+empty_rows: null
+decimal: null
+encoding: null
+channels: ../scan.npz
+num_paths: 12
+num_receivers: 1
+angles: paper
+k_factor: 0.0
+line_ports: null
+seed: 0
+devices: 1
+accelerator: auto
+num_nodes: 1
+num_channels: null
+snr_start: 0.0
+snr_stop: 60.0
+snr_step: 2.0
+snr_db:
+- 14
+- 20
+position_error:
+- 0.009
+pilots: null
+probes: null
+probe_snr_db: 20.0
+rates: true
+schemes:
+- scheme6
+- scheme6+refine/robust
+baselines: []
+checkpoint: null
+design_snr_db: null
+estimator: count
+min_errors: 200
+max_bits: 4000000.0
+target_ber: 2.0e-05
+inputs:
+  channels: 982489ac32fd8da2
