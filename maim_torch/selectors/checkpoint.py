@@ -16,7 +16,7 @@ from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.selectors.alphabets import equivalent
 from maim_torch.selectors.base import Selector
-from maim_torch.selectors.combined import GreedyWithSecondStart, HeadlineSelector
+from maim_torch.selectors.combined import GreedyOrScheme6, GreedyWithSecondStart, HeadlineSelector
 from maim_torch.selectors.greedy import GreedySelector
 from maim_torch.selectors.kinds import KINDS
 from maim_torch.selectors.learned import LearnedSelector
@@ -76,7 +76,8 @@ def load_selector(
     """The selector ``name`` in ``checkpoint``: a file, a training folder or a shipped one's name.
 
     Without one, ``learned`` is the shipped greedy, except for one receive antenna with 16 anchors
-    and QPSK, where the shipped target network is better.
+    and QPSK, where the shipped target network is better. On a channel where these do poorly it
+    falls back on the greedy or on Scheme 6. A named checkpoint gives its network alone.
     """
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
     check_positive("temperature", temperature)
@@ -105,7 +106,7 @@ def _shipped_learned(num_anchors: int, symbols: Tensor, region: Region | None) -
 
     name = shipped_target_network(num_anchors, symbols)
     if name is None:
-        return shipped(GreedySelector, "greedy")
+        return shipped(GreedyOrScheme6, "greedy")
     if name == "headline":
         headline = shipped(HeadlineSelector, name)
         headline.hand_over_to(shipped(GreedySelector, "greedy"))

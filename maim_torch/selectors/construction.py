@@ -20,6 +20,7 @@ _TALLY_FLOORS = (1e-3, 1e-3, 1e-3, 0.03, 0.1)
 _TALLY_FACTORS = (1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)
 _LOG_COST_RANGE = (-9.0, 14.0)
 _WIDEST_GAP = 6.0
+_TURN_RADIANS = 1e-4
 
 
 class Step(NamedTuple):
@@ -30,6 +31,31 @@ class Step(NamedTuple):
     port_features: Tensor  # [K, C, 9]
     step_features: Tensor  # [K, 9]
     log_costs: Tensor  # [K, C]
+
+
+def port_powers(h: Tensor) -> Tensor:
+    """The powers ``[K, Q]``, where those that miss the peak by rounding alone equal the peak.
+
+    A single path gives all ports one power, and rounding must not rank them.
+    """
+    power = squared_norm(h)
+    peak = power.amax(-1, keepdim=True)
+    return power.where(power < (1 - 16 * torch.finfo(power.dtype).eps) * peak, peak)
+
+
+def break_symmetry(h: Tensor) -> Tensor:
+    """``h`` ``[K, Q, R]``, with each port turned slightly on channels whose ports have one power.
+
+    A single path on a regular grid makes many designs equally good. These fixed turns decide
+    between them, and not rounding, which changes with the scale and the batch.
+    """
+    power = port_powers(h)
+    is_flat = (power == power[:, :1]).all(-1, keepdim=True)
+    if not is_flat.any():
+        return h
+    extent = squared_norm(h - h[:, :1]).amax(-1, keepdim=True).sqrt()  # small on a short arc
+    pattern = (torch.arange(h.shape[1], device=h.device).square() % 1009).to(power).cos()
+    return h * (1j * _TURN_RADIANS * is_flat * extent * pattern).exp().unsqueeze(-1)
 
 
 def construct(
@@ -45,7 +71,7 @@ def construct(
     the chosen candidate.
     """
     (num_channels, num_ports, _), num_anchors = h.shape, len(costs.hamming)
-    planes, power, to_units = costs.planes(h), squared_norm(h), num_anchors / _COST_UNIT
+    planes, power, to_units = costs.planes(h), port_powers(h), num_anchors / _COST_UNIT
     standard_power = (power - power.mean(1, True)) / (power.std(1, False, True) + 1e-3)
     # Five tallies for each port: its own cost, and over the anchors so far the sum, the maximum,
     # and the sums of the square and fourth roots of its pair costs. The roots reach farther, and

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from maim_torch.checks import check_complex, check_count, check_positive, describe
-from maim_torch.geometry import at_ports, squared_norm
+from maim_torch.geometry import at_ports, first_max, squared_norm
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selection
 from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.construction import Step, construct
+from maim_torch.selectors.construction import Step, break_symmetry, construct, port_powers
 from maim_torch.selectors.costs import PairCosts, RoughCosts, search_noise
 from maim_torch.selectors.greedy_network import PortScorer
 from maim_torch.selectors.randomness import gumbel_noise
@@ -88,10 +88,17 @@ class GreedySelector(TrainableSelector):
         return selector
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        pool, h, rough_costs = self._set_up(h, symbols)
+        return self.own_and_scheme6(h, symbols, no)[0]
+
+    def own_and_scheme6(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
+        """The greedy's ports ``[K, N]``, and those of the Scheme 6 that set its working SNR.
+
+        Where ports are many, that Scheme 6 has seen only a sample of them.
+        """
+        pool, h, rough_costs, reference = self._set_up(h, symbols)
 
         def pick(step: Step) -> Tensor:
-            return self._logits(step).argmax(1, keepdim=True)
+            return first_max(self._logits(step)).unsqueeze(1)
 
         ports, pair_table = construct(rough_costs, h, symbols, _CANDIDATES, pick)
         costs: PairCosts = rough_costs
@@ -103,7 +110,7 @@ class GreedySelector(TrainableSelector):
         labels = _good_labels(costs, pair_table, ports)
         move_each_once(costs, h, pair_table, labels, ports)
         labels = _good_labels(costs, pair_table, ports, labels)
-        return pool.gather(1, in_label_order(ports, labels))
+        return [pool.gather(1, in_label_order(ports, labels)), reference]
 
     def sample(self, h: Tensor, num_designs: int) -> tuple[Selection, Tensor]:
         """Draw S designs for each channel of ``h`` ``[..., Q, R]``, to train on any loss.
@@ -164,19 +171,23 @@ class GreedySelector(TrainableSelector):
         excess = (log_bounds - log_bounds.mean(1, True)) / (log_bounds.std(1, keepdim=True) + 1e-3)
         return (excess.flatten() * draws.log_probabilities).mean(), log_bounds.mean()
 
-    def _set_up(self, h: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor, RoughCosts]:
-        """The ports worth trying ``[K, P]``, strongest first, their channels, and their costs."""
+    def _set_up(self, h: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor, RoughCosts, Tensor]:
+        """The ports worth trying ``[K, P]``, strongest first, their channels, and their costs.
+
+        Last come the ports ``[K, N]`` that Scheme 6 takes from a sample of them.
+        """
         few = max(_FEW_PORTS, _PORTS_PER_POINT * self.num_anchors * len(symbols))
-        pool = squared_norm(h).argsort(descending=True, stable=True)
+        pool = port_powers(h).argsort(descending=True, stable=True)
         if h.shape[-1] > 1:  # several antennas leave room, and weak ports are seldom needed
             strong = max(few, int(_STRONG_SHARE * h.shape[1]))
             pool = torch.cat([pool[:, :strong], pool[:, strong::_WEAK_STRIDE]], 1)
-        h = at_ports(h, pool)
+        h = at_ports(break_symmetry(h), pool)
         # Scheme 6 only tells roughly at which SNR the design will work, so some ports suffice.
-        some = h[:, :: max(1, h.shape[1] // few)].contiguous()
-        reference = at_ports(some, scheme6_ports(some, symbols, self.num_anchors))
-        noise = search_noise(reference, symbols, None, _BELOW_SCHEME6_DB)
-        return pool, h, RoughCosts.build(symbols, self.num_anchors, noise)
+        stride = max(1, h.shape[1] // few)
+        reference = stride * scheme6_ports(h[:, ::stride].contiguous(), symbols, self.num_anchors)
+        noise = search_noise(at_ports(h, reference), symbols, None, _BELOW_SCHEME6_DB)
+        costs = RoughCosts.build(symbols, self.num_anchors, noise)
+        return pool, h, costs, pool.gather(1, reference)
 
     def _logits(self, step: Step) -> Tensor:
         logits = self.network.forward(step.port_features, step.step_features, step.log_costs)
@@ -195,7 +206,7 @@ class GreedySelector(TrainableSelector):
 
         with torch.autocast(h.device.type, enabled=False):
             with torch.no_grad():
-                pool, pooled, costs = self._set_up(h, symbols)
+                pool, pooled, costs, _ = self._set_up(h, symbols)
                 pool, pooled = (each.repeat_interleave(num_designs, 0) for each in (pool, pooled))
                 costs = costs.repeat(num_designs)
                 ports, pair_table = construct(costs, pooled, symbols, _SAMPLED_CANDIDATES, pick)

@@ -63,7 +63,10 @@ def test_the_rule_that_picks_the_network(receivers, anchors, symbols, checkpoint
     default = mt.make_selector("learned", None, anchors, symbols)
     named = mt.make_selector("learned", None, anchors, symbols, checkpoint=path)
     assert default(h).ports.equal(named(h).ports)
-    torch.testing.assert_close(default.deciding_weights(receivers), dict(named.named_parameters()))
+    weights = dict(named.named_parameters())
+    if checkpoint == "headline":  # the greedy stands by
+        weights |= dict(shipped(anchors).named_parameters("greedy"))
+    torch.testing.assert_close(default.deciding_weights(receivers), weights)
 
 
 def test_the_headline_selector_keeps_a_target_networks_state_and_says_how_to_train_the_greedy():
