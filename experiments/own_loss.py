@@ -64,7 +64,7 @@ def greedy() -> list[dict]:
 def targets() -> list[dict]:
     """The target network through its mixtures: millinats per bit on held-out channels."""
     channel, no = mt.MAChannel(mt.Region.grid()), 0.05
-    selector = mt.make_selector("learned", None, 16, SYMBOLS)
+    selector = mt.make_selector("learned", None, 16, SYMBOLS, checkpoint="headline")
     unseen = channel(mt.sample_paths(TEST_CHANNELS, generator=stream("own loss", "targets")))
 
     def losses() -> dict[str, Tensor]:

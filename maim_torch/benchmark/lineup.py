@@ -96,7 +96,15 @@ def _as_begun(
     pinned = replace(entry, options=entry.options | {"checkpoint": shipped})
     request = Request(config, source, entry.name, config.make_symbols(), dict(pinned.options))
     weights = select.BuiltIn(request, entry.parts.selector).weights()
-    return pinned if weights == held.get(f"scheme {entry.name}") else entry
+    if weights != held.get(f"scheme {entry.name}"):
+        return entry
+    logging.getLogger("maim_torch").warning(
+        "%s goes on as this run began, with the network %s alone. A new run may do better, most of "
+        "all on few paths.",
+        entry.name,
+        shipped,
+    )
+    return pinned
 
 
 def _takes_checkpoint(entry: _Entry, kind: str) -> bool:

@@ -47,7 +47,7 @@ class GreedySelector(TrainableSelector):
     A network chooses one anchor after another from what the bound says of each port. Then labels
     are swapped, each anchor may move once, and labels are swapped again.
 
-    :meth:`sample` trains it on any loss. In training mode a call gives one sampled design, whose
+    :meth:`sample` serves REINFORCE. In training mode a call gives one sampled design, whose
     ``channels`` carry a straight-through gradient to the weights; ``no`` then has no effect.
 
     Args:
@@ -113,12 +113,13 @@ class GreedySelector(TrainableSelector):
         return [pool.gather(1, in_label_order(ports, labels)), reference]
 
     def sample(self, h: Tensor, num_designs: int) -> tuple[Selection, Tensor]:
-        """Draw S designs for each channel of ``h`` ``[..., Q, R]``, to train on any loss.
+        """Draw S designs for each channel of ``h`` ``[..., Q, R]``, with their log-probabilities.
 
         It gives ports ``[..., S, N]`` with their channels ``[..., S, N, R]``, and the
         log-probabilities ``[..., S]`` of the draws, which carry gradients to the weights. The
         designs are labelled constructions. They lack the last pass of moves, which would blur
-        what the network's choices were worth.
+        what the network's choices were worth. REINFORCE on a receiver's loss did not improve the
+        shipped greedy; see docs/training.md.
 
         Example:
             >>> import maim_torch as mt

@@ -43,7 +43,8 @@ class LearnedSelector(TrainableSelector):
     A network proposes heads of N target points and rates them. The best-rated few are placed on
     ports, and the one with the lowest bound wins. In training mode the returned ``channels`` are
     Gumbel-softmax mixtures of the ports near that head's targets, and carry gradients to the
-    weights; ``ports`` stay the hard selection.
+    weights; ``ports`` stay the hard selection. A receiver's loss on the mixtures can fall while
+    the hard selection gets worse, so judge it after ``.eval()``.
 
     Args:
         num_heads: The number of heads. Each starts from ``scheme6+refine`` on a random channel.

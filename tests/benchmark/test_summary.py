@@ -27,7 +27,10 @@ BPSK = BenchmarkConfig(
 
 def test_the_simulated_snr_meets_closed_forms(tmp_path):
     """With one pilot the BER is that of differential BPSK, exp(−SNR)/2."""
-    ideal, piloted = run_benchmark(BPSK), run_benchmark(replace(BPSK, pilots=1, max_bits=1e7), tmp_path)
+    ideal, piloted = (
+        run_benchmark(BPSK),
+        run_benchmark(replace(BPSK, pilots=1, max_bits=1e7), tmp_path),
+    )
     assert ideal.summary[0]["simulated_snr_db"] == pytest.approx(6.79, abs=0.1)
     assert "simulated" not in str(ideal)
     (row,) = load_results(tmp_path).summary
