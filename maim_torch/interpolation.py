@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from maim_torch.aperture import free_axes
+from maim_torch.channel import awgn
 from maim_torch.geometry import at_ports, squared_norm
 from maim_torch.region import Region
 
@@ -29,6 +30,7 @@ _RIDGE = 1e-3
 # reach far enough in every direction, however dense the scan is along one.
 _FINEST_STEP = 1 / 8
 _LARGEST_MISFIT = 0.02  # of the interpolation at the ports, as a share of their mean power
+_ISOLATED_ERROR = 0.1  # of one port's slope, as a share of its mean square
 _CHUNK_PORTS = 256
 
 
@@ -47,17 +49,19 @@ class Interpolator:
         # From meters to wavelengths along the D axes of the scan.
         self.to_axes = free_axes(positions, region.wavelength).T / region.wavelength
         self.places = (positions - positions.mean(0)) @ self.to_axes  # [Q, D]
+        self.wavenumber = 2 * math.pi / region.wavelength
         self.neighbors = _neighbors(self.places)  # [Q, n]
         every_port = torch.arange(len(positions))
         parts = [self._slope_weights(ports) for ports in every_port.split(_CHUNK_PORTS)]
-        weights, errors = (torch.cat(each) for each in zip(*parts, strict=True))
+        weights, self.errors = (torch.cat(each) for each in zip(*parts, strict=True))
         self.slope_weights = self.to_axes @ weights.mT  # [Q, 2, n]
-        if not (error := float(errors.mean())) <= _tolerated_error(len(positions)):
+        if not (error := float(self.errors.mean())) <= _tolerated_error(len(positions)):
             raise ValueError(
                 f"the {len(positions)} ports are too coarse or too few for position_error: at the "
                 f"wavelength of {region.wavelength:g} m they leave {error:.1%} of the channel's "
                 "slope unknown. It needs steps of about a third of a wavelength or less, along "
-                "every axis of the scan"
+                "every axis. With known paths, raise --line-ports or --correlation, or use "
+                "+continuous without +refine"
             )
 
     @property
@@ -80,22 +84,32 @@ class Interpolator:
             )
 
     def slopes(self, h: Tensor) -> Tensor:
-        """The derivative of ``h`` ``[K, Q, R]`` by x and by y, per meter: ``[K, Q, 2, R]``."""
+        """The derivative of ``h`` ``[K, Q, R]`` by x and by y, per meter: ``[K, Q, 2, R]``.
+
+        At a port far from all others the estimate would be near zero, and attract a robust
+        selector. Such a port gets a slope as steep as the channel's peak allows instead.
+        """
         weights, neighbors = self.slope_weights.to(h), self.neighbors.to(h.device)
         chunks = zip(weights.split(_CHUNK_PORTS), neighbors.split(_CHUNK_PORTS), strict=True)
-        return torch.cat([part @ h[:, near] for part, near in chunks], 1)
+        slopes = torch.cat([part @ h[:, near] for part, near in chunks], 1)
+        steepest = self.wavenumber * h.abs().amax(1)[:, None, None] * h.new_tensor([[1], [1j]])
+        return slopes.where((self.errors <= _ISOLATED_ERROR).to(h.device)[:, None, None], steepest)
 
-    def at(self, h: Tensor, ports: Tensor, offsets: Tensor) -> Tensor:
+    def at(self, h: Tensor, ports: Tensor, offsets: Tensor, generator: torch.Generator) -> Tensor:
         """``h`` ``[K, Q, R]`` at ``offsets`` ``[K, S, 2]`` meters from ``ports`` ``[K, S]``.
 
-        The interpolation gives only the change, so with no offset a port keeps its own value.
+        The interpolation gives only the change, so with no offset a port keeps its own value. The
+        part of the change that the scan leaves unknown is drawn at random, with its expected power.
         """
         used, place = ports.unique(return_inverse=True)
         coefficients = torch.cat([self._coefficients(h, p) for p in used.split(_CHUNK_PORTS)], 1)
-        gaps = self._gaps(used)[place]
-        change = _correlation(gaps - (offsets @ self.to_axes).unsqueeze(-2)) - _correlation(gaps)
+        gaps, steps = self._gaps(used)[place], offsets @ self.to_axes
+        change = _correlation(gaps - steps.unsqueeze(-2)) - _correlation(gaps)
         of_use = at_ports(coefficients.flatten(2), place).unflatten(2, coefficients.shape[2:])
-        return at_ports(h, ports) + (change.unsqueeze(-1) * of_use).sum(2)
+        estimates = at_ports(h, ports) + (change.unsqueeze(-1) * of_use).sum(2)
+        power = h.abs().square().mean((1, 2)).unsqueeze(-1)
+        unknown = 2 * power * (1 - _correlation(steps)) * self.errors[ports]
+        return awgn(estimates, unknown.clamp(min=0), generator=generator)
 
     def _gaps(self, ports: Tensor) -> Tensor:
         """From each of the ``ports`` to its neighbors, ``[P, n, D]`` in wavelengths."""

@@ -14,6 +14,8 @@ from maim_torch.benchmark.work import Work
 from maim_torch.bound import min_joint_distance, required_snr_db
 from maim_torch.runs.source import DTYPE, ChannelSource
 
+_SELECTORS_REVISION = " revision 2"
+
 
 @dataclass(frozen=True)
 class Design:
@@ -52,10 +54,14 @@ def make_design(
     def task(block: slice) -> dict[str, Any]:
         return _record(scheme, true_field(source, block, work.team.device))
 
+    key = f"{purpose} {scheme.key} {scheme.designed_for}"
+    # Selectors improve between versions, so an earlier version's design is taken only if whole.
+    if not work.has(key, source.blocks):
+        key += _SELECTORS_REVISION
     records, step = [], work.team.seat.size
     for start in range(0, len(source.blocks), step):
         blocks = source.blocks[start : start + step]
-        records += work.map(f"{purpose} {scheme.key} {scheme.designed_for}", task, blocks)
+        records += work.map(key, task, blocks)
         advance(blocks[-1].stop - blocks[0].start)
     columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
     held = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}

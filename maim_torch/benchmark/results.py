@@ -107,7 +107,7 @@ def load_results(folder: str | Path) -> Results:
     if _is_earlier(results.summary) and (suspects := _since_corrected(results)):
         logging.getLogger("maim_torch").warning(
             "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
-            "To compute them again, run its config.yaml with another --out.",
+            "To compute them again, repeat its command with another --out.",
             folder,
             "; ".join(suspects),
         )

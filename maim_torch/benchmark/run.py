@@ -69,8 +69,9 @@ def _run(
 ) -> Results:
     if team.device.type == "mps":
         raise ValueError("the benchmark computes in double precision, which mps lacks; use cpu")
-    inputs, *others = team.gather(partial(_fingerprints, schemes, config, source, team))
-    team.from_first(partial(_refuse_differences, inputs, others))
+    trials = team.gather(partial(_fingerprints, schemes, config, source, team))
+    team.from_first(partial(_refuse_differences, *(stored | llrs for stored, llrs in trials)))
+    inputs = trials[0][0]
     hardware = "devices", "num_nodes", "accelerator"
     opened = (
         nullcontext()
@@ -80,6 +81,7 @@ def _run(
     with opened as folder:
         # What a user may have published is never replaced, so corrected results need a new folder.
         is_revised = any(each.is_revised or _simulates_rates(each, config) for each in schemes)
+        is_revised |= source.sweeps is not None
         if folder and is_revised and (held := team.from_first(partial(_earlier, folder, config))):
             return held
         work = Work(team, folder and folder / "progress.jsonl")
@@ -102,7 +104,7 @@ def _earlier(folder: Path, config: BenchmarkConfig) -> Results | None:
     return results
 
 
-def _refuse_differences(inputs: dict[str, str], others: list[dict[str, str]]) -> None:
+def _refuse_differences(inputs: dict[str, str], *others: dict[str, str]) -> None:
     """Each process computes its own share of the channels, so all must run the same schemes."""
     differing = sorted(
         {name for other in others for name, _ in other.items() ^ inputs.items()},
@@ -110,22 +112,25 @@ def _refuse_differences(inputs: dict[str, str], others: list[dict[str, str]]) ->
     if differing:
         raise ValueError(
             f"the processes differ in their {', '.join(differing)}. Each must have the same "
-            "channels, checkpoints and code. Your own code may depend on what the script set in an "
-            "installed package, or draw from another generator than PyTorch's global one. Pass "
+            "channels, checkpoints and code. Your own code may depend on what the script set "
+            "elsewhere, or draw from another generator than PyTorch's global one. Pass "
             "such settings as the scheme's options, or use one device"
         )
 
 
 def _fingerprints(
     schemes: list[Scheme], config: BenchmarkConfig, source: ChannelSource, team: Team
-) -> dict[str, str]:
-    """Of what the settings do not hold. Whatever a stage can refuse, it refuses here."""
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Of what the settings do not hold, and of LLRs, whose last digits may differ on resuming.
+
+    Whatever a stage can refuse, it refuses here.
+    """
     truth = true_field(source, source.blocks[0], team.device)
     reference_scheme(config, source).fingerprints(truth)
     found = dict(source.inputs)
     for scheme in schemes:
         found |= scheme.fingerprints(truth)
-    return found
+    return found, {f"detector {each.name}'s LLRs": each.detect.trial_llrs for each in schemes}
 
 
 def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 RESAMPLES = 1000
+FEWEST_RESAMPLED = 10  # resampling five channels or sweeps covers the truth only half the time
 _TAIL = 0.025
 _FEWEST_COMPARED, _NOTABLE_LIKENESS, _SAME_FIELD = 6, 0.2, 0.95
 
@@ -120,11 +121,10 @@ def neighbors_look_alike(h: np.ndarray) -> bool:
         return False
     vectors = h.reshape(len(h), -1) / np.abs(h).max((1, 2))[:, None]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    near, far = (
-        np.abs((vectors[lag:] * vectors[:-lag].conj()).sum(1)) ** 2 for lag in (1, len(h) // 2)
-    )
+    cosines = [(vectors[lag:] * vectors[:-lag].conj()).sum(1) for lag in (1, len(h) // 2)]
+    near, far = (np.abs(each) ** 2 for each in cosines)
     chance = 4 * math.sqrt(near.var() / len(near) + far.var() / len(far))
-    is_one_field = vectors.shape[1] > 1 and np.median(near) > _SAME_FIELD
+    is_one_field = abs(cosines[0].mean()) > _SAME_FIELD  # independent ones differ in phase
     return bool(is_one_field or near.mean() - far.mean() > max(_NOTABLE_LIKENESS, chance))
 
 

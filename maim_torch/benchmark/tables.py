@@ -10,6 +10,7 @@ from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.simulate import Point
 from maim_torch.benchmark.statistics import (
+    FEWEST_RESAMPLED,
     RESAMPLES,
     mean_interval,
     resampled_interval,
@@ -68,7 +69,7 @@ def _averaged(
         return None, None, None
     channels = design.anchors(slice(None)).channels
     snr_db = averaged_snr_db(channels, design.scheme.modulator.symbols, RESAMPLES, sweeps)
-    is_sample = len(channels) > 1 if sweeps is None else sweeps.any()
+    is_sample = len(channels) > 1 if sweeps is None else sweeps.max() + 1 >= FEWEST_RESAMPLED
     low, high = resampled_interval(snr_db[1:]) if is_sample else (None, None)
     return float(snr_db[0]), low, high
 

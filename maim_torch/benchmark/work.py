@@ -25,6 +25,10 @@ class Work:
         self.done: dict[str, Any] = team.from_first(lambda: _recover(journal) if journal else {})
         self.did_anything = False
 
+    def has(self, key: str, blocks: Sequence[slice]) -> bool:
+        """Whether an earlier start finished the task ``key`` on all of the ``blocks``."""
+        return all(f"{key} {block.start}" in self.done for block in blocks)
+
     def map(self, key: str, task: Callable[[slice], Any], blocks: Sequence[slice]) -> list[Any]:
         """``task`` on each block, in order; results must be plain JSON data."""
         keys, seat = [f"{key} {block.start}" for block in blocks], self.team.seat

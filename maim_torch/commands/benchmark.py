@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
+from maim_torch.benchmark.statistics import FEWEST_RESAMPLED
 from maim_torch.io.channel_set import SCALING
 
 
@@ -14,6 +15,8 @@ def run(config: BenchmarkConfig, out: str) -> str:
         "both are means over channels.",
         "Averaged is the Es/N0 at which the mean bound is 1e-3; the worst channels rule it.",
     ]
+    if 1 < len(results.channels) // len(results.summary) < FEWEST_RESAMPLED:
+        notes.append("With so few channels, its interval is too narrow.")
     if config.probes:
         notes.append(
             f"Schemes that use the channel saw only the fit to probes at {config.probe_snr_db:g} "

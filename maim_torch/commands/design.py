@@ -44,7 +44,9 @@ def run(config: DesignConfig, out: str) -> str:
             write_atomically(table, csv_text(_rows(design, h)))
             write_atomically(winner, config_text("benchmark", _benchmark_of(design, config)))
         rows = [row | {"note": row["note"] or ""} for row in read_rows(table, _TEXT_COLUMNS)]
-    scale = "in the file's scale" if source.mean_power != 1 else "of unit mean power"
+    scale = "of unit mean power"
+    if source.mean_power != 1:
+        scale = "in the file's scale, while qam has h = 1"
     return (
         f"{aligned_text(rows, _COLUMNS)}\n\nMean required Es/N0 over {len(source.names)} channels "
         f"{scale}; gains are over the paper's choice under Scheme 6.\n"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jsonargparse import ArgumentError, ArgumentParser
 
 from maim_torch.runs.config_file import read_config
-from maim_torch.runs.options import Options, choices, item_type
+from maim_torch.runs.options import Options, choices, item_type, settings_of
 from maim_torch.shipped import shipped_folder
 
 _FIRST_GROUPS, _LAST_GROUP = ("link", "channels", "file"), "devices"
@@ -83,7 +83,7 @@ def _parser(command: Command) -> Any:
 def _groups(config: type[Options]) -> dict[str, list[dataclasses.Field[Any]]]:
     groups: dict[str, list[dataclasses.Field[Any]]] = {title: [] for title in _FIRST_GROUPS}
     title = "settings"
-    for field in dataclasses.fields(config):
+    for field in settings_of(config):
         title = field.metadata["group"] or title
         groups.setdefault(title, []).append(field)
     groups[_LAST_GROUP] = groups.pop(_LAST_GROUP, [])
@@ -120,7 +120,7 @@ def _read_preset(command: Command, preset: str) -> dict[str, Any]:
     values.pop("inputs", None)
     if (name := values.pop("command", command.name)) != command.name:
         raise ValueError(f"{path} is a configuration for `maim {name}`")
-    fields = {field.name: field for field in dataclasses.fields(command.config)}
+    fields = {field.name: field for field in settings_of(command.config)}
     for key, value in values.items():
         if key not in fields:
             raise ValueError(

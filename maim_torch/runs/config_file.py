@@ -9,7 +9,7 @@ import yaml
 
 from maim_torch.runs.files import check_version
 from maim_torch.runs.names import parse_scheme
-from maim_torch.runs.options import Default, DefaultFloat, DefaultInt, Options, plain
+from maim_torch.runs.options import Options, plain
 
 FORMAT_VERSION = 1
 _FILE_KEYS = ("channels", "checkpoint")
@@ -101,9 +101,7 @@ def config_text(command: str, config: Options, inputs: Mapping[str, str] | None 
 
     values = _with_files(stored_values(config), absolute)
     if values.get("channels"):  # the file may have its own, and nobody asked for these
-        for name, value in config.values().items():
-            if isinstance(value, Default):
-                del values[name]
+        values = {name: value for name, value in values.items() if name not in config.defaulted}
     header = {"format_version": FORMAT_VERSION, "command": command}
     document = header | values | ({"inputs": dict(inputs)} if inputs else {})
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
@@ -115,8 +113,6 @@ def _storable(value: Any) -> Any:
         return [_storable(item) for item in value]
     if isinstance(value, dict):
         return {plain(key): _storable(item) for key, item in value.items()}
-    if isinstance(value, DefaultInt | DefaultFloat):
-        return value.real
     if isinstance(value, str | int | float | None):
         return value
     if callable(value):

@@ -3,25 +3,13 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
 Rule = Literal["count", "count or zero", "positive", "positive or zero", "share", "snr"]
 _MAX_SNR_DB = 200
-
-
-class Default:
-    """Marks a number that the user did not give, where a file of channels may have its own."""
-
-
-class DefaultInt(int, Default):
-    pass
-
-
-class DefaultFloat(float, Default):
-    pass
 
 
 def option(
@@ -50,8 +38,12 @@ def option(
 class Options:
     """The base of every configuration: it makes the values plain, and checks each field's rule."""
 
+    # The settings that nobody gave, where a file of channels may have its own. It is a field so
+    # that dataclasses.replace keeps it.
+    defaulted: Sequence[str] = field(default=(), repr=False, compare=False)
+
     def __post_init__(self) -> None:
-        for each in fields(self):
+        for each in settings_of(type(self)):
             value, is_list = plain(getattr(self, each.name)), item_type(each.type) is not None
             if is_list and not isinstance(value, list | dict | None):
                 value = [value]
@@ -65,20 +57,33 @@ class Options:
                 for item in value if is_list and value is not None else [value]:
                     _check(each.name, item, rule)
 
+    def set_default(self, name: str, value: object) -> None:
+        """Give the field ``name`` its default ``value`` if it is ``None``, and remember that."""
+        is_default = getattr(self, name) is None or (
+            name in self.defaulted and getattr(self, name) == value
+        )
+        others = [each for each in self.defaulted if each != name]
+        object.__setattr__(self, "defaulted", [*others, name] if is_default else others)
+        if is_default:
+            object.__setattr__(self, name, value)
+
     def given(self, *names: str) -> list[str]:
-        """Those of the fields ``names`` that do not stand at their defaults."""
-
-        def is_given(name: str) -> bool:
-            value, default = getattr(self, name), self.__dataclass_fields__[name].default
-            return not isinstance(value, Default) and (
-                isinstance(default, Default) or value != default
-            )
-
-        return list(filter(is_given, names))
+        """Those of the fields ``names`` that the user has set."""
+        return [
+            name
+            for name in names
+            if name not in self.defaulted
+            and getattr(self, name) != self.__dataclass_fields__[name].default
+        ]
 
     def values(self) -> dict[str, Any]:
-        """Each field's value, by name."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        """Each setting's value, by name."""
+        return {each.name: getattr(self, each.name) for each in settings_of(type(self))}
+
+
+def settings_of(kind: type[Options]) -> list[Field[Any]]:
+    """The fields that are flags and YAML keys."""
+    return [each for each in fields(kind) if each.metadata]
 
 
 def warn_of_no_effect(names: Sequence[str], reason: str) -> None:

@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from maim_torch.runs.options import (
-    DefaultFloat,
-    DefaultInt,
     Options,
     option,
     plain,
@@ -114,10 +112,7 @@ class Ports(Options):
 
         if (frequency := plain(self.frequency)) is not None:
             check_positive("frequency", frequency)
-        if self.wavelength is None:
-            object.__setattr__(self, "wavelength", DefaultFloat(wavelength_at(frequency)))
-        if frequency is not None and isinstance(self.wavelength, DefaultFloat):
-            object.__setattr__(self, "wavelength", float(self.wavelength))
+        self.set_default("wavelength", wavelength_at(frequency))
         if isinstance(self.columns, Mapping):
             object.__setattr__(self, "columns", [f"{k}={v}" for k, v in self.columns.items()])
         super().__post_init__()
@@ -137,7 +132,7 @@ class Ports(Options):
     def grid(self) -> "Region":
         from maim_torch.region import Region
 
-        return Region.grid(self.half_width, float(self.wavelength), self.correlation)
+        return Region.grid(self.half_width, self.wavelength, self.correlation)
 
     def read(self, path: str) -> "ChannelSet":
         """The channels in a file, scaled as ``normalize`` says, apart from all-zero ones."""
@@ -234,10 +229,14 @@ class Channels(Ports):
         None, "A file of your own channels, instead of random ones.", "FILE", group="file"
     )
     num_paths: int = option(
-        DefaultInt(12), "Number of paths of a random channel.", "L", rule="count", group="channels"
+        None,
+        "Number of paths of a random channel. Default: 12.",
+        "L",
+        rule="count",
+        group="channels",
     )
     num_receivers: int = option(
-        DefaultInt(1), "Number of receive antennas of a random channel.", "R", rule="count"
+        None, "Number of receive antennas of a random channel. Default: 1.", "R", rule="count"
     )
     angles: Literal["paper", "jakes", "isotropic"] = option(
         "paper", "The law of a random channel's directions."
@@ -254,6 +253,8 @@ class Channels(Ports):
     seed: int = option(0, "Seed of all random draws.", "INTEGER")
 
     def __post_init__(self) -> None:
+        self.set_default("num_paths", 12)
+        self.set_default("num_receivers", 1)
         super().__post_init__()
         if self.channels is not None and (self.angles != "paper" or self.k_factor):
             raise ValueError("angles and k_factor describe random channels, not those of a file")
@@ -264,7 +265,7 @@ class Channels(Ports):
         if self.line_ports is None:
             return super().grid()
         half_width = self.half_width or papers_half_width(self.wavelength)
-        return Region.line(half_width, self.line_ports, float(self.wavelength))
+        return Region.line(half_width, self.line_ports, self.wavelength)
 
     def values(self) -> dict[str, Any]:
         # Leaving the flag out and naming its default make the same run.

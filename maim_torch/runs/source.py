@@ -78,7 +78,8 @@ class ChannelSource:
         if interpolator.is_rail:
             logging.getLogger("maim_torch").warning(
                 "The ports lie on a rail, and a scan tells nothing of the channel beside it. So "
-                "the position error is simulated along the rail alone."
+                "the position error is simulated along the rail alone. An antenna that also "
+                "misses sideways has a far higher BER."
             )
         return interpolator
 
@@ -107,12 +108,14 @@ class ChannelSource:
         assert self.region is not None
         return MAChannel(self.region).at(paths, positions)
 
-    def off_port(self, block: slice, ports: Tensor, offsets: Tensor) -> Tensor:
+    def off_port(
+        self, block: slice, ports: Tensor, offsets: Tensor, generator: torch.Generator
+    ) -> Tensor:
         """The channels ``[K, S, R]`` at ``offsets`` ``[K, S, 2]`` meters from ``ports`` ``[K, S]``.
 
         They are exact where the paths are known, and interpolated on a scan.
         """
         assert self.region is not None
         if self.is_scan:
-            return self.interpolator.at(self.h(block), ports, offsets)
+            return self.interpolator.at(self.h(block), ports, offsets, generator)
         return self.at(block, self.region.positions[ports] + offsets)

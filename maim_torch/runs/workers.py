@@ -28,11 +28,12 @@ class Reported(ValueError):
 def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
     """Run each task in a process of its own, for as long as the block lasts."""
     try:
-        packed = [_pack(task) for task in tasks]
+        packed = [cloudpickle.dumps(task) for task in tasks]
     except (pickle.PicklingError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"the run cannot be copied to other processes ({error}); use one device, or torchrun"
         ) from None
+    settings = _users_settings() if tasks else {}
     command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
     paths = os.pathsep.join(path or os.getcwd() for path in sys.path)
     with ExitStack() as stack:
@@ -55,7 +56,7 @@ def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
                 suppress(BrokenPipeError),
                 open(worker.stdin.fileno(), "wb", closefd=False) as pipe,
             ):
-                pickle.dump(task, pipe)
+                pickle.dump((task, settings), pipe)
         for worker in workers:
             assert worker.stdout is not None
             if worker.stdout.readline() != _READY:
@@ -66,20 +67,38 @@ def started_workers(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
                 worker.wait(_SECONDS_TO_FINISH)
 
 
-def _pack(task: Callable[[], object]) -> bytes:
-    """``task``, with the user's own modules copied as they stand and not merely named.
+def _users_settings() -> dict[str, list[bytes]]:
+    """The variables of the user's own modules and of their classes, each packed on its own.
 
-    A worker that imported them afresh would lose whatever the script has set in them. Where they
-    hold something that cannot be copied, it has to; a benchmark then compares the outcome.
+    A worker imports those modules afresh, and would lose whatever the script has set in them. What
+    cannot be packed stays as imported; a benchmark compares the outcome between its processes.
     """
-    with ExitStack() as stack, suppress(Exception):  # a user's object can fail in any way
-        registered = cloudpickle.list_registry_pickle_by_value()
-        for name, module in list(sys.modules.items()):
-            if name not in registered and _is_users(name, module):
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(task))
-    return bytes(cloudpickle.dumps(task))
+    settings: dict[str, list[bytes]] = {}
+    for name, module in list(sys.modules.items()):
+        if not _is_users(name, module):
+            continue
+        classes = [each for each in vars(module).values() if _is_class_of(name, each)]
+        settings[name] = []
+        for owner in module, *classes:
+            for key, value in list(vars(owner).items()):
+                # A bare object serves by its identity, and descriptors are methods and the like.
+                is_data = type(value) is not object and not hasattr(type(value), "__get__")
+                if is_data and not key.startswith("__") and not isinstance(value, ModuleType):
+                    with suppress(Exception):  # a user's object can fail in any way
+                        settings[name].append(cloudpickle.dumps((owner, key, value)))
+    return settings
+
+
+def _is_class_of(module_name: str, value: object) -> bool:
+    return isinstance(value, type) and value.__module__ == module_name
+
+
+def _restore(settings: dict[str, list[bytes]]) -> None:
+    """Apply :func:`_users_settings` to the modules that the task has made this process import."""
+    for name in settings.keys() & sys.modules.keys():
+        for packed in settings[name]:
+            with suppress(Exception):  # such as the members of an Enum, which cannot be set
+                setattr(*pickle.loads(packed))
 
 
 def _is_users(name: str, module: object) -> bool:
@@ -98,7 +117,9 @@ def serve() -> None:
     """A worker's whole life."""
     with open(os.dup(1), "wb") as parent:
         os.dup2(2, 1)  # whatever the task prints is a remark, not a result
-        task = pickle.loads(pickle.load(sys.stdin.buffer))
+        packed, settings = pickle.load(sys.stdin.buffer)
+        task = pickle.loads(packed)
+        _restore(settings)
         threading.Thread(target=_end_with_parent, daemon=True).start()
         parent.write(_READY)
     with suppress(Reported):

@@ -1,7 +1,7 @@
 """What a file of channels means for a run: its scale, its sweeps and the settings it overrides."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ import yaml
 from scipy import stats
 
 import maim_torch as mt
+from maim_torch.averaged import averaged_snr_db
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 from maim_torch.benchmark.statistics import neighbors_look_alike
 from tests.helpers import C128, SMALL, TINY_BENCHMARK, TINY_TRAINING, draw, flags, read_csv
@@ -105,6 +106,12 @@ def test_options_of_a_file_are_named_without_one(maim, tmp_path, command, given)
     assert f"{flags(given)[0]} has no effect" in remarks
 
 
+def test_a_configuration_holds_plain_values_and_remembers_its_defaults():
+    config = BenchmarkConfig(**yaml.safe_load(yaml.safe_dump(asdict(BenchmarkConfig()))))
+    assert (config.wavelength, config.num_paths, config.num_receivers) == (0.3, 12, 1)
+    assert replace(config, num_paths=3).given("wavelength", "num_paths") == ["num_paths"]
+
+
 def sweeps(rooms, count=8):
     """``[rooms, count, Q]``, where the paths turn a little from one frequency to the next."""
     paths, turns = mt.sample_paths((rooms, 1), dtype=C128), torch.rand(rooms, 1, 12, 1) / 4
@@ -126,10 +133,17 @@ def test_whole_sweeps_are_the_sample_of_an_interval(tmp_path, as_table):
     gains = np.reshape([row["gain_db"] for row in swept.channels], (4, 8)).mean(1)
     interval = stats.t.interval(0.95, 3, gains.mean(), stats.sem(gains))
     assert (swept.summary[0]["gain_low"], swept.summary[0]["gain_high"]) == pytest.approx(interval)
-    for table, name in ("points", "ber"), ("summary", "averaged"), ("rates", "rate"):
+    assert swept.summary[0]["averaged_low"] is None
+    for table, name in ("points", "ber"), ("rates", "rate"):
         wide, narrow = (getattr(each, table)[0] for each in (swept, flat))
         widths = [row[f"{name}_high"] - row[f"{name}_low"] for row in (wide, narrow)]
-        assert widths[0] > 1.05 * widths[1]
+        assert widths[0] > 1.2 * widths[1]
+
+
+def test_repeating_a_channel_within_its_sweep_narrows_no_averaged_interval():
+    channels, symbols = draw(12)[:, ::40], mt.qam(4)
+    repeated = channels.repeat_interleave(3, 0), symbols, 50, np.repeat(range(12), 3)
+    assert averaged_snr_db(*repeated) == pytest.approx(averaged_snr_db(channels, symbols, 50))
 
 
 def test_one_sweep_gives_no_interval_over_rooms_and_says_so(tmp_path, caplog):
@@ -144,4 +158,6 @@ def test_a_sweep_without_its_frequencies_is_noticed(tmp_path, caplog):
     run_benchmark(BenchmarkConfig(**ON_FILE, channels=tmp_path / "h.npy"))
     assert "look alike" in caplog.text
     independent = [rayleigh(count, ports, 1) for count in (8, 30, 200) for ports in (1, 2, 16)]
-    assert not any(map(neighbors_look_alike, [*independent, draw(20).numpy()]))
+    independent += [draw(20).numpy(), draw(50, mt.Region.line(0.005, 4)).numpy()]
+    assert not any(map(neighbors_look_alike, independent))
+    assert neighbors_look_alike(sweeps(1).reshape(8, -1, 1))

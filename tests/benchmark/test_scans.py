@@ -11,7 +11,7 @@ import torch
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
 from maim_torch.interpolation import Interpolator
-from tests.helpers import C128, ROOT, flags, read_csv, snapshot
+from tests.helpers import C128, ROOT, TINY_BENCHMARK, flags, read_csv, snapshot
 
 STORED = ROOT / "tests/stored/v2"
 WAVELENGTH, QPSK = 0.05, mt.qam(4, dtype=C128)
@@ -58,9 +58,14 @@ def ber_on_the_paths(paths, anchors, along, sigma, uses=12_000):
         (grid(30, 30, 1 / 10), 1 / 50, ["scheme6"]),
         (grid(12, 12, 1 / 4), 1 / 8, ["scheme6"]),
         (grid(80, 8, 1 / 40, 1 / 3), 1 / 50, ["scheme6"]),
+        (
+            torch.cat([grid(20, 20, 1 / 5), grid(4, 1, 0.9) + 0.3]),
+            1 / 50,
+            ["scheme6+refine/robust"],
+        ),
         (turned(grid(60, 1, 1 / 3)), 1 / 50, ["scheme6", "scheme6+refine/robust"]),
     ],
-    ids=["third", "tenth", "large error", "dense rows", "slanted rail"],
+    ids=["third", "tenth", "large error", "dense rows", "isolated ports", "slanted rail"],
 )
 def test_the_ber_on_a_scan_is_that_on_its_paths(tmp_path, positions, sigma, schemes):
     paths, sigma = scan(tmp_path / "h.npz", positions, 8), sigma * WAVELENGTH
@@ -139,6 +144,16 @@ def test_an_unfinished_earlier_run_mixes_no_results(maim, earlier, tmp_path):
     for name in "counts.csv", "channels.csv", "rates.csv":
         assert read_csv(earlier / name) == read_csv(tmp_path / "fresh" / name)
     assert read_csv(earlier / "counts.csv") != read_csv(STORED / "benchmark_scan/counts.csv")
+
+
+def test_an_earlier_design_is_kept_only_if_it_is_whole(tmp_path):
+    config = BenchmarkConfig(**TINY_BENCHMARK | {"num_channels": 16})
+    fresh, journal = run_benchmark(config, tmp_path), tmp_path / "progress.jsonl"
+    header, *lines = journal.read_text().replace(" revision 2", "").splitlines(keepends=True)
+    marked = [line.replace('"min_distance": [', '"min_distance": [-') for line in lines[:4]]
+    for count, is_kept in (3, False), (4, True):
+        journal.write_text(header + "".join(marked[:count]))
+        assert (run_benchmark(config, tmp_path).channels != fresh.channels) == is_kept
 
 
 def test_a_finished_earlier_run_stays_and_is_called_suspect(maim, earlier):

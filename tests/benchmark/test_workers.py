@@ -21,17 +21,25 @@ SCALE = 1.0
 
 
 class Selector:
+    step = 1
+
     def __call__(self, h):
-        return h.norm(dim=-1).argsort()[:, my_settings.FIRST : my_settings.FIRST + 4]
+        with LOCK:
+            return globals()["ranked"](h)[:, my_settings.FIRST :: self.step][:, :4]
+
+
+def ranked(h):
+    return h.norm(dim=-1).argsort()
 
 
 def detect(y, channels, no):
     return mt.MLDetector(mt.qam(4))(y, SCALE * channels, no)
 
 
-def locked(h):
-    with LOCK:
-        return Selector()(h)
+def late(y, channels, no):
+    import my_clip
+
+    return detect(y, channels, no).clamp(-my_clip.LIMIT, my_clip.LIMIT)
 """
 
 
@@ -39,13 +47,15 @@ def locked(h):
 def mine(tmp_path, monkeypatch):
     (tmp_path / "my_code.py").write_text(MODULE)
     (tmp_path / "my_settings.py").write_text("FIRST = 0\n")
+    (tmp_path / "my_clip.py").write_text("LIMIT = 20\n")
     monkeypatch.syspath_prepend(tmp_path)
     yield importlib.import_module("my_code")
-    del sys.modules["my_code"], sys.modules["my_settings"]
+    for name in "my_code", "my_settings", "my_clip":
+        sys.modules.pop(name, None)
 
 
 def test_workers_get_what_the_script_set(mine):
-    mine.my_settings.FIRST, mine.SCALE = 20, 0.7
+    mine.my_settings.FIRST, mine.Selector.step, mine.SCALE = 10, 3, 0.7
     config = replace(CONFIG, schemes=[{"selector": "scheme6", "detector": "my_code:detect"}])
     one, two = (
         run_benchmark(replace(config, devices=n), selectors={"mine": mine.Selector()})
@@ -54,11 +64,11 @@ def test_workers_get_what_the_script_set(mine):
     assert (two.channels, two.counts) == (one.channels, one.counts)
 
 
-def test_code_that_cannot_be_copied_is_compared(mine, tmp_path):
-    run = replace(CONFIG, devices=2), tmp_path / "run", {"mine": mine.locked}
-    mine.my_settings.FIRST = 20
-    with pytest.raises(ValueError, match="the processes differ in their scheme mine"):
-        run_benchmark(*run)
+def test_a_setting_that_a_worker_misses_is_refused(mine, tmp_path):
+    """It changes no decision, but would change the rates."""
+    clip = importlib.import_module("my_clip")
+    config = replace(CONFIG, schemes=[{"selector": "scheme6", "detector": mine.late}], devices=2)
+    clip.LIMIT = 0.01
+    with pytest.raises(ValueError, match="the processes differ in their detector scheme6/late"):
+        run_benchmark(config, tmp_path / "run")
     assert not (tmp_path / "run").exists()
-    mine.my_settings.FIRST = 0
-    assert run_benchmark(*run).counts == run_benchmark(CONFIG, None, run[2]).counts

@@ -23,6 +23,10 @@ _TRIAL_NOISE = 0.1  # enough for doubtful decisions, which tell detectors apart
 
 
 class Detect(Stage[Anchors], ABC):
+    """``trial_llrs`` sums up a user's LLRs in :meth:`fingerprint`, to compare between processes."""
+
+    trial_llrs = ""
+
     @abstractmethod
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
         """The joint labels ``[K, S]`` for ``y`` ``[K, S, R]``; ``key`` names any random draws."""
@@ -96,12 +100,14 @@ class Users(Detect):
         )
         trial = y.to(example.channels), example.channels, self.trial_no, "trial"
         try:
-            decided = self(*trial)
+            llrs, _ = self.soft(*trial)
         except RuntimeError:  # most networks have single-precision weights
             self.precision = torch.complex64
-            decided = self(*trial)
+            llrs, _ = self.soft(*trial)
             logging.getLogger("maim_torch").info("The detector of %s gets complex64.", self.name)
-        module = users.owner(self.detector)
+        sizes = llrs.flatten(0, 1).abs()
+        self.trial_llrs = " ".join(f"{x:.3e}" for x in [*sizes.mean(0), *sizes.amax(0)])
+        decided, module = bits_to_labels(llrs > 0), users.owner(self.detector)
         state = {} if module is None else module.state_dict()
         weights = weights_fingerprint({k: v for k, v in state.items() if isinstance(v, Tensor)})
         return fingerprint(f"{decided.tolist()}{weights}{self.code}".encode())

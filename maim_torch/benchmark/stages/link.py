@@ -58,7 +58,9 @@ class LandingError(Impairment):
         if positions is not None:
             return self.source.at(uses.block, at_ports(positions, uses.sent_from) + offsets)
         assert ports is not None
-        return self.source.off_port(uses.block, ports.gather(1, uses.sent_from), offsets)
+        return self.source.off_port(
+            uses.block, ports.gather(1, uses.sent_from), offsets, uses.generator
+        )
 
 
 class Pilots(Impairment):
