@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from maim_torch.runs.options import Options, option
+from maim_torch.options import Options, option
 from maim_torch.runs.setting import Devices, Setting
 
 DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]

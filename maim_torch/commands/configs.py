@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from maim_torch.runs.options import option
+from maim_torch.options import option
 from maim_torch.runs.setting import Channels, Ports, Signal
 
 

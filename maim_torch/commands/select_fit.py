@@ -14,7 +14,7 @@ from maim_torch.fitting import fit_paths
 from maim_torch.fitting.check import fit_errors, is_aliased, is_dense, order_follows_positions
 from maim_torch.fitting.pursuit import MAX_PATHS
 from maim_torch.io import ChannelSet
-from maim_torch.io.limits import check_unpacked, unpacked_bytes
+from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.per_channel import divided
 from maim_torch.region import Region, port_spacing
 from maim_torch.runs.tables import aligned_text

@@ -1,127 +1,347 @@
-"""What the name of a table's column, or of a variable, means."""
+"""A table's columns as labels, as numbers in SI units, and as the channel's complex values."""
 
-import math
 import re
-import unicodedata
+import shlex
+from contextlib import suppress
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
-NO_PHASE = "magnitudes only, without phase, give no anchors"
+import numpy as np
 
-_NAMES = {
-    "re": "re real realpart hre hreal hr reh realh gainre gainreal inphase",
-    "im": "im imag imaginary imagpart imaginarypart him himag hi imh imagh gainim gainimag "
-    "quadrature",
-    "i": "i",
-    "q": "q",
-    "gain": "h gain pathgain complex complexgain coefficient s21 power",
-    "magnitude": "magnitude mag amplitude amp abs absh habs hmag",
-    "phase": "phase arg hphase phaseh angleh argh",
-    "angle": "angle ang",  # the phase, unless it is a turntable's
-    "theta": "theta θ zenith zod",
-    "phi": "phi φ azimuth aod",
-    "other_angle": "elevation eod aoa zoa",
-    "x": "x xpos posx xposition positionx xcoord xcoordinate",
-    "y": "y ypos posy yposition positiony ycoord ycoordinate",
-    "z": "z zpos posz zposition positionz",
-    "channel": "channel channelid channelname channelindex ch link realization",
-    "rx": "rx rxid rxindex rxantenna receiver receiveantenna",
-    "port": "port portid portindex",
-    "frequency": "f freq freqs frequency frequencies fvec freqvec faxis freqaxis freqlist fc "
-    "carrierfrequency",
-    "file": "file files filename filepath path touchstone touchstonefile s2p s2pfile",
-}
-_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
-# What the titles with a second meaning stand for where they do hold the channel.
-ALIASES = {"angle": "phase", "i": "re", "q": "im"}
+from maim_torch.io.channel_set import log, proportional, same_layout
+from maim_torch.io.options import (
+    ALIASES,
+    ANGLE_UNITS,
+    FREQUENCY_UNITS,
+    LENGTH_UNITS,
+    NO_PHASE,
+    Hints,
+)
+from maim_torch.io.text import Table, decimal_mark, parse_number
 
-# The wavelength is filled in by the reader. NFKC has turned the micro sign into μ.
-LENGTH_UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "ft": 0.3048}
-ANGLE_UNITS = {"rad": 1.0, "deg": math.pi / 180}
-FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
-_SPELLINGS = {
-    "m": "m meter meters metre metres",
-    "cm": "cm centimeter centimeters centimetre centimetres",
-    "mm": "mm millimeter millimeters millimetre millimetres",
-    "um": "um μm micron microns",
-    "in": "in inch inches",
-    "ft": "ft feet",
-    "lambda": "lambda λ wavelength wavelengths",
-    "rad": "rad rads radian radians",
-    "deg": "deg degs degree degrees °",
-    "db": "db dbm dbw",
-    "linear": "linear lin",
-} | {unit: unit for unit in FREQUENCY_UNITS}
-UNITS = {name: unit for unit, names in _SPELLINGS.items() for name in names.split()}
-_BRACKETED = re.compile(r"(.+?)[(\[](.*)[)\]]\s*")
+VALUE_ROLES = ("re", "im", "gain", "magnitude", "phase", "angle", "i", "q")
+_SCALES = {
+    "x": LENGTH_UNITS,
+    "y": LENGTH_UNITS,
+    "z": LENGTH_UNITS,
+    "frequency": FREQUENCY_UNITS,
+} | (dict.fromkeys(("theta", "phi"), ANGLE_UNITS))
+_WORD = re.compile(r"[^\W\d]{2}")
+_SAVED_AS_COMPLEX = re.compile(r"\((\S+)[-+]0\.0*e\+00j\)")  # by numpy.savetxt, beside a complex h
+_FORMS = (
+    ("re", "im"),
+    ("gain",),
+    ("gain", "phase"),
+    ("magnitude", "phase"),
+    ("i", "q"),
+    ("gain", "angle"),
+    ("magnitude", "angle"),
+)
+_MOST_FORMS = 16
+_IMAGINARY = re.compile(r"(?<![a-z])[ij](?![a-z])|(nan|inf)[ij]", re.IGNORECASE)
+_PHASE_LIKE = re.compile(r"phas|(?<![a-z])ph[as]?(?![a-z])", re.IGNORECASE)
 
 
-class Column(NamedTuple):
+class Field(NamedTuple):
+    """A column that has a role."""
+
+    place: int
+    title: str
     role: str
-    unit: str | None  # as in UNITS, or as typed where it is unknown
+    unit: str | None
 
 
-def parse_column(title: str) -> Column | None:
-    """The role and unit in a column's title; ``None`` for a column that is not used.
+Form = tuple[Field, ...]  # the columns that together give a complex value
 
-    Example:
-        >>> parse_column("X (mm)"), parse_column("phase_deg").unit, parse_column("notes")
-        (Column(role='x', unit='mm'), 'deg', None)
-        >>> parse_column("S21deg"), parse_column("dB(S21)")
-        (Column(role='phase', unit='deg'), Column(role='gain', unit='db'))
+
+class Fields:
+    """The rows of a table, read by the role of each column."""
+
+    def __init__(self, table: Table, hints: Hints) -> None:
+        self.table, self.hints = table, hints
+        self._by_role: dict[str, list[Field]] = {}
+        for place, (title, column) in enumerate(zip(table.header, table.columns, strict=True)):
+            if column:
+                self._by_role.setdefault(column.role, []).append(Field(place, title, *column))
+        self._taken: dict[int, Field] = {}
+        self._numbers: dict[int, np.ndarray] = {}
+        kept = self._data_rows()
+        self.rows, self.lines = [table.rows[n] for n in kept], [table.lines[n] for n in kept]
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._by_role
+
+    def all(self, role: str) -> list[Field]:
+        return self._by_role.get(role, [])
+
+    def one(self, role: str) -> Field:
+        """The column that plays ``role``. Several must give one quantity in different units."""
+        found = self._by_role[role]
+        best = max(found, key=lambda field: field.unit is not None)
+        for other in found:
+            if other != best and not self._same_quantity(best, other):
+                first, second = sorted([best, other])
+                raise self.header_error(
+                    f"the columns {first.title!r} and {second.title!r} both give {role}; choose "
+                    f"one, as in --columns {flag(best)}"
+                )
+        return best
+
+    def take(self, *fields: Field) -> None:
+        """Note that ``fields`` are used, for the remark."""
+        self._taken |= {field.place: field for field in fields}
+
+    def header_error(self, problem: str) -> ValueError:
+        return ValueError(f"line {self.table.header_line}: {problem}")
+
+    def remark(self) -> None:
+        roles = [
+            f"{field.title!r} as {_role(field)}" + f" in {field.unit}" * bool(field.unit)
+            for field in sorted(self._taken.values())
+        ]
+        log.info("Taking the columns %s.", ", ".join(roles))
+        unused = [t for place, t in enumerate(self.table.header) if t and place not in self._taken]
+        if unused:
+            log.info("Ignoring the columns %s.", ", ".join(map(repr, unused)))
+
+    def texts(self, field: Field) -> list[str]:
+        return [row[field.place] for row in self.rows]
+
+    def labels(self, role: str) -> list[str]:
+        """Each row's channel, rx or port; all ``"0"`` if the table has no such column."""
+        if role not in self or not any(texts := self.texts(field := self.one(role))):
+            return ["0"] * len(self.rows)
+        if not all(texts):
+            raise ValueError(f"line {self.lines[texts.index('')]}: {field.title!r} is empty")
+        self.take(field)
+        plain = {text: _plain_label(text) for text in set(texts)}
+        return [plain[text] for text in texts]
+
+    def numbers(self, field: Field, allow_complex: bool = False) -> np.ndarray:
+        if field.place not in self._numbers:
+            values, decimal = [], self._decimal
+            for line, text in zip(self.lines, self.texts(field), strict=True):
+                try:
+                    values.append(parse_number(text, decimal))
+                except ValueError as error:
+                    raise ValueError(f"line {line}, column {field.title!r}: {error}") from None
+            self._numbers[field.place] = np.array(values)
+        numbers = self._numbers[field.place]
+        if allow_complex:
+            return numbers
+        if (is_complex := np.abs(numbers.imag) > 0).any():
+            row = is_complex.argmax()
+            raise ValueError(
+                f"line {self.lines[row]}, column {field.title!r}: "
+                f"{self.rows[row][field.place]!r} is not a real number"
+            )
+        return numbers.real
+
+    def lengths(self, role: str, wavelength: float) -> np.ndarray:
+        units, field = LENGTH_UNITS | {"lambda": wavelength}, self.one(role)
+        if (unit := field.unit or "m") not in units:
+            raise self.header_error(
+                f"{field.title!r} needs a unit among {', '.join(units)}; state it, as in "
+                f"--columns {flag(field, 'mm')}"
+            )
+        self.take(field._replace(unit=unit))
+        return self.finite(self.numbers(field) * units[unit])
+
+    def angles(self, field: Field) -> np.ndarray:
+        unit = field.unit or self.hints.angle_unit
+        if unit not in ANGLE_UNITS:
+            advice = f"--columns {flag(field, 'deg')}" if field.unit else "--angle-unit deg or rad"
+            raise self.header_error(f"{field.title!r} has no unit of angle; pass {advice}")
+        return self.finite(self.numbers(field) * ANGLE_UNITS[unit])
+
+    def finite(self, values: np.ndarray) -> np.ndarray:
+        if np.isinf(values).any():
+            raise ValueError(f"line {self.lines[np.isinf(values).argmax()]} has an infinite value")
+        return values
+
+    @cached_property
+    def _decimal(self) -> str:
+        places = [each.place for role in (*VALUE_ROLES, *_SCALES) for each in self.all(role)]
+        return self.hints.decimal or decimal_mark(
+            (line, row[place])
+            for line, row in zip(self.lines, self.rows, strict=True)
+            for place in places
+            if not _WORD.search(row[place])
+        )
+
+    def _same_quantity(self, first: Field, second: Field) -> bool:
+        if first.role not in _SCALES or first.unit == second.unit:
+            return self.texts(first) == self.texts(second)
+        a, b, scales = self.numbers(first), self.numbers(second), _SCALES[first.role]
+        if first.unit not in scales or second.unit not in scales:  # such as a count of steps
+            return same_layout(a, b)
+        a, b = a * scales[first.unit], b * scales[second.unit]
+        return same_layout(a, b) and bool(np.isclose(np.nanstd(a), np.nanstd(b), 0.05, 1e-12))
+
+    def _data_rows(self) -> list[int]:
+        """The rows that count. Bare separators can be a port only in a table of values alone."""
+        rows, columns = self.table.rows, self.table.columns
+        filled = [index for index, row in enumerate(rows) if any(row)]
+        values_alone = len(columns) <= 2 and all(
+            each and each.role in (*VALUE_ROLES, "file") for each in columns
+        )
+        if len(filled) == len(rows) or not values_alone:
+            return filled
+        if self.hints.empty_rows is None:
+            line = self.table.lines[next(n for n, row in enumerate(rows) if not any(row))]
+            raise ValueError(
+                f"line {line} is either an empty row or a port that was not measured, which "
+                "changes the later ports' numbers; pass --empty-rows skip or ports"
+            )
+        return filled if self.hints.empty_rows == "skip" else list(range(len(rows)))
+
+
+def flag(field: Field, unit: str = "") -> str:
+    """The item of ``--columns`` that gives ``field`` its role, as a shell takes it."""
+    return shlex.quote(f"{_role(field)}{f'_{unit}' * bool(unit)}={field.title}")
+
+
+def _role(field: Field) -> str:
+    return ALIASES.get(field.role, field.role)
+
+
+def _plain_label(text: str) -> str:
+    """Spreadsheets, pandas and NumPy turn the label 1 into 1.0."""
+    if saved := _SAVED_AS_COMPLEX.fullmatch(text):
+        text = str(parse_number(saved[1]))
+    return text.removesuffix(".0") if text.removesuffix(".0").isdecimal() else text
+
+
+def value_forms(fields: Fields) -> list[Form]:
+    """Each way in which the table may give the values, in order of preference."""
+    chosen = {role for role in VALUE_ROLES if role in fields.hints.chosen and role in fields}
+    has_phase = "phase" in fields or "angle" in fields
+    forms: list[Form] = []
+    for roles in (roles for roles in _FORMS if chosen <= set(roles)):
+        for form in product(*(fields.all(role)[:_MOST_FORMS] for role in roles)):
+            if roles[0] != "gain" or _is_complex(fields, form[0], has_phase) == (len(form) == 1):
+                forms.append(form)
+    return [form for form in forms if not _doubt(fields, form)] or forms
+
+
+def read_values(fields: Fields) -> np.ndarray:
+    """Each row's complex value; NaN where it was not measured."""
+    forms = value_forms(fields)
+    if not forms:
+        raise fields.header_error(_what_is_missing(fields))
+    form, *rivals = forms
+    if doubt := _doubt(fields, form, alone=True):
+        raise fields.header_error(f"{doubt}; name the channel's columns, as in {_flags(form)}")
+    values = _evaluate(fields, form)
+    for rival in rivals[:_MOST_FORMS]:
+        other = None
+        with suppress(ValueError):  # what cannot be read is no rival
+            other = _evaluate(fields, rival)
+        if other is not None and not _agree(form, values, rival, other):
+            differing = [(a, b) for a, b in zip(form, rival, strict=False) if a != b]
+            first, second = differing[0]
+            both = (
+                f"the columns {first.title!r} and {second.title!r} both give {first.role}"
+                if len(differing) == 1 and first.role == second.role
+                else f"{_titles(form)} give other values than {_titles(rival)}"
+            )
+            raise fields.header_error(f"{both}; pass {_flags(form)}, or {_flags(rival)}")
+    fields.take(*form)
+    return values
+
+
+def _is_complex(fields: Fields, field: Field, has_phase: bool) -> bool:
+    """Whether a gain needs no phase. NumPy writes real columns as complex beside a complex one."""
+    if not any(map(_IMAGINARY.search, fields.texts(field))):
+        return False
+    try:
+        numbers = fields.numbers(field, allow_complex=True)
+    except ValueError:
+        return True  # so that reading it names the cell
+    return bool((np.abs(numbers.imag) > 0).any()) or not (has_phase or field.unit == "db")
+
+
+def _doubt(fields: Fields, form: Form, alone: bool = False) -> str | None:
+    """Why ``form`` may be something else: counters, or the angle of a turntable.
+
+    An angle yields to any other form, but ``alone`` only to a title that speaks of a phase.
     """
-    text = unicodedata.normalize("NFKC", title).lower().replace("|h|", "abs")
-    text = text.replace("s(2,1)", "s21").replace("|s21|", "abs")
-    text = re.sub(r"log ?mag\w*(\W*db\W*)?", "mag db", text)
-    # An analyzer's title names the trace, and which part of it the column holds.
-    if "s21" in text and (part := _parse(re.sub(r"[(\[]s21[)\]]|s21|trc\d+", " ", text))):
-        column: Column | None = part._replace(role="phase") if part.role == "angle" else part
-    else:
-        column = _parse(re.sub(r"^db\W*s21\W*$", "s21 db", text))
-    if column and column.role == "gain" and column.unit in ANGLE_UNITS:
-        return Column("phase", column.unit)
-    return column
-
-
-def stated_unit(title: str) -> str | None:
-    """The unit that ends any title: a known one, or whatever stands in brackets.
-
-    Example:
-        >>> [stated_unit(title) for title in ("stage1_mm", "Trc1dB", "stage (steps)", "stage")]
-        ['mm', 'db', 'steps', None]
-    """
-    if (column := parse_column(title)) and column.unit:
-        return column.unit
-    text = unicodedata.normalize("NFKC", title)
-    words = _words(
-        re.sub(r"(?<=[a-z\d])(dB|[kMGT]Hz)$|(?<=\d)(?=[^\W\d]{2})", r" \1", text).lower()
-    )
-    if len(words) > 1 and words[-1] in UNITS:
-        return UNITS[words[-1]]
-    bracketed = _BRACKETED.fullmatch(text)
-    return (bracketed[2].strip() or None) if bracketed else None
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+|°", text)
-
-
-def _parse(text: str) -> Column | None:
-    words = _words(text)
-    whole = "".join(words)
-    if whole in _ROLES:
-        return Column(_ROLES[whole], None)
-    for spelling in sorted(UNITS, key=len, reverse=True):
-        stem = whole.removesuffix(spelling)
-        if words[-2:] == ["in", spelling]:
-            stem = stem.removesuffix("in")
-        # A short unit must stand apart: "xmin" and "him" hold none.
-        if (
-            stem != whole
-            and stem in _ROLES
-            and (words[-1] == spelling or len(spelling) > 2 or spelling in ("db", "hz"))
-        ):
-            return Column(_ROLES[stem], UNITS[spelling])
-    if bracketed := _BRACKETED.fullmatch(text):
-        named = _parse(bracketed[1])
-        return named and Column(named.role, named.unit or bracketed[2].strip() or None)
+    if form[0].role == "i" and any(_counts(fields.texts(field)) for field in form):
+        return f"{_titles(form)} look like counters"
+    if form[-1].role == "angle":
+        titles = zip(fields.table.header, fields.table.columns, strict=True)
+        phases = [t for t, column in titles if not column and _PHASE_LIKE.search(t)]
+        if phases or not alone:
+            return f"the phase may be {form[-1].title!r} or {''.join(phases[:1])!r}"
     return None
+
+
+def _counts(texts: list[str]) -> bool:
+    """Whether a column holds just 0, 1, 2, … or 1, 2, 3, …, as an index does."""
+    labels = {text.removesuffix(".0") for text in texts}
+    return len(labels) > 2 and any(
+        labels == set(map(str, range(first, first + len(labels)))) for first in (0, 1)
+    )
+
+
+def _evaluate(fields: Fields, form: Form) -> np.ndarray:
+    first = form[0]
+    if len(form) == 1:
+        if first.unit == "db":
+            raise fields.header_error(f"{first.title!r} is complex, so it cannot be in dB")
+        return fields.finite(fields.numbers(first, allow_complex=True)).astype(complex)
+    if first.role in ("re", "i"):
+        units = {field.unit for field in form}
+        if "re" in fields.hints.chosen:  # what ends a title of any kind need not be a unit
+            units &= {"db"}
+        if "db" in units or len(units) > 1:
+            raise fields.header_error("real and imaginary parts must be linear, in one unit")
+        real, imag = (fields.finite(fields.numbers(field)) for field in form)
+        return np.asarray(real + 1j * imag)
+    gains = fields.numbers(first)
+    unit = first.unit or fields.hints.gain_unit
+    unit = unit or ("linear" if first.role == "magnitude" and not (gains < 0).any() else None)
+    is_power = first.role == "gain" and "power" in first.title.lower()
+    if unit not in ("db", "linear") or (is_power and unit != "db"):
+        as_db = flag(first._replace(role="gain"), "db")
+        as_linear = flag(first._replace(role="magnitude"), "linear")
+        advice = (
+            f"--columns {as_db} or {as_linear}"
+            if first.unit or is_power
+            else "--gain-unit db or linear"
+        )
+        raise fields.header_error(
+            f"{first.title!r} may be in dB or a linear amplitude; pass {advice}"
+            + ". A linear power is not read" * is_power
+        )
+    with np.errstate(over="ignore"):
+        amplitudes = fields.finite(10 ** (gains / 20) if unit == "db" else gains)
+    return np.asarray(amplitudes * np.exp(1j * fields.angles(form[1])))
+
+
+def _agree(form: Form, values: np.ndarray, rival: Form, other: np.ndarray) -> bool:
+    """Whether two forms give one channel. Different kinds may differ by a calibration factor."""
+    if [field.role for field in form] == [field.role for field in rival]:
+        both = ~np.isnan(values + other)
+        return bool(np.linalg.norm((values - other)[both]) <= 0.1 * np.linalg.norm(values[both]))
+    return proportional(values, other)
+
+
+def _what_is_missing(fields: Fields) -> str:
+    if sizes := fields.all("gain") + fields.all("magnitude"):
+        fields.numbers(sizes[0])  # a cell that is no number is the likelier cause
+        if not ("re" in fields.hints.chosen or "im" in fields.hints.chosen):
+            return (
+                f"{sizes[0].title!r} holds real numbers, and {NO_PHASE}; add a phase_deg or "
+                "phase_rad column, or name one with --columns phase_deg=TITLE"
+            )
+    return "the value needs both a re and an im column; name them with --columns re=TITLE im=TITLE"
+
+
+def _titles(form: Form) -> str:
+    return " and ".join(repr(field.title) for field in form)
+
+
+def _flags(form: Form) -> str:
+    return f"--columns {' '.join(map(flag, form))}"

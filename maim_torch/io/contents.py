@@ -1,17 +1,67 @@
-"""What a file of arrays holds, described in one way for NumPy, MATLAB and HDF5."""
+"""What a file of arrays holds, unpacked within limits and described in one way for all formats.
 
+This module loads without PyTorch, since the child process for MATLAB and HDF5 files imports it.
+"""
+
+import importlib
+import io
+import json
+import math
+import os
 import re
-from collections.abc import Mapping, Sequence
+import subprocess
+import sys
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
-from maim_torch.io.columns import parse_column
-from maim_torch.io.limits import MAX_UNPACKED_BYTES, check_unpacked
+from maim_torch.io.options import parse_column
 
+MAX_UNPACKED_BYTES = 2 * 2**30
+MAX_TABLE_BYTES = 256 * 2**20
+MAX_VARIABLES = 1_000_000
 INDEX = re.compile(r"[({](\d+)[)}]")  # of an element of a MATLAB struct array or cell array
 _POSITIONS = re.compile(r"(positions?|pos|coords|coordinates|xyz?)(_[a-z]+)?", re.IGNORECASE)
 _PARTS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
+PICKLED = "holds pickled Python objects, which are never loaded; save a numeric array"
+_LIBRARIES = {"matlab": "SciPy", "hdf5": "h5py"}
+_STARTED = b"started\n"
+_KILLED = -9
+
+
+class Refusal(ValueError):
+    """A file is not read, though nothing says that it is damaged."""
+
+
+def unpacked_bytes(shape: tuple[int, ...], dtype: np.dtype | None = None) -> int:
+    """Counted as complex128, which is what the values become."""
+    return math.prod(abs(int(size)) for size in shape) * _item_bytes(dtype)
+
+
+def _item_bytes(dtype: np.dtype | None) -> int:
+    return 16 if dtype is None else max(16 * math.prod(dtype.shape), dtype.itemsize)
+
+
+def check_unpacked(what: str, size: int, advice: str = "") -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise Refusal(
+            f"{what} would take {size / 2**30:,.1f} GiB once unpacked, above the limit of "
+            f"{MAX_UNPACKED_BYTES // 2**30} GiB{advice}"
+        )
+
+
+def check_text(size: int) -> None:
+    if size > MAX_TABLE_BYTES:
+        raise Refusal(
+            f"it is above the limit of {MAX_TABLE_BYTES >> 20} MiB for text; "
+            "save it as .npz or .mat"
+        )
 
 
 @dataclass
@@ -84,3 +134,109 @@ def _overlap(path: str, name: str) -> bool:
     """Whether one of two paths lies within the other, or ``name`` ends ``path``."""
     own, other = _steps(path), _steps(name)
     return own[-len(other) :] == other or all(a == b for a, b in zip(own, other, strict=False))
+
+
+@contextmanager
+def _naming_damage() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise ValueError("there is not enough memory to unpack it") from None
+    except RuntimeError as error:  # a password, or a method of compression that zipfile lacks
+        raise ValueError(f"it cannot be unpacked ({error})") from None
+    except Exception as error:  # zipfile, zlib and the header's parser each fail in their own way
+        raise ValueError(f"it is damaged or truncated ({error})") from error
+
+
+def _npy_header(file: IO[bytes]) -> tuple[int, bool]:
+    """The array's unpacked size, and whether it is pickled."""
+    is_first_version = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return unpacked_bytes(shape, dtype), dtype.hasobject
+
+
+def read_npy(path: Path, wanted: Sequence[str]) -> Contents:
+    with _naming_damage(), path.open("rb") as file:
+        size, pickled = _npy_header(file)
+    if pickled:
+        raise ValueError(f"it {PICKLED}")
+    check_unpacked("the array", size)
+    with _naming_damage():
+        array = np.load(path, allow_pickle=False)
+    contents = Contents()
+    contents.add("" if array.dtype.names else wanted[0], array)
+    return contents
+
+
+def read_npz(path: Path, wanted: Sequence[str]) -> Contents:
+    with _naming_damage(), zipfile.ZipFile(path) as archive:
+        members = archive.namelist()
+        headers = {
+            name.removesuffix(".npy"): _npy_header(archive.open(name))
+            for name in members
+            if name.endswith(".npy")
+        }
+    if {"[Content_Types].xml", "content.xml"} & set(members):
+        raise ValueError("it is a spreadsheet workbook; save it as CSV")
+    if not headers:
+        is_pickle = any(name.endswith(".pkl") for name in members)  # as torch.save writes
+        raise ValueError(f"it {PICKLED}" if is_pickle else "it is an archive without NumPy arrays")
+    sizes = {name: size for name, (size, pickled) in headers.items() if not pickled}
+    contents = Contents(unread={name: "pickled" for name in headers if name not in sizes})
+    if not sizes or wanted[0] in contents.unread:
+        raise ValueError(f"{wanted[0] if sizes else next(iter(headers))!r} {PICKLED}")
+    names = contents.affordable(sizes, wanted)
+    with _naming_damage(), np.load(path, allow_pickle=False) as arrays:
+        for name in names:
+            contents.add(name, arrays[name])
+    return contents
+
+
+def read_isolated(reader: str, path: Path, wanted: Sequence[str]) -> Contents:
+    """What the module ``reader``, ``"matlab"`` or ``"hdf5"``, finds in a file.
+
+    Damaged files can crash or hang the compiled readers of SciPy and HDF5, so a child process
+    reads. It writes a mark once its reader is imported, then a line of JSON, then the arrays.
+    """
+    program = f"import sys; from {__name__} import _send; _send(*sys.argv[1:])"
+    command = [sys.executable, "-P", "-c", program, reader, str(path.resolve()), *wanted]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    library, seconds = _LIBRARIES[reader], 60 + path.stat().st_size / 1e5
+    try:
+        child = subprocess.run(command, capture_output=True, env=environment, timeout=seconds)
+    except subprocess.TimeoutExpired:
+        raise ValueError(f"{library} did not finish reading it in {seconds:.0f} s") from None
+    cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "it crashed"
+    if (start := child.stdout.find(_STARTED)) < 0:
+        raise ValueError(
+            f"{library}, which reads such files, cannot be imported ({cause}); "
+            f"reinstall it for this NumPy with `pip install --upgrade {library.lower()}`"
+        )
+    if child.returncode == _KILLED or cause.partition(":")[0].endswith("MemoryError"):
+        raise ValueError("the reader ran out of memory, or was killed")
+    if child.returncode:
+        raise ValueError(f"it is damaged or truncated ({library}: {cause})")
+    stream = io.BytesIO(child.stdout)
+    stream.seek(start + len(_STARTED))
+    found = json.loads(stream.readline())
+    if isinstance(found, str):
+        raise ValueError(found)
+    arrays = {name: np.load(stream, allow_pickle=False) for name in found.pop("arrays")}
+    return Contents(arrays=arrays, **found)
+
+
+def _send(reader: str, path: str, *wanted: str) -> None:
+    module, out = importlib.import_module(f"maim_torch.io.{reader}"), sys.stdout.buffer
+    out.write(_STARTED)
+    out.flush()
+    try:
+        contents = module.read(path, wanted)
+    except Refusal as refusal:
+        out.write(json.dumps(str(refusal)).encode())
+        return
+    out.write(json.dumps(vars(contents) | {"arrays": list(contents.arrays)}).encode() + b"\n")
+    for array in contents.arrays.values():
+        packed = io.BytesIO()  # NumPy cannot write to a pipe
+        np.save(packed, array, allow_pickle=False)
+        out.write(packed.getbuffer())

@@ -7,8 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from maim_torch.io.contents import Contents, coordinate_role
-from maim_torch.io.limits import MAX_VARIABLES, Refusal, unpacked_bytes
+from maim_torch.io.contents import MAX_VARIABLES, Contents, Refusal, coordinate_role, unpacked_bytes
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _CLASSES = ("", "double", "single", "cell", "struct", *_INTEGERS)

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, matfile_version
 
-from maim_torch.io.contents import Contents
-from maim_torch.io.limits import unpacked_bytes
+from maim_torch.io.contents import Contents, unpacked_bytes
 
 _MATRIX, _COMPRESSED = 14, 15  # types of data elements
 _CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17  # classes of arrays

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from maim_torch.io.channel_set import log
-from maim_torch.io.columns import FREQUENCY_UNITS
-from maim_torch.io.hints import Hints
+from maim_torch.io.options import FREQUENCY_UNITS, Hints
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _DEFAULT_WAVELENGTH = 0.3

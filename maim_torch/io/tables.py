@@ -11,11 +11,10 @@ import torch
 
 from maim_torch.channel import MAChannel, Paths, path_directions
 from maim_torch.io.channel_set import ChannelSet, log, measured_ports, some_of
-from maim_torch.io.fields import Fields, flag
-from maim_torch.io.limits import check_unpacked, unpacked_bytes
+from maim_torch.io.columns import Fields, flag, read_values, value_forms
+from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.io.sweeps import LOWEST_CARRIER, Sweep, swept_names, tune
 from maim_torch.io.touchstone import read_sweeps
-from maim_torch.io.values import read_values, value_forms
 from maim_torch.region import Region
 
 

@@ -1,16 +1,24 @@
-"""Text as people save it, to a header and rows: encodings, separators, titles and comments."""
+"""Text as people save it, to a header, rows and numbers: encodings, separators and comments."""
 
 import codecs
 import csv
 import io
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from maim_torch.io.channel_set import log, some_of
-from maim_torch.io.columns import ALIASES, ANGLE_UNITS, UNITS, Column, parse_column, stated_unit
-from maim_torch.io.hints import Choice
+from maim_torch.io.options import (
+    ALIASES,
+    ANGLE_UNITS,
+    UNITS,
+    Choice,
+    Column,
+    parse_column,
+    stated_unit,
+)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,6 +31,14 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|REF|NUM|NAME)|%|//|```)")
 _NUMERIC = re.compile(r"\s*\(?[-+−]?[.,]?\d[\d.,eEij+\-− ]*\)?\s*")
 _CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 _SEARCHED_LINES = 2000
+MISSING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+_UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
+_REAL = re.compile(f"[-+]?{_UNSIGNED}")
+_COMPLEX = re.compile(
+    rf"(?:(?P<re>[-+]?{_UNSIGNED})\s*(?=[-+]))?(?P<signs>[-+\s]*)"
+    rf"(?:(?P<im>{_UNSIGNED})?\s*\*?\s*[ij]|[ij]\s*\*?\s*(?P<after>{_UNSIGNED}))"
+)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass(frozen=True)
@@ -226,3 +242,49 @@ def _with_unit(title: str, column: Column | None, cell: str) -> Column | None:
     if column.unit:
         raise ValueError(f"the column {title!r} has the other unit {typed!r} below it")
     return Column("phase" if column.role == "gain" and unit in ANGLE_UNITS else column.role, unit)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """The decimal mark of the numeric ``(line, text)`` cells of a table."""
+    comma = point = None
+    certain = False
+    for line, text in cells:
+        if "," in text:
+            comma = comma or (line, text)
+            certain = certain or not _MAYBE_THOUSANDS.fullmatch(text)
+        if "." in text:
+            point = point or (line, text)
+    if comma is None:
+        return "."
+    if certain and point is None:
+        return ","
+    raise ValueError(
+        f"line {comma[0]}: the comma in {comma[1]!r} may be a decimal mark or group thousands"
+        + (f", as line {point[0]} has {point[1]!r}" if point else "")
+        + "; settle it with --decimal , or --decimal ."
+    )
+
+
+def parse_number(text: str, decimal: str = ".") -> complex | float:
+    """A float, or a complex number if ``text`` has an imaginary part; NaN if it is missing.
+
+    Example:
+        >>> [parse_number(text) for text in ("1e-05-2e-05i", "(1+-2j)", "1 + 2i", "-3.5")]
+        [(1e-05-2e-05j), (1-2j), (1+2j), -3.5]
+    """
+    plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-")
+    if plain in MISSING:
+        return math.nan
+    group = "," if decimal == "." else "."
+    if group in plain:
+        if not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?", plain):
+            raise ValueError(f"{text!r} is not a number with the decimal mark {decimal!r}")
+        plain = plain.replace(group, "")
+    plain = plain.replace(",", ".")
+    if _REAL.fullmatch(plain):
+        return float(plain)
+    inner = plain[1:-1].strip() if plain.startswith("(") and plain.endswith(")") else plain
+    if (parts := _COMPLEX.fullmatch(inner)) and (parts["re"] or parts["im"] or parts["after"]):
+        sign = (-1) ** parts["signs"].count("-")
+        return complex(float(parts["re"] or 0), sign * float(parts["im"] or parts["after"] or 1))
+    raise ValueError(f"{text!r} is not a number")

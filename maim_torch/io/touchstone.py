@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maim_torch.io.channel_set import log, some_of
-from maim_torch.io.columns import FREQUENCY_UNITS
-from maim_torch.io.hints import Hints
-from maim_torch.io.limits import check_text, check_unpacked, unpacked_bytes
-from maim_torch.io.numbers import MISSING
+from maim_torch.io.contents import check_text, check_unpacked, unpacked_bytes
+from maim_torch.io.options import FREQUENCY_UNITS, Hints
 from maim_torch.io.sweeps import Sweep, tune
-from maim_torch.io.text import decode
+from maim_torch.io.text import MISSING, decode
 
 SUFFIX = re.compile(r"\.(?:[syzgh](\d+)p|ts)", re.IGNORECASE)
 _PARAMETER = re.compile(r"S(?:(\d)(\d)|\(?(\d+)[_,](\d+)\)?)", re.IGNORECASE)

@@ -1,4 +1,4 @@
 """What all commands share: settings, channels, the output folder, processes and tables.
 
-``options``, ``setting`` and ``config_file`` load PyTorch only when used, so ``--help`` is quick.
+``setting`` and ``config_file`` load PyTorch only when used, so ``--help`` is quick.
 """

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import yaml
 
+from maim_torch.options import Options, plain
 from maim_torch.runs.files import check_version
 from maim_torch.runs.names import parse_scheme
-from maim_torch.runs.options import Options, plain
 
 FORMAT_VERSION = 1
 _FILE_KEYS = ("channels", "checkpoint")

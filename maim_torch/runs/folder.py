@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
+from maim_torch.options import Options
 from maim_torch.runs.config_file import (
     config_from,
     config_text,
@@ -18,7 +19,6 @@ from maim_torch.runs.config_file import (
 )
 from maim_torch.runs.files import PARTIAL, write_atomically
 from maim_torch.runs.fingerprints import byte_fingerprints
-from maim_torch.runs.options import Options
 from maim_torch.runs.team import Team
 
 CONFIG_FILE = "config.yaml"

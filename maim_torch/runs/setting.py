@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from maim_torch.runs.options import (
+from maim_torch.options import (
     Options,
     option,
     plain,
@@ -106,7 +106,7 @@ class Ports(Options):
 
     def __post_init__(self) -> None:
         from maim_torch.checks import check_positive
-        from maim_torch.io.hints import chosen_roles
+        from maim_torch.io.options import chosen_roles
         from maim_torch.io.sweeps import wavelength_at
         from maim_torch.region import port_spacing
 

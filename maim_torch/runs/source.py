@@ -10,10 +10,10 @@ from torch import Tensor
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.geometry import squared_norm
 from maim_torch.interpolation import Interpolator
-from maim_torch.io.limits import check_unpacked, unpacked_bytes
+from maim_torch.io.contents import check_unpacked, unpacked_bytes
+from maim_torch.options import warn_of_no_effect
 from maim_torch.region import Region
 from maim_torch.runs.fingerprints import channels_fingerprint
-from maim_torch.runs.options import warn_of_no_effect
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.streams import stream
 

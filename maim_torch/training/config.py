@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from maim_torch.runs.options import option, plain
+from maim_torch.options import option, plain
 from maim_torch.runs.setting import Devices, Setting
 
 _MIX_KEYS = (

@@ -10,8 +10,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from maim_torch.channel import MAChannel
+from maim_torch.options import warn_of_no_effect
 from maim_torch.region import Region
-from maim_torch.runs.options import warn_of_no_effect
 from maim_torch.runs.streams import stream
 from maim_torch.selectors.kinds import kinds_serving
 from maim_torch.training.config import TrainConfig

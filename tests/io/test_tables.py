@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import maim_torch as mt
-from maim_torch.io.numbers import parse_number
+from maim_torch.io.text import parse_number
 from tests.io.writers import VALUE_FORMS, port_table, random_channel
 
 PORTS = "x,y,re,im\n0.5,0,1.5,-2\n1,0.25,0.125,4\n0,1.5,-3,0.5\n"

@@ -1,4 +1,4 @@
-"""Paths computed by Sionna RT. The ray tracer itself is never imported."""
+"""Lists of paths to channels, from tables, arrays and Sionna RT."""
 
 from typing import Any
 
