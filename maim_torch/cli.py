@@ -38,7 +38,10 @@ _COMMANDS = {
             SelectConfig,
             "Choose anchors for the channels in a file, and print them as CSV.",
             "maim select scan.csv --anchors 16 --wavelength 0.005 --plot anchors.png",
-            ("FILE", "A port table or path list (CSV, TSV), or an array (.npy, .npz, .mat, .h5)."),
+            (
+                "FILE",
+                "Ports or paths, as a table (CSV, TSV) or as arrays (.npy, .npz, .mat, .h5, .nc).",
+            ),
         ),
         Command(
             "design",

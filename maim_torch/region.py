@@ -2,6 +2,7 @@
 
 import logging
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -48,7 +49,9 @@ class Region:
         (4489, [1088, 1121, 3299, 3332])
     """
 
-    wavelength_is_assumed = False  # by a file's reader, where nothing stated one
+    # A file's reader sets this where the user gave neither a wavelength nor a frequency.
+    wavelength_origin: Literal["given", "file", "assumed"] = "given"
+    _has_warned = False
 
     def __init__(self, positions: Tensor, wavelength: float) -> None:
         check_planar("positions", positions, "Q")
@@ -66,8 +69,8 @@ class Region:
 
     def warn_of_assumed_wavelength(self) -> None:
         """Say once that a position error is measured against a wavelength that nobody gave."""
-        if self.wavelength_is_assumed:
-            self.wavelength_is_assumed = False
+        if self.wavelength_origin == "assumed" and not self._has_warned:
+            self._has_warned = True
             logging.getLogger("maim_torch").warning(
                 "Warning: the wavelength is only assumed to be %g m, and the effect of a position "
                 "error depends on it. Pass --wavelength or --frequency.",

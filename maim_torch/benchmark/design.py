@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from maim_torch.benchmark.scheme import Scheme
 from maim_torch.benchmark.stages.base import Anchors, Field
 from maim_torch.benchmark.work import Work
 from maim_torch.bound import min_joint_distance, required_snr_db
+from maim_torch.geometry import at_ports
 from maim_torch.runs.source import DTYPE, ChannelSource
 
 _SELECTORS_REVISION = " revision 2"
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,19 @@ def make_design(
     columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
     held = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}
     held["channels"] = torch.view_as_complex(held["channels"]).to(DTYPE)
+    if source.file is not None and "ports" in held:
+        _check_same_channels(held["channels"], held["ports"], source.file.h[: len(source.names)])
     return Design(scheme, lambda block: Anchors(**{k: v[block] for k, v in held.items()}), columns)
+
+
+def _check_same_channels(channels: Tensor, ports: Tensor, h: Tensor) -> None:
+    """Refuse a journal whose anchors are not on ``h``, as after a correction to the reader."""
+    fits = len(ports) == len(h) and ports.max() < h.shape[1] and channels.shape[-1] == h.shape[-1]
+    if not (fits and (at_ports(h, ports) - channels).norm() <= _ROUNDING * channels.norm()):
+        raise ValueError(
+            "the folder holds a different run: an earlier version read other channels from the "
+            "same file, so its results are wrong; choose another --out"
+        )
 
 
 def _record(scheme: Scheme, truth: Field) -> dict[str, Any]:

@@ -30,9 +30,9 @@ def ber_figure(config: BenchmarkConfig, points: Rows, title: str, view: View) ->
     if len(config.position_error) > 1 or (has_probe_counts and has_one_snr):
         title += f"\n{_AXES[view.axis]} = {points[0]['x']:.3g} dB"
     if len(config.position_error) > 1:
-        # Of a file's sweep the nearest frequency was taken, whose wavelength is not saved.
-        is_sweep = config.channels and config.frequency
-        unit, size = ("m", 1.0) if is_sweep else ("wavelengths", config.wavelength)
+        # A file may have set the wavelength, which is then not among the settings.
+        is_files = config.channels and not config.given("wavelength")
+        unit, size = ("m", 1.0) if is_files else ("wavelengths", config.wavelength)
         points = [
             row | {"x": row["position_error"] / size} for row in _named_by(points, *_BY_PROBES)
         ]

@@ -26,7 +26,7 @@ from maim_torch.benchmark.tables import (
     summary_row,
 )
 from maim_torch.benchmark.work import Work
-from maim_torch.runs.folder import held_inputs, run_folder
+from maim_torch.runs.folder import as_begun, held_inputs, run_folder
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.team import Team, launch
 
@@ -48,6 +48,7 @@ def run_benchmark(
         >>> run_benchmark(config).summary[0]["gain_db"]
         0.0
     """
+    config = as_begun(config, out)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
     schemes = build_schemes(config, source, selectors or {}, held_inputs(out))
     _warn_of_dependent_channels(source)

@@ -38,7 +38,7 @@ class Scheme:
     def key(self) -> str:
         """Its name in the journal."""
         probes = f" from {self.know.probes} probes" if self.know.probes else ""
-        return self.name + probes + self.select.revision
+        return self.name + probes + self.know.revision + self.select.revision
 
     def point_key(self, snr_db: float, position_error: float) -> str:
         """The name in the journal of one point of its curves."""
@@ -48,7 +48,7 @@ class Scheme:
     @property
     def is_revised(self) -> bool:
         """Whether an earlier version would have computed it differently."""
-        stages: list[Stage[Any]] = [self.select, *chain(*self.links.values())]
+        stages: list[Stage[Any]] = [self.know, self.select, *chain(*self.links.values())]
         return any(stage.revision for stage in stages)
 
     @property

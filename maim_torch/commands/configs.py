@@ -18,7 +18,7 @@ class SelectConfig(Ports, Signal):
     fit: bool = option(
         False,
         "Fit paths to the measured values, and place the anchors anywhere in the measured area. "
-        "Needs the true --wavelength.",
+        "Needs the true wavelength, from a flag or from the file.",
     )
     checkpoint: str | None = option(
         None, "The learned selector's file; by default a shipped one.", "FILE"

@@ -13,7 +13,7 @@ from maim_torch.codesign import CoDesign, check_bits, co_design
 from maim_torch.commands.configs import DesignConfig
 from maim_torch.runs.config_file import config_text
 from maim_torch.runs.files import write_atomically
-from maim_torch.runs.folder import run_folder
+from maim_torch.runs.folder import as_begun, run_folder
 from maim_torch.runs.setting import Channels
 from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.tables import aligned_text, csv_text, read_rows
@@ -32,6 +32,7 @@ _COLUMNS = {
 
 
 def run(config: DesignConfig, out: str) -> str:
+    config = as_begun(config, out)
     if config.bits is None:
         raise ValueError("--bits is required: the number of bits per channel use")
     check_bits(config.bits)

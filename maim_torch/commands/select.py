@@ -62,7 +62,7 @@ def run(config: SelectConfig, file: str) -> str:
     if config.plot:
         notes = [f": fitted field{_PLOT_NOTES[verdict.summary]}" for verdict in verdicts]
         _plot(Path(config.plot), config, measured, known, anchors, notes)
-    return _anchor_table(known, anchors)
+    return _anchor_table(measured, anchors)
 
 
 def _check_scheme(name: str, config: SelectConfig, channels: ChannelSet) -> None:
@@ -128,17 +128,22 @@ def _snr_table(channels: ChannelSet, snr_db: dict[str, Tensor]) -> str:
     return aligned_text(rows, {title: title for title in rows[0]})
 
 
-def _anchor_table(channels: ChannelSet, anchors: _Anchors) -> str:
-    rows, count = [], anchors.channels.shape[1]
-    for k, name in enumerate(channels.names):
-        ports = (
-            [None] * count if anchors.ports is None else channels.ports[anchors.ports[k]].tolist()
-        )
-        places = (
-            [(None, None)] * count if anchors.positions is None else anchors.positions[k].tolist()
-        )
-        for index, (port, (x, y)) in enumerate(zip(ports, places, strict=True)):
-            rows.append({"channel": name, "index": index, "port": port, "x": x, "y": y})
+def _anchor_table(measured: ChannelSet, anchors: _Anchors) -> str:
+    """Positions are in meters and in the file's own coordinates, with z unless that is level."""
+    shape = anchors.channels.shape[:2]
+    ports = None if anchors.ports is None else measured.ports[anchors.ports].tolist()
+    if anchors.ports is not None and measured.places is not None:
+        places = measured.places[anchors.ports].tolist()
+    elif anchors.positions is not None:
+        places = measured.places_at(anchors.positions).tolist()
+    else:
+        places = [[[None, None]] * shape[1]] * shape[0]
+    rows = [
+        {"channel": name, "index": index, "port": ports and ports[k][index]}
+        | dict(zip("xyz", place, strict=False))
+        for k, name in enumerate(measured.names)
+        for index, place in enumerate(places[k])
+    ]
     return csv_text(rows)
 
 

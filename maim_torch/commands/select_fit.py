@@ -10,7 +10,7 @@ from torch import Tensor
 from maim_torch.aperture import covering_grid
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.commands.configs import SelectConfig
-from maim_torch.fitting import fit_paths
+from maim_torch.fitting import fit_sweep
 from maim_torch.fitting.check import fit_errors, is_aliased, is_dense, order_follows_positions
 from maim_torch.fitting.pursuit import MAX_PATHS
 from maim_torch.io import ChannelSet
@@ -59,7 +59,14 @@ def fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
     if measured.region is None:
         raise ValueError("--fit needs the ports' positions, and the file has none")
     probes, wavelength = measured.region.positions, measured.region.wavelength
-    paths = fit_paths(probes, measured.h, wavelength)
+    if measured.region.wavelength_origin == "assumed":
+        log.warning(
+            "Warning: the fit only assumes a wavelength of %g m. Pass --wavelength or --frequency.",
+            wavelength,
+        )
+    if measured.wavelengths is not None:
+        log.info("Each frequency is fitted at its own wavelength.")
+    paths = fit_sweep(probes, measured.h, wavelength, measured.wavelengths)
     step, least = (
         port_spacing(wavelength, config.correlation),
         max(_LEAST_PORTS, 4 * config.anchors),
@@ -76,19 +83,28 @@ def judge_fits(
 ) -> list[Verdict]:
     """A verdict on each fit, for ``anchors`` ``[K, N, 2]`` that need ``snr_db`` ``[K]`` on it."""
     assert measured.region is not None
-    aliased, hides_drift = is_aliased(measured.region), order_follows_positions(measured.region)
-    verdicts = []
-    for k, h in enumerate(measured.h):
+    common, verdicts = measured.region.wavelength, []
+    wavelengths = (
+        [common] * len(measured.h)
+        if measured.wavelengths is None
+        else measured.wavelengths.tolist()
+    )
+    probes = {each: Region(measured.region.positions, each) for each in wavelengths}
+    aliased = {each: is_aliased(region) for each, region in probes.items()}
+    hides_drift = order_follows_positions(measured.region)
+    for k, (h, wavelength) in enumerate(zip(measured.h, wavelengths, strict=True)):
         # Through the peak first, since the squares of very small values underflow.
         peak = h.abs().max()
         rms = peak * (h.abs() / peak).square().mean().sqrt()
-        own = Paths(divided(paths.gains[k], rms), paths.directions[k])
-        errors = fit_errors(measured.region, divided(h, rms), own, anchors[k])
+        own = Paths(divided(paths.gains[k], rms), paths.directions[k] * (wavelength / common))
+        errors = fit_errors(probes[wavelength], divided(h, rms), own, anchors[k])
         held_out, at_anchors = (10 * math.log10(max(error, 1e-30)) for error in errors)
         noise_db = -float(snr_db[k]) - 20 * math.log10(rms)  # over the mean power, like the errors
         tolerated = min(noise_db + _ERROR_OVER_NOISE_DB, _HIGHEST_ERROR_DB)
         num_paths = int(own.gains.any(-1).sum())
-        verdicts.append(Verdict(num_paths, held_out, at_anchors, tolerated, aliased, hides_drift))
+        verdicts.append(
+            Verdict(num_paths, held_out, at_anchors, tolerated, aliased[wavelength], hides_drift)
+        )
     return verdicts
 
 
@@ -153,12 +169,13 @@ def warn_of_bad_fits(measured: ChannelSet, verdicts: list[Verdict]) -> None:
     is_unsteady = any(
         each.held_out_db <= each.tolerated_db < each.at_anchors_db for each in verdicts
     )
-    if is_unsteady and not (verdicts[0].is_aliased or needs_no_fit):
+    has_aliases = any(each.is_aliased for each in verdicts)
+    if is_unsteady and not (has_aliases or needs_no_fit):
         faults.append(
             "Its error at the anchors is too large for this design. Likely cause: too few probes, "
             "at least in a part of the rectangle that they span."
         )
-    if verdicts[0].is_aliased:
+    if has_aliases:
         faults.append(
             "Different directions look alike at these probes, so the channel between them is "
             "unknown, however small the held-out error. Likely causes: too few probes, on a "

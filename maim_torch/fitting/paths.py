@@ -80,6 +80,20 @@ def fit_paths(
     )
 
 
+def fit_sweep(
+    positions: Tensor, samples: Tensor, wavelength: float, own_wavelengths: Tensor | None
+) -> Paths:
+    """:func:`fit_paths` for ``samples`` ``[K, P, R]`` that each have their own wavelength ``[K]``.
+
+    The directions are stretched so that, at the one ``wavelength``, they give each channel's field.
+    """
+    if own_wavelengths is None:
+        return fit_paths(positions, samples, wavelength)
+    stretch = (wavelength / own_wavelengths)[:, None, None]
+    paths = fit_paths(positions * stretch, samples, wavelength)
+    return Paths(paths.gains, paths.directions * stretch)
+
+
 def _fit_one(
     positions: Tensor, samples: Tensor, wavelength: float, no: float | None
 ) -> tuple[Tensor, Tensor]:

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import combinations, permutations
 
 import numpy as np
 
 from maim_torch.checks import check_port_count
-from maim_torch.io.channel_set import ChannelSet, log, measured_ports, same_layout
-from maim_torch.io.contents import Contents
-from maim_torch.io.options import NO_PHASE, Hints
+from maim_torch.io.channel_set import ChannelSet, Unused, log, measured_ports, same_layout, some_of
+from maim_torch.io.contents import Contents, coordinate_role
+from maim_torch.io.options import NO_PHASE, FileOptions, path_quantity
+from maim_torch.io.paths import paths_from_arrays
 from maim_torch.io.sweeps import Sweep, swept_names, tune
 from maim_torch.io.variables import (
     Along,
     Places,
+    Sources,
     Variable,
     Variables,
+    carrier_beside,
     find_sweep,
     position_sources,
     read_places,
@@ -39,7 +42,7 @@ class Reading:
 
     axes: str
     flattened: str = ""  # "yx" or "xy" if q runs through a grid, with the last letter fastest
-    positions: np.ndarray | None = None  # [Q, 2] in the file's units; on a grid x runs fastest
+    positions: np.ndarray | None = None  # [Q, 2 or 3] in the file's units; on a grid x runs fastest
     assumes_flattening: bool = False  # that q runs through a mesh as the file's language would
     is_conventional: bool = False  # only the usual order tells channels from antennas
 
@@ -88,16 +91,16 @@ class Layout:
         spellings = [(axes.replace(pair, "q"), pair) for pair in ("yx", "xy") if pair in axes]
         found = []
         for spelling, flattened in [*spellings, (axes, "")]:
-            options = [_long_axes(self.shape, spelling)]
+            choices = [_long_axes(self.shape, spelling)]
             if self.is_list:
                 splits = [("k", spelling.replace("k", "")), (spelling[0], spelling[1:])]
-                options = [
+                choices = [
                     None
                     if (inner := _long_axes(self.shape[1:], rest)) is None
                     else first * (self.shape[0] > 1) + inner
                     for first, rest in (splits[::-1] if "f" in axes else splits)
                 ]
-            found += [Reading(_rail_as_q(each), flattened) for each in options if each is not None]
+            found += [Reading(_rail_as_q(each), flattened) for each in choices if each is not None]
         return found
 
     def _possible(self, places: Places | None) -> Iterator[Reading]:
@@ -181,16 +184,16 @@ def _placed(reading: Reading, sizes: dict[str, int], places: Places) -> Reading 
     points, count = places.points, sizes.get("q", 1)
     if reading.flattened:
         if places.can_span and places.x.size * places.y.size == count:
-            grid = np.stack(np.meshgrid(places.x, places.y), -1)
-        elif points is not None and points.ndim == 3 and points.size == 2 * count:
+            grid = places.spanned()
+        elif points is not None and points.ndim == 3 and points[..., 0].size == count:
             grid = points.swapaxes(0, 1) if _is_transposed(points) else points
         else:
             return None
         grid = grid if reading.flattened == "yx" else grid.swapaxes(0, 1)
-        return replace(reading, positions=grid.reshape(-1, 2))
-    if points is None or points.size != 2 * count:
+        return replace(reading, positions=grid.reshape(count, -1))
+    if points is None or points[..., 0].size != count:
         return None
-    listed = points.reshape((-1, 2), order=places.order)
+    listed = points.reshape((count, -1), order=places.order)
     return replace(reading, positions=listed, assumes_flattening=points.ndim > 2)
 
 
@@ -204,18 +207,17 @@ def _on_grid(reading: Reading, sizes: dict[str, int], places: Places) -> Reading
         grid = points if y_is_first else points.swapaxes(0, 1)
         if _is_transposed(grid):
             grid, axes = grid.swapaxes(0, 1), axes.translate(str.maketrans("xy", "yx"))
-        return Reading(axes, positions=grid.reshape(-1, 2))
+        return Reading(axes, positions=grid.reshape(rows * columns, -1))
     if places.can_span and (places.x.size, places.y.size) == (columns, rows):
-        grid = np.stack(np.meshgrid(places.x, places.y), -1)
-        return Reading(axes, positions=grid.reshape(-1, 2))
-    if points is not None and points.size == 2 * rows * columns:
+        return Reading(axes, positions=places.spanned().reshape(rows * columns, -1))
+    if points is not None and points[..., 0].size == rows * columns:
         # A list runs by rows or by columns; the positions tell which.
         for grid in (
-            points.reshape(rows, columns, 2),
-            points.reshape(columns, rows, 2).swapaxes(0, 1),
+            points.reshape(rows, columns, -1),
+            points.reshape(columns, rows, -1).swapaxes(0, 1),
         ):
             if _is_grid(grid):
-                return Reading(axes, positions=grid.reshape(-1, 2))
+                return Reading(axes, positions=grid.reshape(rows * columns, -1))
     return None
 
 
@@ -233,24 +235,28 @@ def _is_transposed(grid: np.ndarray) -> bool:
     return not _is_grid(grid) and _is_grid(grid.swapaxes(0, 1))
 
 
-def channels_from_arrays(contents: Contents, hints: Hints) -> ChannelSet:
-    if others := sorted(hints.chosen.keys() - {"x", "y", "frequency"}):
-        raise ValueError(
-            f"among arrays, --columns can name x, y and frequency, but not {others[0]}; "
-            "--variable names the channel"
-        )
-    variables = Variables(contents, hints)
+def channels_from_arrays(
+    contents: Contents, options: FileOptions
+) -> tuple[ChannelSet, list[Unused]]:
+    """A path list if two angles lie beside the values, else ports; and what is left unused."""
+    if others := [role for role in ("channel", "rx", "port", "file") if options.names(role)]:
+        raise ValueError(f"among arrays, --columns cannot name {others[0]}; --axes says that")
+    variables = Variables(contents, options)
     channel = variables.channel()
+    if paths := paths_from_arrays(variables, channel):
+        return paths, []
     array = channel.array()
     sweep, along = find_sweep(variables, channel) or (None, None)
     count = len(sweep.values) if sweep and len(sweep.values) > 1 else None
     layout = Layout(array.shape, channel.is_list, channel.is_complex, count, along)
     places, reading = _only_reading(variables, channel, layout)
-    if sweep and count and "f" not in reading.axes:
-        _check_unused(sweep, layout, reading, hints)
+    if sweep and count and not np.ptp(sweep.values):  # one frequency, however often it is listed
+        sweep, count = replace(sweep, values=sweep.values[:1]), None
+    elif sweep and count and "f" not in reading.axes:
+        _check_frequencies(sweep, layout, reading, options)
         sweep = None
     elif "f" in reading.axes and not count:
-        if hints.frequency is not None:
+        if options.frequency is not None:
             raise ValueError(
                 "it has no vector of frequencies; name it with --columns frequency=NAME"
             )
@@ -264,31 +270,74 @@ def channels_from_arrays(contents: Contents, hints: Hints) -> ChannelSet:
     h = array.reshape(layout.sizes).transpose(order)
     h = h[0] + 1j * h[1] if "c" in sizes else h
     h = h.reshape(sizes.get("k", 1), sizes.get("f", 1), num_ports, sizes.get("r", 1))
-    kept, wavelength = tune(sweep, hints)
+    tuning = tune(sweep, options, carrier_beside(variables, channel))
     if sweep and count:
-        names = swept_names([str(k) for k in range(len(h))] if len(h) > 1 else None, sweep, kept)
-        h = h[:, kept]
+        labels = [str(k) for k in range(len(h))] if len(h) > 1 else None
+        names, h = swept_names(labels, sweep, tuning.kept), h[:, tuning.kept]
     else:
         names = [str(index) for index in range(h.shape[0] * h.shape[1])]
-    positions = None
+    positions, used = None, list(places.sources.values()) if places else []
     if places and reading.positions is not None:
-        positions = reading.positions * places.meters(wavelength)
-    found = measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, wavelength)
-    return found.in_sweeps(np.repeat(range(h.shape[0]), h.shape[1]))
+        positions = places.in_meters(reading.positions, tuning.wavelength)
+    sweeps = np.repeat(range(h.shape[0]), h.shape[1])
+    own = tuning.own_at(np.tile(tuning.kept, len(h)), [each.unit for each in used])
+    found = measured_ports(
+        h.reshape(len(names), *h.shape[2:]), positions, names, tuning, sweeps, own
+    )
+    taken = {each.name for each in used} | set(channel.name.split(","))
+    beside = [each for each in variables.beside(channel) if each.name not in taken]
+    return found, _unused(
+        beside, sizes, options, has_table="positions" in (places.sources if places else ())
+    )
+
+
+def _unused(
+    beside: list[Variable], sizes: dict[str, int], options: FileOptions, has_table: bool
+) -> list[Unused]:
+    """Those of ``beside`` that may matter, and that vary along the axes of ``sizes``."""
+    found = []
+    for each in beside:
+        role = coordinate_role(each.leaf)
+        is_coordinate = role == "z" or (role in ("x", "y") and "x" in options.chosen)
+        if not (
+            path_quantity(each.leaf)
+            or options.names_as_delay(each.name)
+            or (is_coordinate and not has_table)
+        ):
+            continue
+        values = each.array().squeeze() if len(set(each.shapes)) == 1 else np.zeros(())
+        if axes := _varying_axes(values, sizes):
+            along = "ports" if axes & set("qyx") else "antennas" if "r" in axes else "channels"
+            found.append(Unused(each.name, each.leaf, values, along, each.unit))
+    return found
+
+
+def _varying_axes(values: np.ndarray, sizes: dict[str, int]) -> set[str]:
+    """The channel's axes along which ``values`` vary, if their shape fits some; ports by choice."""
+    ports = {axis: size for axis, size in sizes.items() if axis in "qyx"}
+    if values.size == math.prod(ports.values()) and values.shape != tuple(sizes.values()):
+        return set(ports) if len(np.unique(values)) > 1 else set()
+    fits = [
+        axes
+        for axes in combinations(sizes, values.ndim)
+        if values.shape == tuple(map(sizes.__getitem__, axes))
+    ]
+    axes = max(fits, key=lambda axes: len(ports.keys() & axes), default=())
+    return {axis for n, axis in enumerate(axes) if np.nan_to_num(np.diff(values, axis=n)).any()}
 
 
 def _only_reading(
     variables: Variables, channel: Variable, layout: Layout
 ) -> tuple[Places | None, Reading]:
-    axes = (variables.hints.axes or "").lower()
+    axes = (variables.options.axes or "").lower()
     what = f"{channel.name!r} of shape {list(layout.shape)}"
     if axes and not layout.named(axes):
         raise ValueError(f"--axes {axes} names {len(axes)} axes, which does not fit {what}")
     if "c" in axes and channel.is_complex:
         raise ValueError(f"--axes {axes} has c, but {what} is complex already")
     is_unsettled_real = not channel.is_complex and "c" not in axes
-    options = _options(variables, channel, layout, "" if is_unsettled_real else axes)
-    places, readings = min(options, key=lambda option: len(option[1]))
+    choices = _candidates(variables, channel, layout, "" if is_unsettled_real else axes)
+    places, readings = min(choices, key=lambda option: len(option[1]))
     flags = " or ".join(f"--axes {each}" for each in readings[:6])
     if is_unsettled_real:
         raise ValueError(
@@ -308,7 +357,7 @@ def _only_reading(
         raise ValueError(
             f"the axes of {what} are ambiguous; pass {flags}{grid}. The letters are {AXES_HELP}"
         )
-    for other, (rival, *more) in options if places else ():
+    for other, (rival, *more) in choices if places else ():
         if places and other and not more and not _agree(rival, readings[0]):
             raise ValueError(
                 f"{places.name} and {other.name} give different positions; pass "
@@ -317,7 +366,7 @@ def _only_reading(
     return places, readings[0]
 
 
-def _options(
+def _candidates(
     variables: Variables, channel: Variable, layout: Layout, axes: str
 ) -> list[tuple[Places | None, list[Reading]]]:
     """The nearest positions that fit the channel, each with the readings that they allow."""
@@ -325,33 +374,45 @@ def _options(
     if axes and not unplaced and not any(each.flattened for each in layout.named(axes)):
         return [(None, [])]
     for rank in position_sources(variables, channel):
-        options: list[tuple[Places | None, list[Reading]]] = []
+        choices: list[tuple[Places | None, list[Reading]]] = []
         misfits = []
         for sources in rank:
-            try:
-                places = read_places(sources, variables, channel)
-            except ValueError as error:
-                misfits.append((sources[0], str(error)))
-                continue
-            if readings := layout.readings(axes, places):
-                options.append((places, readings))
+            found = _fit(sources, variables, channel, layout, axes)
+            # A z that does not fit the ports is left to the last check.
+            if isinstance(found, str) and "z" in sources and not variables.options.names("z"):
+                level = {role: each for role, each in sources.items() if role != "z"}
+                found = _fit(level, variables, channel, layout, axes) if "x" in level else found
+            if isinstance(found, str):
+                misfits.append((next(iter(sources.values())), found))
             else:
-                misfits.append((sources[0], _misfit(channel, layout, axes, places)))
-        if options:
-            return options
+                choices.append(found)
+        if choices:
+            return choices
         for source, problem in misfits:
             is_plain = source.scope == channel.scope and source.leaf.lower() in _PLAIN_NAMES
-            if (is_plain or "x" in variables.hints.chosen) and (channel.is_complex or axes):
+            if (is_plain or "x" in variables.options.chosen) and (channel.is_complex or axes):
                 raise ValueError(problem)
             log.warning("Not taking %r as positions, since it does not fit.", source.name)
     for path, what in variables.contents.unread.items():
         *scope, leaf = path.split(variables.contents.separator)
         is_beside = tuple(scope) == channel.scope and leaf in _PLAIN_NAMES
-        if is_beside and what == "pickled" and "x" not in variables.hints.chosen:
+        if is_beside and what == "pickled" and "x" not in variables.options.chosen:
             raise ValueError(f"{path!r} is pickled, and never loaded; pass --positions none")
         if is_beside:
             log.warning("Not taking %r as positions, since it is %s.", path, what)
     return [(None, unplaced)]
+
+
+def _fit(
+    sources: Sources, variables: Variables, channel: Variable, layout: Layout, axes: str
+) -> tuple[Places, list[Reading]] | str:
+    """The places in ``sources`` with the readings that they allow, or else why they allow none."""
+    try:
+        places = read_places(sources, variables, channel)
+    except ValueError as error:
+        return str(error)
+    readings = layout.readings(axes, places)
+    return (places, readings) if readings else _misfit(channel, layout, axes, places)
 
 
 def _misfit(channel: Variable, layout: Layout, axes: str, places: Places) -> str:
@@ -370,19 +431,23 @@ def _misfit(channel: Variable, layout: Layout, axes: str, places: Places) -> str
 def _agree(first: Reading, second: Reading) -> bool:
     assert first.positions is not None
     assert second.positions is not None
-    return first.axes == second.axes and same_layout(first.positions, second.positions)
+    return first.axes == second.axes and same_layout(
+        first.positions[:, :2], second.positions[:, :2]
+    )
 
 
-def _check_unused(sweep: Sweep, layout: Layout, reading: Reading, hints: Hints) -> None:
+def _check_frequencies(
+    sweep: Sweep, layout: Layout, reading: Reading, options: FileOptions
+) -> None:
     """Refuse where frequencies that no axis took may still belong to the values."""
     what = f"{sweep.source!r} holds {sweep}"
-    if hints.frequency is not None or "frequency" in hints.chosen:
+    if options.frequency is not None or "frequency" in options.chosen:
         raise ValueError(
             f"{what}, but no axis of the shape {list(layout.shape)} was taken for them (f in "
             "--axes); --columns frequency=none sets them aside"
         )
     sizes = dict(zip(reading.axes, layout.sizes, strict=True))
-    if sizes.get("q") == len(sweep.values) and not hints.axes and np.ptp(sweep.values):
+    if sizes.get("q") == len(sweep.values) and not options.axes and np.ptp(sweep.values):
         positions = reading.positions
         if positions is None or len(np.unique(positions, axis=0)) < len(positions):
             raise ValueError(
@@ -397,10 +462,9 @@ def _remark(
 ) -> None:
     roles = [f"{channel.name!r} of shape {list(layout.shape)} with the axes {reading}"]
     if places:
-        units = " and ".join(dict.fromkeys(each.unit or "m" for each in places.sources))
-        roles.append(
-            f"the positions from {' and '.join(repr(v.name) for v in places.sources)} in {units}"
-        )
+        sources = places.sources.values()
+        units = " and ".join(dict.fromkeys(each.unit or "m" for each in sources))
+        roles.append(f"the positions from {some_of([each.name for each in sources])} in {units}")
     if sweep and "f" in reading.axes:
         roles.append(f"the frequencies from {sweep.source!r}")
     log.info("Taking %s.", ", ".join(roles))

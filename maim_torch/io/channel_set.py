@@ -5,22 +5,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from maim_torch.aperture import plane_coordinates
 from maim_torch.channel import Paths
 from maim_torch.checks import check_port_count
 from maim_torch.region import Region
+
+if TYPE_CHECKING:
+    from maim_torch.io.sweeps import Tuning
 
 log = logging.getLogger("maim_torch")
 
 # Scaling each channel distorts much if their mean powers have this standard deviation in dB.
 # Random channels of 12 paths have 1.3 dB, but among few values any spread is the fading itself.
 _WIDE_SPREAD_DB, _FADING_SPREAD_DB, _FEW_VALUES = 2.5, 0.4, 64
+_LEVEL = 0.01  # of a wavelength, or of the scan's size if that is less
 SCALING = {
     "each": "Each channel is scaled to unit mean power.",
     "all": "All channels are scaled by one factor, to unit mean power together.",
@@ -39,6 +44,16 @@ class ChannelSet:
     paths: Paths | None = None  # of a path list
     files: tuple[Path, ...] = ()  # the further files that were read, such as a table's sweeps
     sweeps: Tensor | None = None  # [K], the sweep of which each channel is one frequency
+    wavelengths: Tensor | None = None  # [K], where a scan's channels have different ones
+    places: Tensor | None = None  # [Q, 3], the file's x, y and z in meters, unless z is level
+
+    def places_at(self, positions: Tensor) -> Tensor:
+        """``positions`` ``[..., 2]`` in the region, in the file's own two or three coordinates."""
+        if self.places is None or self.region is None:
+            return positions
+        center, origin = self.region.positions.mean(0), self.places.mean(0)
+        axes = torch.linalg.pinv(self.region.positions - center) @ (self.places - origin)
+        return origin.add((positions - center) @ axes)
 
     def in_sweeps(self, labels: ArrayLike) -> "ChannelSet":
         """The same channels, of which those with equal ``labels`` are one sweep's frequencies."""
@@ -75,8 +90,18 @@ class ChannelSet:
         if which == "none":
             log.info("Their mean power is %.1f dB.", 20 * overall.log10())
         paths = self.paths and Paths(self.paths.gains[kept] / scale, self.paths.directions[kept])
-        sweeps = None if self.sweeps is None else self.sweeps[kept]
-        return replace(self, h=h / scale, names=names, paths=paths, sweeps=sweeps)
+        sweeps, own = (None if v is None else v[kept] for v in (self.sweeps, self.wavelengths))
+        return replace(self, h=h / scale, names=names, paths=paths, sweeps=sweeps, wavelengths=own)
+
+
+class Unused(NamedTuple):
+    """A column or variable that a reading did not take, although it varies with the values."""
+
+    name: str
+    leaf: str  # the name without the structs or groups that it lies in
+    values: np.ndarray
+    along: str  # ports (or paths), numbered ports, antennas or channels
+    unit: str | None = None
 
 
 def _warn_of_lost_fading(amplitudes: Tensor, num_values: int) -> None:
@@ -111,18 +136,32 @@ def same_layout(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def measured_ports(
-    h: np.ndarray, positions: np.ndarray | None, names: list[str], wavelength: float
+    h: np.ndarray,
+    positions: np.ndarray | None,
+    names: list[str],
+    tuning: "Tuning",
+    sweeps: ArrayLike,
+    wavelengths: np.ndarray | None,
 ) -> ChannelSet:
-    """The ports of ``h`` ``[K, Q, R]`` that have a value in every channel and at every antenna."""
+    """The ports of ``h`` ``[K, Q, R]`` that have a value in every channel and at every antenna.
+
+    Args:
+        positions: ``[Q, 2]`` or ``[Q, 3]``, in meters.
+        sweeps: A label for each channel, which the frequencies of one sweep share.
+        wavelengths: Each channel's own, if they differ.
+    """
     check_port_count(h.shape[1])
     if h.size == 0:
         raise ValueError("it holds no channel values")
-    missing = np.isnan(h).any((0, 2))
+    is_missing = np.isnan(h)
+    has_values = ~is_missing.all((1, 2))
+    if not has_values.any():
+        raise ValueError("no port has a value")
+    if empty := list(compress(names, ~has_values)):
+        log.warning("Left out %d channel(s) that have no values: %s.", len(empty), some_of(empty))
+        h, is_missing = h[has_values], is_missing[has_values]
+    missing = is_missing.any((0, 2))
     (kept,) = np.nonzero(~missing)
-    if (is_empty := np.isnan(h).all((1, 2))).any():
-        raise ValueError(
-            f"no port has a value in the channel(s) {some_of(list(compress(names, is_empty)))}"
-        )
     if not len(kept):
         raise ValueError(
             "no port has a value in every channel; the channels must share their ports"
@@ -138,10 +177,52 @@ def measured_ports(
             len(numbers),
             some_of(numbers),
         )
-    region = None
+    region, places = None, None
     if positions is not None:
-        if (unplaced := ~np.isfinite(positions).all(1) & ~missing).any():
+        if (unplaced := ~np.isfinite(positions[:, :2]).all(1) & ~missing).any():
             raise ValueError(f"port {unplaced.argmax()} has a value but no position")
-        region = Region(torch.from_numpy(positions[kept].astype(float)), wavelength)
-    values = torch.from_numpy(np.ascontiguousarray(h[:, kept], dtype=complex))
-    return ChannelSet(values, region, names, torch.from_numpy(kept))
+        points = without_level_z(positions[kept].astype(float), tuning.wavelength)
+        if points.shape[1] == 3:
+            places, points = torch.from_numpy(points), in_plane(points, tuning.wavelength)
+            log.info("The ports' x, y and z lie in one plane or on one rail, which is the region.")
+        region = Region(torch.from_numpy(points), tuning.wavelength)
+        region.wavelength_origin = tuning.origin
+    return ChannelSet(
+        torch.from_numpy(np.ascontiguousarray(h[:, kept], dtype=complex)),
+        region,
+        list(compress(names, has_values)),
+        torch.from_numpy(kept),
+        places=places,
+        wavelengths=None if wavelengths is None else torch.from_numpy(wavelengths[has_values]),
+    ).in_sweeps(np.asarray(sweeps)[has_values])
+
+
+def without_level_z(points: np.ndarray, wavelength: float) -> np.ndarray:
+    """``points`` ``[Q, 3]`` without their z, if it is constant but for a little jitter."""
+    if points.shape[1] == 2 or is_level(points[:, 2], points[:, :2], wavelength):
+        return np.ascontiguousarray(points[:, :2])
+    return points
+
+
+def is_level(heights: np.ndarray, positions: np.ndarray, wavelength: float) -> bool:
+    """Whether a positioner could ignore how ``heights`` differ among ``positions`` ``[Q, 2]``."""
+    heights, extent = (
+        heights[np.isfinite(heights)],
+        np.nanmax(positions, 0) - np.nanmin(positions, 0),
+    )
+    return not heights.size or bool(np.ptp(heights) <= _LEVEL * min(extent.max(), wavelength))
+
+
+def in_plane(points: np.ndarray, wavelength: float) -> np.ndarray:
+    """The coordinates ``[Q, 2]`` of ``points`` ``[Q, 2 or 3]`` within their plane."""
+    if points.shape[1] == 2:
+        return points
+    if not np.isfinite(points).all():
+        raise ValueError("some ports have no z; --columns z=none sets that coordinate aside")
+    if (found := plane_coordinates(points, wavelength)) is None:
+        raise ValueError(
+            "the ports vary in x, y and z, and lie neither in a plane nor on a rail to within a "
+            f"fiftieth of the wavelength of {wavelength:g} m. Pass --columns z=none to set z "
+            "aside, or --positions none; in a table, --columns channel=z makes each z a channel"
+        )
+    return found

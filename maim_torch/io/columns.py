@@ -1,7 +1,7 @@
 """A table's columns as labels, as numbers in SI units, and as the channel's complex values."""
 
 import re
-import shlex
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
@@ -13,10 +13,13 @@ from maim_torch.io.channel_set import log, proportional, same_layout
 from maim_torch.io.options import (
     ALIASES,
     ANGLE_UNITS,
+    DIRECTION_ROLES,
     FREQUENCY_UNITS,
     LENGTH_UNITS,
     NO_PHASE,
-    Hints,
+    FileOptions,
+    parse_column,
+    role_flag,
 )
 from maim_torch.io.text import Table, decimal_mark, parse_number
 
@@ -26,7 +29,7 @@ _SCALES = {
     "y": LENGTH_UNITS,
     "z": LENGTH_UNITS,
     "frequency": FREQUENCY_UNITS,
-} | (dict.fromkeys(("theta", "phi"), ANGLE_UNITS))
+} | (dict.fromkeys(DIRECTION_ROLES, ANGLE_UNITS))
 _WORD = re.compile(r"[^\W\d]{2}")
 _SAVED_AS_COMPLEX = re.compile(r"\((\S+)[-+]0\.0*e\+00j\)")  # by numpy.savetxt, beside a complex h
 _FORMS = (
@@ -58,8 +61,8 @@ Form = tuple[Field, ...]  # the columns that together give a complex value
 class Fields:
     """The rows of a table, read by the role of each column."""
 
-    def __init__(self, table: Table, hints: Hints) -> None:
-        self.table, self.hints = table, hints
+    def __init__(self, table: Table, options: FileOptions) -> None:
+        self.table, self.options = table, options
         self._by_role: dict[str, list[Field]] = {}
         for place, (title, column) in enumerate(zip(table.header, table.columns, strict=True)):
             if column:
@@ -69,7 +72,7 @@ class Fields:
         kept = self._data_rows()
         self.rows, self.lines = [table.rows[n] for n in kept], [table.lines[n] for n in kept]
 
-    def __contains__(self, role: str) -> bool:
+    def __contains__(self, role: object) -> bool:
         return role in self._by_role
 
     def all(self, role: str) -> list[Field]:
@@ -95,14 +98,29 @@ class Fields:
     def header_error(self, problem: str) -> ValueError:
         return ValueError(f"line {self.table.header_line}: {problem}")
 
+    def untaken(self) -> list[Field]:
+        """The columns that are not used, with the roles that their titles suggest, if any."""
+        return [
+            Field(place, title, *(column or parse_column(title) or ("", None)))
+            for place, (title, column) in enumerate(
+                zip(self.table.header, self.table.columns, strict=True)
+            )
+            if title and place not in self._taken
+        ]
+
+    def loose_numbers(self, field: Field) -> np.ndarray:
+        """The values of a column that may be a note; all NaN if it is one."""
+        with suppress(ValueError):
+            return self.numbers(field)
+        return np.full(len(self.rows), np.nan)
+
     def remark(self) -> None:
         roles = [
             f"{field.title!r} as {_role(field)}" + f" in {field.unit}" * bool(field.unit)
             for field in sorted(self._taken.values())
         ]
         log.info("Taking the columns %s.", ", ".join(roles))
-        unused = [t for place, t in enumerate(self.table.header) if t and place not in self._taken]
-        if unused:
+        if unused := [field.title for field in self.untaken()]:
             log.info("Ignoring the columns %s.", ", ".join(map(repr, unused)))
 
     def texts(self, field: Field) -> list[str]:
@@ -148,12 +166,13 @@ class Fields:
         self.take(field._replace(unit=unit))
         return self.finite(self.numbers(field) * units[unit])
 
-    def angles(self, field: Field) -> np.ndarray:
-        unit = field.unit or self.hints.angle_unit
-        if unit not in ANGLE_UNITS:
-            advice = f"--columns {flag(field, 'deg')}" if field.unit else "--angle-unit deg or rad"
-            raise self.header_error(f"{field.title!r} has no unit of angle; pass {advice}")
-        return self.finite(self.numbers(field) * ANGLE_UNITS[unit])
+    def angles(self, *fields: Field) -> list[np.ndarray]:
+        """The columns' values in radians."""
+        try:
+            units = radians_per_unit(fields, self.options)
+        except ValueError as error:
+            raise self.header_error(str(error)) from None
+        return [self.finite(self.numbers(f) * unit) for f, unit in zip(fields, units, strict=True)]
 
     def finite(self, values: np.ndarray) -> np.ndarray:
         if np.isinf(values).any():
@@ -163,7 +182,7 @@ class Fields:
     @cached_property
     def _decimal(self) -> str:
         places = [each.place for role in (*VALUE_ROLES, *_SCALES) for each in self.all(role)]
-        return self.hints.decimal or decimal_mark(
+        return self.options.decimal or decimal_mark(
             (line, row[place])
             for line, row in zip(self.lines, self.rows, strict=True)
             for place in places
@@ -188,18 +207,49 @@ class Fields:
         )
         if len(filled) == len(rows) or not values_alone:
             return filled
-        if self.hints.empty_rows is None:
+        if self.options.empty_rows is None:
             line = self.table.lines[next(n for n, row in enumerate(rows) if not any(row))]
             raise ValueError(
                 f"line {line} is either an empty row or a port that was not measured, which "
                 "changes the later ports' numbers; pass --empty-rows skip or ports"
             )
-        return filled if self.hints.empty_rows == "skip" else list(range(len(rows)))
+        return filled if self.options.empty_rows == "skip" else list(range(len(rows)))
+
+
+def radians_per_unit(fields: Sequence[Field], options: FileOptions) -> list[float]:
+    """The size of the unit of each angle, from its name or else from ``--angle-unit``."""
+    units = [field.unit or options.angle_unit or "" for field in fields]
+    if bare := [f for f, unit in zip(fields, units, strict=True) if unit not in ANGLE_UNITS]:
+        advice = f"--columns {flag(bare[0], 'deg')}" if bare[0].unit else "--angle-unit deg or rad"
+        verb = "has" if len(bare) == 1 else "have"
+        raise ValueError(f"{_titles(tuple(bare))} {verb} no unit of angle; pass {advice}")
+    return [ANGLE_UNITS[unit] for unit in units]
+
+
+def amplitudes(field: Field, gains: np.ndarray, options: FileOptions) -> np.ndarray:
+    """The linear amplitudes for the real ``gains`` of ``field``."""
+    unit = field.unit or options.gain_unit
+    unit = unit or ("linear" if field.role == "magnitude" and not (gains < 0).any() else None)
+    is_power = field.role == "gain" and "power" in field.title.lower()
+    if unit not in ("db", "linear") or (is_power and unit != "db"):
+        as_db = flag(field._replace(role="gain"), "db")
+        as_linear = flag(field._replace(role="magnitude"), "linear")
+        advice = (
+            f"--columns {as_db} or {as_linear}"
+            if field.unit or is_power
+            else "--gain-unit db or linear"
+        )
+        raise ValueError(
+            f"{field.title!r} may be in dB or a linear amplitude; pass {advice}"
+            + ". A linear power is not read" * is_power
+        )
+    with np.errstate(over="ignore"):
+        return 10 ** (gains / 20) if unit == "db" else gains
 
 
 def flag(field: Field, unit: str = "") -> str:
     """The item of ``--columns`` that gives ``field`` its role, as a shell takes it."""
-    return shlex.quote(f"{_role(field)}{f'_{unit}' * bool(unit)}={field.title}")
+    return role_flag(f"{_role(field)}_{unit}" if unit else _role(field), field.title)
 
 
 def _role(field: Field) -> str:
@@ -215,7 +265,7 @@ def _plain_label(text: str) -> str:
 
 def value_forms(fields: Fields) -> list[Form]:
     """Each way in which the table may give the values, in order of preference."""
-    chosen = {role for role in VALUE_ROLES if role in fields.hints.chosen and role in fields}
+    chosen = {role for role in VALUE_ROLES if role in fields.options.chosen and role in fields}
     has_phase = "phase" in fields or "angle" in fields
     forms: list[Form] = []
     for roles in (roles for roles in _FORMS if chosen <= set(roles)):
@@ -293,31 +343,18 @@ def _evaluate(fields: Fields, form: Form) -> np.ndarray:
         return fields.finite(fields.numbers(first, allow_complex=True)).astype(complex)
     if first.role in ("re", "i"):
         units = {field.unit for field in form}
-        if "re" in fields.hints.chosen:  # what ends a title of any kind need not be a unit
+        if "re" in fields.options.chosen:  # what ends a title of any kind need not be a unit
             units &= {"db"}
         if "db" in units or len(units) > 1:
             raise fields.header_error("real and imaginary parts must be linear, in one unit")
         real, imag = (fields.finite(fields.numbers(field)) for field in form)
         return np.asarray(real + 1j * imag)
     gains = fields.numbers(first)
-    unit = first.unit or fields.hints.gain_unit
-    unit = unit or ("linear" if first.role == "magnitude" and not (gains < 0).any() else None)
-    is_power = first.role == "gain" and "power" in first.title.lower()
-    if unit not in ("db", "linear") or (is_power and unit != "db"):
-        as_db = flag(first._replace(role="gain"), "db")
-        as_linear = flag(first._replace(role="magnitude"), "linear")
-        advice = (
-            f"--columns {as_db} or {as_linear}"
-            if first.unit or is_power
-            else "--gain-unit db or linear"
-        )
-        raise fields.header_error(
-            f"{first.title!r} may be in dB or a linear amplitude; pass {advice}"
-            + ". A linear power is not read" * is_power
-        )
-    with np.errstate(over="ignore"):
-        amplitudes = fields.finite(10 ** (gains / 20) if unit == "db" else gains)
-    return np.asarray(amplitudes * np.exp(1j * fields.angles(form[1])))
+    try:
+        sizes = amplitudes(first, gains, fields.options)
+    except ValueError as error:
+        raise fields.header_error(str(error)) from None
+    return np.asarray(fields.finite(sizes) * np.exp(1j * fields.angles(form[1])[0]))
 
 
 def _agree(form: Form, values: np.ndarray, rival: Form, other: np.ndarray) -> bool:
@@ -331,7 +368,7 @@ def _agree(form: Form, values: np.ndarray, rival: Form, other: np.ndarray) -> bo
 def _what_is_missing(fields: Fields) -> str:
     if sizes := fields.all("gain") + fields.all("magnitude"):
         fields.numbers(sizes[0])  # a cell that is no number is the likelier cause
-        if not ("re" in fields.hints.chosen or "im" in fields.hints.chosen):
+        if not ("re" in fields.options.chosen or "im" in fields.options.chosen):
             return (
                 f"{sizes[0].title!r} holds real numbers, and {NO_PHASE}; add a phase_deg or "
                 "phase_rad column, or name one with --columns phase_deg=TITLE"

@@ -21,7 +21,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from maim_torch.io.options import parse_column
+from maim_torch.io.options import CARRIER_ROLES, parse_column, path_quantity
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_TABLE_BYTES = 256 * 2**20
@@ -109,7 +109,11 @@ class Contents:
                 check_unpacked(
                     what, sum(sizes.values()), "; --variable reads one alone" * (len(paths) > 1)
                 )
-            paths = [path for path in paths if path in asked or coordinate_role(_steps(path)[-1])]
+            paths = [
+                path
+                for path in paths
+                if path in asked or coordinate_role(leaf := _steps(path)[-1]) or path_quantity(leaf)
+            ]
             check_unpacked(
                 f"the array {max(paths, key=sizes.__getitem__)!r}",
                 sum(map(sizes.__getitem__, paths)),
@@ -119,11 +123,11 @@ class Contents:
 
 
 def coordinate_role(name: str) -> str | None:
-    """``positions``, ``x``, ``y``, ``z`` or ``frequency``, if a variable's name says so."""
+    """The role that a variable's name gives it among the positions or the frequencies, if any."""
     if _POSITIONS.fullmatch(name) and not parse_column(name):
         return "positions"
     column = parse_column(name)
-    return column.role if column and column.role in ("x", "y", "z", "frequency") else None
+    return column.role if column and column.role in ("x", "y", "z", *CARRIER_ROLES) else None
 
 
 def _steps(path: str) -> list[str]:

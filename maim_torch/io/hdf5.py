@@ -1,38 +1,98 @@
-"""The variables in HDF5 files, plain or MATLAB's v7.3. Nothing outside the file is read."""
+"""The variables in HDF5 files, plain, netCDF-4 or MATLAB's v7.3. Nothing outside them is read."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from typing import Any
 
 import h5py
 import numpy as np
 
 from maim_torch.io.contents import MAX_VARIABLES, Contents, Refusal, coordinate_role, unpacked_bytes
+from maim_torch.io.options import CARRIER_ROLES
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _CLASSES = ("", "double", "single", "cell", "struct", *_INTEGERS)
 _MATLAB_INTERNALS = ("#refs#", "#subsystem#")
+_NETCDF_FILL = 9.969209968386869e36  # its default for floating-point numbers
+_LEAST_FILL = 99  # a smaller fill value of plain HDF5, such as 0 or 1, may also be a measured one
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def read(path: str, wanted: Sequence[str]) -> Contents:
+    """Only one dataset is open at a time, since each holds about 100 kB while it is."""
     with open(path, "rb") as raw:
         contents = Contents(is_matlab=raw.read(10) == b"MATLAB 7.3")
     with h5py.File(path, "r", locking=False) as file:
-        members = [item for _, item in _members(file) if item is not None]
-        if any("OCTAVE_NEW_FORMAT" in item.attrs for item in members):
-            raise Refusal("it is in Octave's own HDF5 format; save it with -v7")
-        contents.is_matlab |= any("MATLAB_class" in item.attrs for item in members)
-        datasets = dict(islice(_datasets(contents, "", file, ()), MAX_VARIABLES + 1))
-        if len(datasets) > MAX_VARIABLES:
-            raise Refusal(f"it has more arrays than the limit of {MAX_VARIABLES:,}")
-        sizes = {name: _size(item) for name, item in datasets.items()}
+        for _, item in _members(file):
+            if item is not None and "OCTAVE_NEW_FORMAT" in item.attrs:
+                raise Refusal("it is in Octave's own HDF5 format; save it with -v7")
+            contents.is_matlab |= item is not None and "MATLAB_class" in item.attrs
+        references, sizes = {}, {}
+        for name, item in _datasets(contents, "", file, ()):
+            references[name], sizes[name] = item.ref, _size(item)
+            if len(sizes) > MAX_VARIABLES:
+                raise Refusal(f"it has more arrays than the limit of {MAX_VARIABLES:,}")
         for name in contents.affordable(sizes, wanted):
-            item = datasets[name]
+            item = file[references[name]]
             array = np.asarray(item[()])
-            contents.add(name, array.T if contents.is_matlab else array)  # MATLAB reverses axes
+            # MATLAB reverses the axes.
+            contents.add(name, array.T if contents.is_matlab else _decoded(array, item))
             if unit := _text(item, "units") or _text(item, "unit"):
                 contents.units[name] = unit
     return contents
+
+
+def _decoded(stored: np.ndarray, item: Any) -> np.ndarray:
+    """The values that ``stored`` stands for under netCDF's attribute conventions.
+
+    Fill values, missing values and those outside the valid range become NaN. Packed values are
+    multiplied by ``scale_factor``, and ``add_offset`` is added.
+    """
+    if not (names := stored.dtype.names):
+        return _decoded_part(stored, item, None)
+    fields = {name: _decoded_part(stored[name], item, name) for name in names}
+    kinds = [(name, each.dtype, each.shape[stored.ndim :]) for name, each in fields.items()]
+    decoded = np.empty(stored.shape, kinds)
+    for name, each in fields.items():
+        decoded[name] = each
+    return decoded
+
+
+def _decoded_part(stored: np.ndarray, item: Any, field: str | None) -> np.ndarray:
+    """The same for a plain array, or for one ``field`` of a record."""
+    if stored.dtype.kind not in "iufc":
+        return stored
+
+    def numbers(given: Any) -> np.ndarray:
+        values = np.ravel(given)
+        values = values[field] if field and field in (values.dtype.names or ()) else values
+        return values if values.dtype.kind in "iufc" else np.zeros(0)
+
+    def attribute(name: str) -> np.ndarray:
+        return numbers(item.attrs.get(name, ()))
+
+    # netCDF states its default fill value only as the dataset's own, where HDF5's default is 0.
+    own = numbers(item.fillvalue) if stored.itemsize > 1 else np.zeros(0)
+    marks = [*attribute("_FillValue"), *attribute("missing_value"), *own[abs(own) >= _LEAST_FILL]]
+    if stored.dtype.kind in "fc":
+        marks += (
+            [_NETCDF_FILL, _NETCDF_FILL * (1 + 1j)] if stored.dtype.kind == "c" else [_NETCDF_FILL]
+        )
+    with np.errstate(all="ignore"):
+        is_missing = np.isin(stored, np.array(marks).astype(stored.dtype))
+    limits = attribute("valid_range")
+    lowest, highest = [*attribute("valid_min"), *limits[:1]], [*attribute("valid_max"), *limits[1:]]
+    if stored.dtype.kind == "i" and _text(item, "_Unsigned").lower() == "true":
+        unsigned = stored.dtype.str.replace("i", "u")
+        stored = stored.view(unsigned)
+        lowest, highest = (list(np.array(each).astype(unsigned)) for each in (lowest, highest))
+    if stored.dtype.kind != "c":
+        is_missing |= (stored < max(lowest, default=-np.inf)) | (
+            stored > min(highest, default=np.inf)
+        )
+    scale, offset = attribute("scale_factor"), attribute("add_offset")
+    if len(scale) or len(offset):
+        stored = stored * np.float64(np.prod(scale[:1])) + offset[:1].sum()
+    return np.where(is_missing, np.nan, stored) if is_missing.any() else np.asarray(stored)
 
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:
@@ -96,6 +156,8 @@ def _obstacle(item: Any) -> str | None:
         return "sparse" if "MATLAB_sparse" in item.attrs else None
     if not isinstance(item, h5py.Dataset):
         return "not numeric"
+    if _text(item, "NAME").startswith(_BARE_DIMENSION):
+        return "a dimension without values"
     if item.is_virtual or item.external:
         return "stored in another file"
     if not item.size or item.attrs.get("MATLAB_empty", 0):
@@ -112,9 +174,9 @@ def _obstacle(item: Any) -> str | None:
 
 
 def _add_frequency_attributes(contents: Contents, path: str, item: Any) -> None:
-    """A frequency among the attributes counts as a variable within ``item``."""
+    """A frequency or wavelength among the attributes counts as a variable within ``item``."""
     for name in item.attrs:
-        if coordinate_role(name) == "frequency" and item.attrs.get_id(name).dtype.kind in "iuf":
+        if coordinate_role(name) in CARRIER_ROLES and item.attrs.get_id(name).dtype.kind in "iuf":
             contents.add(contents.join(path, name), np.asarray(item.attrs[name]))
 
 

@@ -1,19 +1,30 @@
 """One entry for every kind of channel file, and the last check of what was left unused."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from maim_torch.io.arrays import channels_from_arrays
-from maim_torch.io.channel_set import ChannelSet, log
+from maim_torch.io.channel_set import ChannelSet, Unused, is_level, log, some_of
 from maim_torch.io.columns import Fields
 from maim_torch.io.contents import PICKLED, Contents, check_text, read_isolated, read_npy, read_npz
-from maim_torch.io.options import Hints, chosen_roles
+from maim_torch.io.options import (
+    DIRECTION_ROLES,
+    LENGTH_UNITS,
+    FileOptions,
+    parse_column,
+    path_quantity,
+    role_flag,
+)
 from maim_torch.io.tables import channels_from_table
 from maim_torch.io.text import decode, read_table
 from maim_torch.io.touchstone import SUFFIX
-from maim_torch.region import Region
 
+_DEPARTURE = re.compile("aod|dod|depart")
 # Each takes the names that must be read even from a file too large to read whole.
 _ARRAY_READERS: dict[str, Callable[[Path, Sequence[str]], Contents]] = {
     "npy": read_npy,
@@ -46,67 +57,35 @@ def load_channels(
     wavelength: float | None = None,
     axes: str | None = None,
     variable: str | None = None,
-    *,
-    frequency: float | None = None,
-    columns: Mapping[str, str] | None = None,
-    positions: str | Sequence[str] | None = None,
-    half_width: float | None = None,
-    correlation: float = 0.9,
-    angle_unit: str | None = None,
-    gain_unit: str | None = None,
-    decimal: str | None = None,
-    empty_rows: str | None = None,
-    encoding: str | None = None,
+    **options: Any,
 ) -> ChannelSet:
-    """Read a port table or path list (CSV, TSV), or an array (NumPy, MATLAB, HDF5).
+    """Read ports or paths from a table (CSV, TSV) or from arrays (NumPy, MATLAB, HDF5, netCDF-4).
 
     The result has ``.h`` ``[K, Q, R]`` in the file's own scale, ``.region`` (``None`` without
     positions), ``.names``, and ``.ports``: each port's number in the file. An ambiguous file
     raises ``ValueError``; remarks go to the logger ``maim_torch``.
 
-    Args:
-        wavelength: In meters. By default that of the picked frequency, or else 0.3.
-        axes: An array's axes: ``k`` channel, ``q`` port, ``r`` antenna, ``y`` and ``x`` grid,
-            ``f`` frequency, ``c`` real and imaginary part.
-        variable: The path of the array that holds the channel, such as ``"scan.h"``, or
-            ``"RE,IM"`` for its two parts. For a list of Touchstone files, the S-parameter.
-        frequency: In hertz. Of a sweep, only the nearest frequency is kept.
-        columns: The title of the column for each role, as ``{"re": "A", "x_mm": "stage"}``.
-        positions: The variables or columns ``"X,Y"``, one array ``[Q, 2]``, or ``"none"``.
-        half_width: With ``correlation``, the grid on which a path list is evaluated.
-        angle_unit: ``"deg"`` or ``"rad"``, for columns that state none.
-        gain_unit: ``"db"`` or ``"linear"``, likewise.
-        decimal: ``"."`` or ``","``.
-        empty_rows: ``"skip"`` or ``"ports"``: what a row of bare separators is.
-        encoding: Of a table that is neither UTF-8, UTF-16 nor cp1252.
+    The arguments are the fields of :class:`~maim_torch.io.options.FileOptions`, which
+    ``maim select --help`` lists as flags. ``columns`` is a mapping here, as in
+    ``columns={"re": "A", "x_mm": "stage"}``.
     """
-    path = Path(path)
-    hints = Hints(
-        wavelength=wavelength,
-        frequency=frequency,
-        axes=axes,
-        variable=variable,
-        chosen=chosen_roles(columns, positions),
-        angle_unit=angle_unit,
-        gain_unit=gain_unit,
-        decimal=decimal,
-        empty_rows=empty_rows,
-    )
+    options |= {"wavelength": wavelength, "axes": axes, "variable": variable}
+    return read_channels(Path(path), FileOptions(**options))
+
+
+def read_channels(path: Path, options: FileOptions) -> ChannelSet:
     try:
         if read := _ARRAY_READERS.get(file_format(path)):
-            named = [choice.name for choice in hints.chosen.values() if choice.name]
-            channels = channels_from_arrays(
-                read(path, [*(hints.variables or ["h"]), *named]), hints
-            )
+            named = [choice.name for choice in options.chosen.values() if choice.name]
+            contents = read(path, [*(options.variables or ["h"]), *named])
+            channels, unused = channels_from_arrays(contents, options)
         else:
             check_text(path.stat().st_size)
-            table = read_table(decode(path.read_bytes(), encoding), hints.chosen)
-            grid = partial(Region.grid, half_width, correlation=correlation)
-            channels = channels_from_table(Fields(table, hints), path.parent, grid)
+            table = read_table(decode(path.read_bytes(), options.encoding), options)
+            channels, unused = channels_from_table(Fields(table, options), path.parent)
+        _check_unused(channels, unused, options)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    if channels.region is not None:
-        channels.region.wavelength_is_assumed = wavelength is None and frequency is None
     placed = "without" if channels.region is None else "with"
     log.info(
         "Read %s: %d channel(s), %d ports %s positions, %d receive antenna(s).",
@@ -116,6 +95,104 @@ def load_channels(
         channels.h.shape[2],
     )
     return channels
+
+
+def _check_unused(channels: ChannelSet, unused: list[Unused], options: FileOptions) -> None:
+    """Refuse a reading if something that it left unused looks as if it decides the result."""
+    kinds = [
+        ("delay" if options.names_as_delay(each.name) else path_quantity(each.leaf), each)
+        for each in unused
+    ]
+    if channels.paths is not None:
+        links = [each.name for kind, each in kinds if kind == "link"]
+        if links and not options.sets_aside("channel", "rx"):
+            raise ValueError(
+                f"{some_of(links)} varies among the paths of one channel, as if they belonged to "
+                f"several links. Pass --columns {role_flag('channel', links[0])} or "
+                f"{role_flag('rx', links[0])}, or channel=none to add them all"
+            )
+        return
+    if not options.sets_aside(*DIRECTION_ROLES):
+        aside = {"link", None, "delay"} if options.sets_aside("delay") else {"link", None}
+        for along in dict.fromkeys(each.along for each in unused):
+            found = {
+                kind: each for kind, each in kinds if each.along == along and kind not in aside
+            }
+            if _look_like_paths(found, along, channels, options):
+                raise _paths_as_ports(found, along)
+    for each in unused:
+        if (column := parse_column(each.leaf)) and column.role in ("x", "y", "z"):
+            _check_coordinate(each, column.role, channels, options)
+
+
+def _look_like_paths(
+    found: dict[str | None, Unused], along: str, channels: ChannelSet, options: FileOptions
+) -> bool:
+    """Whether the angles and delays ``found`` on one axis make it one of paths or taps."""
+    if along == "ports" and channels.region is None:
+        return bool(found)
+    # One angle or delay may describe a port or a link, as a turntable's does, and so may the
+    # azimuth and elevation of a probe. Another pair of angles, or a delay and an angle, do not.
+    pair = [found[kind].leaf.lower() for kind in ("polar", "azimuth") if kind in found]
+    is_departure = len(pair) == 2 and ("el" not in pair[0] or _DEPARTURE.search("".join(pair)))
+    is_path = bool(is_departure) or ("delay" in found and len(found) > 1)
+    if "ports" in along:
+        return is_path
+    delays = found["delay"].values if "delay" in found else np.zeros(0)
+    are_taps = delays.ndim == 1 and len(delays) > 2 and bool((np.diff(delays) > 0).all())
+    return not options.axes and (are_taps or (is_path and along == "antennas"))
+
+
+def _paths_as_ports(found: dict[str | None, Unused], along: str) -> ValueError:
+    polar, azimuth = (
+        found[kind].name if kind in found else "NAME" for kind in ("polar", "azimuth")
+    )
+    aside = "delay=none" if list(found) == ["delay"] else "theta=none phi=none"
+    return ValueError(
+        f"its values vary with {some_of([each.name for each in found.values()])}, like paths or "
+        f"the taps of an impulse response, but would be read as {along.split()[-1]}. A path list "
+        f"needs both angles of departure: pass --columns {role_flag('zenith', polar)} "
+        f"{role_flag('azimuth', azimuth)}, with elevation for zenith if that angle starts at the "
+        "horizon, or with theta and phi for the paper's angles, and with --positions none if it "
+        f"has positions. If they are {along.split()[-1]}, pass --columns {aside}"
+    )
+
+
+def _check_coordinate(
+    unused: Unused, role: str, channels: ChannelSet, options: FileOptions
+) -> None:
+    """A coordinate beside those of the region must be level, or belong to whole channels."""
+    region = channels.region
+    if options.sets_aside("x", role) and not options.positions:
+        return
+    if region is None:
+        if "ports" in unused.along and not options.sets_aside("x"):
+            log.warning(
+                "Not taking %r as positions; on a rail, pass --columns x=%s.", *[unused.name] * 2
+            )
+        return
+    unit = (LENGTH_UNITS | {"lambda": region.wavelength}).get(unused.unit or "m", 1.0)
+    positions = region.positions.numpy()
+    if is_level(unit * unused.values.ravel(), positions, region.wavelength):
+        return
+    if "ports" in unused.along and {"x", "y"} <= options.chosen.keys():
+        log.warning(
+            "Warning: the ports also vary in %r, so the named coordinates distort their distances. "
+            "--positions X,Y,Z takes all three.",
+            unused.name,
+        )
+        return
+    is_slice = unused.along == "channels" and np.ptp(positions, axis=0).all()
+    if (
+        role == "z"
+        and not options.sets_aside("z")
+        and ("ports" in unused.along or not (options.axes or is_slice))
+    ):
+        raise ValueError(
+            f"its {unused.along.split()[-1]} vary in {unused.name!r}, which would be left out. "
+            f"Name the two axes of their plane, as in --positions x,{unused.name}, or set it aside "
+            "with --columns z=none"
+        )
 
 
 def file_format(path: Path) -> str:

@@ -2,10 +2,14 @@
 
 import math
 import re
+import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from maim_torch.options import Options, option, plain
 
 NO_PHASE = "magnitudes only, without phase, give no anchors"
 
@@ -19,9 +23,12 @@ _NAMES = {
     "magnitude": "magnitude mag amplitude amp abs absh habs hmag",
     "phase": "phase arg hphase phaseh angleh argh",
     "angle": "angle ang",  # the phase, unless it is a turntable's
-    "theta": "theta θ zenith zod",
-    "phi": "phi φ azimuth aod",
-    "other_angle": "elevation eod aoa zoa",
+    "theta": "theta θ",
+    "phi": "phi φ",
+    "zenith": "zenith zod thetat thetatx dodtheta thetadod aodtheta thetaaod aodzenith",
+    "azimuth": "azimuth aod phit phitx dodphi phidod aodphi phiaod aodaz aodazimuth",
+    "elevation": "elevation",  # only if the user names it, since some call the zenith angle so
+    "delay": "delay",
     "x": "x xpos posx xposition positionx xcoord xcoordinate",
     "y": "y ypos posy yposition positiony ycoord ycoordinate",
     "z": "z zpos posz zposition positionz",
@@ -30,6 +37,8 @@ _NAMES = {
     "port": "port portid portindex",
     "frequency": "f freq freqs frequency frequencies fvec freqvec faxis freqaxis freqlist fc "
     "carrierfrequency",
+    "carrier": "carrier carrierfreq fcarrier f0 centerfrequency centrefrequency centerfreq",
+    "wavelength": "wavelength lambda λ",
     "file": "file files filename filepath path touchstone touchstonefile s2p s2pfile",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
@@ -56,9 +65,25 @@ _SPELLINGS = {
 UNITS = {name: unit for unit, names in _SPELLINGS.items() for name in names.split()}
 _BRACKETED = re.compile(r"(.+?)[(\[](.*)[)\]]\s*")
 _ROLES_HELP = (
-    "re, im, h, gain, magnitude, phase, x, y, z, frequency, channel, rx, port, file, theta and "
-    "phi, with a unit if needed, as in x_mm or gain_db"
+    "re, im, h, gain, magnitude, phase, x, y, z, frequency, channel, rx, port, file, theta, phi, "
+    "zenith, elevation, azimuth and delay, with a unit if needed, as in x_mm or gain_db"
 )
+ARRAY_VALUE_ROLES = ("re", "im", "gain", "magnitude", "phase")
+CARRIER_ROLES = ("carrier", "frequency", "wavelength")
+DIRECTION_ROLES = ("theta", "phi", "zenith", "elevation", "azimuth")
+S_PARAMETER = re.compile(r"(?<![a-z])S(?:(\d)(\d)(?![\d_,]\d)|\(?(\d+)[_,](\d+)\)?)", re.IGNORECASE)
+
+# Words in the names of a path's properties.
+_POLAR_WORDS = {"theta", "θ", "zenith", "zen", "zod", "elevation", "elev", "el", "eod"}
+_AZIMUTH_WORDS = {"phi", "φ", "azimuth", "azim", "az", "aod", "dod", "departure"}
+_DELAY_WORDS = {"delay", "delays", "tau", "τ", "toa"}
+_LINK_WORDS = {"tx", "rx", "transmitter", "receiver", "user", "ue", "bs", "snapshot", "drop"}
+_INDEX_WORDS = {"id", "idx", "index", "ind", "no", "number", "name"}
+_NO_PATH_WORDS = {"spread", "rms", "std", "err", "error", "mean", "group", "cable", "trigger"}
+_NO_PATH_WORDS |= {"settle", "settling", "dwell"}
+
+SPEED_OF_LIGHT = 299_792_458.0
+_DEFAULT_WAVELENGTH = 0.3
 
 
 class Column(NamedTuple):
@@ -66,8 +91,10 @@ class Column(NamedTuple):
     unit: str | None  # as in UNITS, or as typed where it is unknown
 
 
-def parse_column(title: str) -> Column | None:
+def parse_column(title: str, s_parameter: tuple[int, int] = (2, 1)) -> Column | None:
     """The role and unit in a column's title; ``None`` for a column that is not used.
+
+    Of a network analyzer's traces, only ``s_parameter`` holds the channel.
 
     Example:
         >>> parse_column("X (mm)"), parse_column("phase_deg").unit, parse_column("notes")
@@ -76,7 +103,8 @@ def parse_column(title: str) -> Column | None:
         (Column(role='phase', unit='deg'), Column(role='gain', unit='db'))
     """
     text = unicodedata.normalize("NFKC", title).lower().replace("|h|", "abs")
-    text = text.replace("s(2,1)", "s21").replace("|s21|", "abs")
+    text = S_PARAMETER.sub(lambda found: "s21" if s_ports(found) == s_parameter else "sxx", text)
+    text = text.replace("|s21|", "abs")
     text = re.sub(r"log ?mag\w*(\W*db\W*)?", "mag db", text)
     # An analyzer's title names the trace, and which part of it the column holds.
     if "s21" in text and (part := _parse(re.sub(r"[(\[]s21[)\]]|s21|trc\d+", " ", text))):
@@ -133,6 +161,36 @@ def _parse(text: str) -> Column | None:
     return None
 
 
+def path_quantity(title: str) -> str | None:
+    """Which property of a path a name suggests, however it is spelled. It assigns no role.
+
+    That is the ``polar`` or the ``azimuth`` angle of departure, an angle of ``arrival``, a
+    ``delay``, or the ``link`` that the path belongs to.
+
+    Example:
+        >>> [path_quantity(t) for t in ("aod_el", "DoD_phi_deg", "theta_r", "tau", "delay_spread")]
+        ['polar', 'azimuth', 'arrival', 'delay', None]
+    """
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", title))
+    words = set(_words(spaced.lower()))
+    if words & _NO_PATH_WORDS:
+        return None
+    if words & _DELAY_WORDS or {"time", "arrival"} <= words:
+        return "delay"
+    if words & {"aoa", "zoa", "eoa", "doa"} or {"angle", "arrival"} <= words:
+        return "arrival"
+    if words & (_POLAR_WORDS | _AZIMUTH_WORDS):
+        if words & {"r", "rx", "arrival"}:
+            return "arrival"
+        return "polar" if words & _POLAR_WORDS else "azimuth"
+    return "link" if words & _LINK_WORDS and words <= _LINK_WORDS | _INDEX_WORDS else None
+
+
+def wavelength_at(frequency: float | None) -> float:
+    """In meters; the paper's where no frequency is given."""
+    return _DEFAULT_WAVELENGTH if frequency is None else SPEED_OF_LIGHT / frequency
+
+
 class Choice(NamedTuple):
     """The column or variable that the user gave a role."""
 
@@ -141,63 +199,137 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hints:
-    """The arguments of :func:`load_channels`, with ``columns`` and ``positions`` as ``chosen``."""
+class FileOptions(Options):
+    """What the user says of a file: the keywords of ``load_channels``, and the commands' flags."""
 
-    wavelength: float | None
-    frequency: float | None
-    axes: str | None
-    variable: str | None
-    chosen: Mapping[str, Choice]
-    angle_unit: str | None
-    gain_unit: str | None
-    decimal: str | None
-    empty_rows: str | None
+    wavelength: float = option(
+        None,
+        "The wavelength; by default that of the frequency or of a file's carrier, or else 0.3.",
+        "METERS",
+        rule="positive",
+        group="channels",
+    )
+    frequency: float | None = option(
+        None,
+        "The carrier frequency. Of a file's sweep, the nearest one is taken.",
+        "HZ",
+        rule="positive",
+    )
+    half_width: float | None = option(
+        None,
+        "Half the side of the square region; by default 10/3 wavelengths.",
+        "METERS",
+        rule="positive",
+    )
+    correlation: float = option(
+        0.9, "Correlation of neighboring ports, which sets the grid step.", "RHO"
+    )
+    axes: str | None = option(
+        None,
+        "An array's axes: k (channel), q (port), r (receive antenna), y and x (grid), "
+        "l (path), f (frequency), c (real and imaginary part), as in kq.",
+        "LETTERS",
+        group="file",
+    )
+    variable: str | None = option(
+        None,
+        "The array that holds the channel, such as scan.h or RE,IM; "
+        "for a network analyzer's data, the S-parameter.",
+        "NAME",
+    )
+    columns: list[str] | None = option(
+        None,
+        "The column or variable that plays each role, as in x_mm=stage1 re=A im=B z=none.",
+        "ROLE=TITLE",
+    )
+    positions: str | None = option(
+        None,
+        "The variables or columns that hold the positions: X,Y or X,Y,Z, one array, or none.",
+        "NAMES",
+    )
+    angle_unit: Literal["deg", "rad"] | None = option(
+        None, "The unit of phases and angles whose names give none."
+    )
+    gain_unit: Literal["db", "linear"] | None = option(
+        None, "The unit of a real gain whose name gives none."
+    )
+    empty_rows: Literal["skip", "ports"] | None = option(
+        None, "Whether a row of bare separators is empty, or a port that was not measured."
+    )
+    decimal: Literal[".", ","] | None = option(None, "A table's decimal mark, where it is unclear.")
+    encoding: str | None = option(None, "A table's text encoding, such as cp1251.", "NAME")
 
     def __post_init__(self) -> None:
-        from maim_torch.checks import check_positive
+        from maim_torch.checks import check_positive  # `--help` must not wait for PyTorch
+        from maim_torch.region import port_spacing
 
-        for name in "wavelength", "frequency":
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
-        choices = {
-            "angle_unit": ("deg", "rad"),
-            "gain_unit": ("db", "linear"),
-            "decimal": (".", ","),
-            "empty_rows": ("skip", "ports"),
-        }
-        for name, (first, second) in choices.items():
-            if getattr(self, name) not in (first, second, None):
-                raise ValueError(
-                    f"{name} must be {first!r} or {second!r}, got {getattr(self, name)!r}"
-                )
+        if (frequency := plain(self.frequency)) is not None:
+            check_positive("frequency", frequency)
+        self.set_default("wavelength", wavelength_at(frequency))
+        if isinstance(self.columns, Mapping):
+            object.__setattr__(self, "columns", [f"{k}={v}" for k, v in self.columns.items()])
+        super().__post_init__()
+        port_spacing(self.wavelength, self.correlation)
+        _ = self.chosen  # so that a bad role is refused at once
+
+    @cached_property
+    def chosen(self) -> dict[str, Choice]:
+        """The choice for each role that ``columns`` or ``positions`` names."""
+        return _chosen_roles(self.columns or (), self.positions)
 
     @property
     def variables(self) -> list[str]:
-        """The names in ``variable``: none, the channel's, or those of its two parts."""
-        return [name.strip() for name in self.variable.split(",")] if self.variable else []
+        """The names of the channel's array: none, one, or those of its two parts."""
+        if self.variable:
+            return [name.strip() for name in self.variable.split(",")]
+        return [self.chosen[role].name or "" for role in ARRAY_VALUE_ROLES if self.names(role)]
+
+    @property
+    def s_parameter(self) -> tuple[int, int] | None:
+        """The two ports of the S-parameter that ``variable`` names, if it names one."""
+        found = S_PARAMETER.fullmatch(self.variable or "")
+        return found and s_ports(found)
+
+    def names(self, role: str) -> bool:
+        """Whether the user named something to play ``role``."""
+        return role in self.chosen and self.chosen[role].name is not None
+
+    def names_as_delay(self, name: str) -> bool:
+        return "delay" in self.chosen and self.chosen["delay"].name == name
+
+    def sets_aside(self, *roles: str) -> bool:
+        """Whether the user said that nothing plays one of these roles."""
+        return any(role in self.chosen and not self.names(role) for role in roles)
 
 
-def chosen_roles(
-    columns: Mapping[str, str] | None, positions: str | Sequence[str] | None
+def role_flag(role: str, name: str) -> str:
+    """The item of ``--columns`` that gives ``name`` this role, as a shell takes it."""
+    return shlex.quote(f"{role}={name}")
+
+
+def s_ports(found: re.Match[str]) -> tuple[int, int]:
+    """The receiving and the sending port in a match of ``S_PARAMETER``."""
+    to_port, from_port = (int(port) for port in found.groups() if port)
+    return to_port, from_port
+
+
+def _chosen_roles(
+    columns: Sequence[str], positions: str | Sequence[str] | None
 ) -> dict[str, Choice]:
-    """The choice for each role that the user named.
-
-    Example:
-        >>> chosen_roles({"phase_deg": "B"}, None)
-        {'phase': Choice(name='B', unit='deg')}
-    """
-    if not isinstance(columns, Mapping | None):
-        raise ValueError(f"columns must map roles to titles, as {{'re': 'A'}}, got {columns!r}")
-    pairs = list((columns or {}).items())
+    pairs = []
+    for item in columns:
+        role, equals, title = str(item).partition("=")
+        if not equals:
+            raise ValueError(f"columns must be ROLE=TITLE, or map roles to titles; got {item!r}")
+        pairs.append((role, title))
     if positions is not None:
         names = positions.split(",") if isinstance(positions, str) else list(positions)
-        if len(names) not in (1, 2):
-            raise ValueError(f"positions must be 'none', or one or two names, got {positions!r}")
-        pairs += zip("xy", [*names, "none"], strict=False)
+        if len(names) not in (1, 2, 3):
+            raise ValueError(f"positions must be 'none', or one to three names, got {positions!r}")
+        pairs += zip("xyz", names if len(names) > 1 else [*names, "none"], strict=False)
     chosen: dict[str, Choice] = {}
     for role, title in pairs:
-        column, name = parse_column(str(role)), str(title).strip()
+        column, name = parse_column(re.sub(r"^delay_\w+", "delay", role)), str(title).strip()
         if column is None:
             raise ValueError(f"--columns has no role {role!r}; the roles are {_ROLES_HELP}")
         key = ALIASES.get(column.role, column.role)

@@ -1,16 +1,25 @@
-"""A file's frequencies: their names, the one that the user picks, and its wavelength."""
+"""A file's frequencies: their names, the one that the user picks, and the wavelength."""
 
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from maim_torch.io.channel_set import log
-from maim_torch.io.options import FREQUENCY_UNITS, Hints
+from maim_torch.io.channel_set import log, some_of
+from maim_torch.io.options import (
+    FREQUENCY_UNITS,
+    LENGTH_UNITS,
+    SPEED_OF_LIGHT,
+    FileOptions,
+    wavelength_at,
+)
 
-_SPEED_OF_LIGHT = 299_792_458.0
-_DEFAULT_WAVELENGTH = 0.3
 # Bare numbers below this are in some larger unit, or count subcarriers.
 LOWEST_CARRIER = 1e6
+_SAME_CARRIER = 0.02  # a stated wavelength is often rounded
+_NEAR_SWEEP = 0.1
 _ROUNDING = 1e-7  # of single precision
 
 
@@ -30,6 +39,11 @@ class Sweep:
         if unit in FREQUENCY_UNITS:
             return cls(values * FREQUENCY_UNITS[unit], source)
         return cls(values, source, unit is None and bool((values >= LOWEST_CARRIER).any()))
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether the values are radio frequencies, and neither offsets nor counts."""
+        return self.in_hertz and bool(self.values.min() >= LOWEST_CARRIER)
 
     def name(self, value: float) -> str:
         """The name of the channel at one frequency, such as ``2.45 GHz``."""
@@ -62,35 +76,110 @@ def _hertz(unit: str) -> float:
     return FREQUENCY_UNITS[unit.lower()]
 
 
-def wavelength_at(frequency: float | None) -> float:
-    """In meters; the paper's where no frequency is given."""
-    return _DEFAULT_WAVELENGTH if frequency is None else _SPEED_OF_LIGHT / frequency
+class Stated(NamedTuple):
+    """A column or variable whose ``role`` is frequency, carrier or wavelength."""
+
+    source: str
+    role: str
+    unit: str | None
+    values: np.ndarray
 
 
-def tune(sweep: Sweep | None, hints: Hints) -> tuple[np.ndarray, float]:
-    """The indices of the frequencies to keep, and the wavelength in meters."""
-    kept = np.arange(1 if sweep is None else len(sweep.values))
-    if hints.frequency is None:
-        if sweep and np.ptp(sweep.values):
-            log.info("Each of the %s is a channel; --frequency picks one.", sweep)
-        return kept, hints.wavelength or wavelength_at(None)
-    if sweep is None:
-        picked = float(hints.frequency)
-        log.warning("The file states no frequencies, so --frequency picks nothing.")
-    else:
-        picked = sweep.nearest(hints.frequency)
-        kept = kept[sweep.values == picked]
-        log.info("Taking %s; %r holds %s.", sweep.name(picked), sweep.source, sweep)
-    if picked <= 0:
-        raise ValueError("the frequency nearest to --frequency is not positive")
-    own = wavelength_at(picked)
-    if hints.wavelength is None:
-        log.info("The frequency sets the wavelength to %.6g m.", own)
-    elif abs(hints.wavelength / own - 1) > 1e-3:
-        log.warning(
-            "The wavelength stays %g m, though the frequency's is %g m.", hints.wavelength, own
+def find_carrier(stated: Iterable[Stated], options: FileOptions) -> tuple[float | None, str | None]:
+    """The file's carrier in hertz and its source, from those of ``stated`` with a single value."""
+    found, is_needed = {}, options.frequency is None and not options.given("wavelength")
+    for source, role, unit, values in sorted(stated, key=lambda each: each.role == "wavelength"):
+        distinct = np.unique(values[np.isfinite(values)])
+        if options.sets_aside("frequency") or len(distinct) != 1 or distinct[0] <= 0:
+            continue
+        if role == "wavelength":
+            if (unit or "m") in LENGTH_UNITS:
+                found[source] = SPEED_OF_LIGHT / (float(distinct[0]) * LENGTH_UNITS[unit or "m"])
+        elif (single := Sweep.of(distinct, unit, source)).is_absolute:
+            found[source] = float(single.values[0])
+        elif is_needed and not single.in_hertz:
+            log.warning(
+                "Warning: %r has no unit, so it does not set the wavelength. If it is the carrier, "
+                "state its unit, as in --columns 'frequency_ghz=%s'.",
+                *[source] * 2,
+            )
+    if is_needed and found and max(found.values()) > (1 + _SAME_CARRIER) * min(found.values()):
+        raise ValueError(
+            f"{some_of(list(found))} state different carriers; pass --wavelength, or set them "
+            "aside with --columns frequency=none"
         )
-    return kept, hints.wavelength or own
+    return next(iter(found.values()), None), next(iter(found), None)
+
+
+class Tuning(NamedTuple):
+    """Which of a sweep's frequencies are kept, and the wavelength in meters."""
+
+    kept: np.ndarray
+    wavelength: float
+    origin: Literal["given", "file", "assumed"]
+    own: np.ndarray | None  # the wavelength of each entry of the sweep, if the kept ones differ
+
+    def own_at(self, entries: ArrayLike, length_units: Container[str | None]) -> np.ndarray | None:
+        """``own`` at these entries. It is of no use for positions in an unknown wavelength."""
+        if self.own is None or (self.origin == "assumed" and "lambda" in length_units):
+            return None
+        return self.own.take(np.asarray(entries, int))
+
+
+def tune(sweep: Sweep | None, options: FileOptions, carrier: float | None = None) -> Tuning:
+    """A flag sets the wavelength; else the file's ``carrier`` does, in hertz; else it is 0.3 m."""
+    kept, hertz = np.arange(1 if sweep is None else len(sweep.values)), None
+    if sweep and sweep.is_absolute:
+        hertz = sweep.values
+    elif sweep and carrier and sweep.in_hertz and sweep.values.min() <= 0:
+        hertz = carrier + sweep.values
+        log.info("Taking %r as offsets from the carrier.", sweep.source)
+    if hertz is not None and not np.ptp(hertz):
+        carrier = float(hertz[0])
+    elif hertz is not None and carrier and not _is_among(carrier, hertz):
+        log.warning("Warning: the file's carrier lies outside its sweep, so neither is trusted.")
+        carrier, hertz = None, hertz if options.frequency else None
+
+    if options.frequency is not None and sweep is not None:
+        is_offset = hertz is not None and options.frequency > sweep.values.max()
+        among = replace(sweep, values=hertz) if hertz is not None and is_offset else sweep
+        kept = kept[among.values == among.nearest(options.frequency)]
+        carrier = float((sweep.values if hertz is None else hertz)[kept[0]])
+        log.info("Taking %s; %r holds %s.", sweep.name(carrier), sweep.source, sweep)
+        if carrier <= 0:
+            raise ValueError("the frequency nearest to --frequency is not positive")
+    elif options.frequency is not None:
+        log.warning("The file has no sweep, so --frequency picks nothing.")
+        _warn_if_other(wavelength_at(options.frequency), carrier)
+        carrier = options.frequency
+    elif sweep and np.ptp(sweep.values):
+        log.info("Each of the %s is a channel; --frequency picks one.", sweep)
+
+    own = SPEED_OF_LIGHT / hertz if hertz is not None and np.ptp(hertz[kept]) else None
+    if options.given("wavelength"):
+        if own is None:
+            _warn_if_other(options.wavelength, carrier)
+        elif not _is_among(options.wavelength, own):
+            _warn_if_other(options.wavelength, SPEED_OF_LIGHT / float(own.mean()))
+            own = None
+        return Tuning(kept, options.wavelength, "given", own)
+    if carrier is None:
+        return Tuning(kept, options.wavelength, "assumed", own)
+    log.info("The frequency sets the wavelength to %.6g m.", wavelength_at(carrier))
+    return Tuning(kept, wavelength_at(carrier), "given" if options.frequency else "file", own)
+
+
+def _is_among(value: float, others: np.ndarray) -> bool:
+    return bool(others.min() / (1 + _NEAR_SWEEP) <= value <= others.max() * (1 + _NEAR_SWEEP))
+
+
+def _warn_if_other(wavelength: float, carrier: float | None) -> None:
+    if carrier and abs(wavelength / wavelength_at(carrier) - 1) > 1e-3:
+        log.warning(
+            "The wavelength stays %g m, though the frequency's is %g m.",
+            wavelength,
+            wavelength_at(carrier),
+        )
 
 
 def swept_names(channels: list[str] | None, sweep: Sweep, kept: np.ndarray) -> list[str]:

@@ -1,21 +1,36 @@
 """Port tables and path lists to channels."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections import Counter, defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from maim_torch.channel import MAChannel, Paths, path_directions
-from maim_torch.io.channel_set import ChannelSet, log, measured_ports, some_of
-from maim_torch.io.columns import Fields, flag, read_values, value_forms
+from maim_torch.io.channel_set import (
+    ChannelSet,
+    Unused,
+    in_plane,
+    is_level,
+    log,
+    measured_ports,
+    some_of,
+    without_level_z,
+)
+from maim_torch.io.columns import Field, Fields, flag, read_values, value_forms
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
-from maim_torch.io.sweeps import LOWEST_CARRIER, Sweep, swept_names, tune
+from maim_torch.io.options import CARRIER_ROLES, S_PARAMETER, path_quantity
+from maim_torch.io.paths import PORTS_OR_PATHS, Angles, direction_roles, listed_paths
+from maim_torch.io.sweeps import (
+    Stated,
+    Sweep,
+    Tuning,
+    find_carrier,
+    swept_names,
+    tune,
+)
 from maim_torch.io.touchstone import read_sweeps
-from maim_torch.region import Region
 
 
 class _Channel(NamedTuple):
@@ -25,39 +40,49 @@ class _Channel(NamedTuple):
     is_swept: bool = False  # whether its label has other frequencies too
 
 
-def channels_from_table(
-    fields: Fields, folder: Path, grid: Callable[[float], Region]
-) -> ChannelSet:
-    """A path list if the table has angles, evaluated on ``grid(wavelength)``; else a port table.
+def channels_from_table(fields: Fields, folder: Path) -> tuple[ChannelSet, list[Unused]]:
+    """A path list if the table has two angles, else a port table; and what it leaves unused.
 
     The files that a port table lists are relative to ``folder``.
     """
-    hints = fields.hints
-    lists_files = "file" in fields and ("file" in hints.chosen or not value_forms(fields))
-    if hints.axes or (hints.variable and not lists_files):
+    options, forms = fields.options, value_forms(fields)
+    lists_files = "file" in fields and ("file" in options.chosen or not forms)
+    has_trace = any(S_PARAMETER.search(field.title) for form in forms[:1] for field in form)
+    if options.axes or (
+        options.variable and not (lists_files or (has_trace and options.s_parameter))
+    ):
         raise ValueError(
             "--axes and --variable describe arrays, but this is a table; "
             "--columns names its columns"
         )
-    angles = [field for role in ("theta", "phi", "other_angle") for field in fields.all(role)]
-    is_path_list = "theta" in fields and "phi" in fields and not lists_files
-    if is_path_list and "x" in fields:
-        raise fields.header_error(
-            "it has positions like a port table and angles like a path list; pass "
-            "--columns theta=none phi=none for the first, or --positions none for the second"
-        )
-    is_settled = "x" in fields or lists_files or hints.chosen.keys() & {"theta", "phi"}
-    if angles and not is_path_list and not is_settled:
-        raise fields.header_error(
-            f"it has the angle {angles[0].title!r}, but a path list needs both theta (from the y "
-            "axis) and phi, with _deg or _rad. For a port table, pass --columns theta=none phi=none"
-        )
+    roles = None if lists_files else direction_roles(fields, options)
+    if roles and "x" in fields:
+        if any(len(set(fields.texts(fields.all(role)[0]))) > 1 for role in roles):
+            raise fields.header_error(PORTS_OR_PATHS)
+        roles = None
     if lists_files:
-        channels = _file_list(fields, folder)
+        found, channels = _file_list(fields, folder)
     else:
-        channels = _path_list(fields, grid) if is_path_list else _port_table(fields)
+        found, channels = _path_list(fields, roles) if roles else _port_table(fields)
     fields.remark()
-    return channels
+    return found, _unused(fields, channels)
+
+
+def _unused(fields: Fields, channels: list[_Channel]) -> list[Unused]:
+    """The columns that may matter, and that vary among the rows of one channel and antenna."""
+    blocks, found = [rows for channel in channels for rows in channel.rows], []
+    for field in fields.untaken():
+        if path_quantity(field.title) or field.role in ("x", "y", "z", "delay"):
+            texts, numbers = fields.texts(field), fields.loose_numbers(field)
+            is_note = np.isnan(numbers).all() and path_quantity(field.title) != "link"
+            least = min(2, len(texts))  # a single path has nothing to differ from
+            varying = [rows for rows in blocks if len({texts[row] for row in rows} - {""}) >= least]
+            if varying and not is_note:
+                along = "numbered ports" if "port" in fields or "file" in fields else "ports"
+                found.append(
+                    Unused(field.title, field.title, numbers[varying[0]], along, field.unit)
+                )
+    return found
 
 
 def _group_rows(fields: Fields, keys: list[str]) -> dict[str, list[list[int]]]:
@@ -80,9 +105,26 @@ def _group_rows(fields: Fields, keys: list[str]) -> dict[str, list[list[int]]]:
     return groups
 
 
+def _frequency_field(fields: Fields) -> Field:
+    """The column of the sweep. Beside it, one that never changes may give the carrier."""
+    varying = [field for field in fields.all("frequency") if len(set(fields.texts(field))) > 1]
+    return varying[0] if len(varying) == 1 else fields.one("frequency")
+
+
+def _carrier(fields: Fields) -> float | None:
+    stated = [
+        Stated(field.title, field.role, field.unit, fields.loose_numbers(field))
+        for field in fields.untaken()
+        if field.role in CARRIER_ROLES
+    ]
+    carrier, source = find_carrier(stated, fields.options)
+    fields.take(*(field for field in fields.untaken() if field.title == source))
+    return carrier
+
+
 def _frequencies(fields: Fields) -> Sweep | None:
     """Each row's frequency."""
-    if "frequency" not in fields or not any(fields.texts(field := fields.one("frequency"))):
+    if "frequency" not in fields or not any(fields.texts(field := _frequency_field(fields))):
         return None
     try:
         numbers = fields.finite(fields.numbers(field))
@@ -90,20 +132,20 @@ def _frequencies(fields: Fields) -> Sweep | None:
             raise ValueError(f"line {fields.lines[np.isnan(numbers).argmax()]} has no frequency")
     except ValueError as error:
         is_note = len(set(fields.texts(field)) - {""}) == 1 or not _ports_repeat(fields)
-        if is_note and fields.hints.frequency is None:
+        if is_note and fields.options.frequency is None:
             return None
         raise ValueError(f"{error}; --columns frequency=none ignores that column") from None
     return Sweep.of(numbers, field.unit, field.title)
 
 
-def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_Channel], float]:
-    """One channel per label and kept frequency, and the wavelength."""
-    labels = fields.labels("channel")
-    kept, wavelength = tune(sweep, fields.hints)
+def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_Channel], Tuning]:
+    """One channel per label and kept frequency."""
+    labels, tuning = fields.labels("channel"), tune(sweep, fields.options, _carrier(fields))
+    kept = tuning.kept
     names: list[str] = labels
     order = list(dict.fromkeys(labels))
     if sweep:
-        fields.take(fields.one("frequency"))
+        fields.take(_frequency_field(fields))
         pairs = list(zip(labels, sweep.values.tolist(), strict=True))
         if len(set(pairs)) > len(order):
             rank = {label: n for n, label in enumerate(order)}
@@ -120,23 +162,22 @@ def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_Channel], floa
             log.warning("Left out the channels that lack that frequency: %s.", some_of(lacking))
     label_of = dict(zip(names, labels, strict=True))
     channels = [_Channel(name, groups[name], label_of[name], names is not labels) for name in order]
-    return channels, wavelength
+    return channels, tuning
 
 
-def _path_list(fields: Fields, grid: Callable[[float], Region]) -> ChannelSet:
+def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list[_Channel]]:
     sweep = _frequencies(fields)
-    if sweep and "frequency" not in fields.hints.chosen:
+    if sweep and "frequency" not in fields.options.chosen:
         # A carrier is high, or at least shared by several paths. A Doppler shift is neither.
         is_shared = sweep.values.min() > 0 and 2 * len(np.unique(sweep.values)) <= len(sweep.values)
-        is_carrier = sweep.values.min() >= LOWEST_CARRIER if sweep.in_hertz else is_shared
-        sweep = sweep if is_carrier else None
-    channels, wavelength = _channels(fields, sweep)
-    names, groups, region = [c.name for c in channels], [c.rows for c in channels], grid(wavelength)
-    shape = len(names), len(region.positions), len(groups[0])
-    check_unpacked("its channels", unpacked_bytes(shape))
-    gains, directions = read_values(fields), (fields.one("theta"), fields.one("phi"))
+        sweep = sweep if sweep.is_absolute or (is_shared and not sweep.in_hertz) else None
+    _check_spellings(fields, must_differ=False)
+    channels, tuning = _channels(fields, sweep)
+    names, groups = [each.name for each in channels], [each.rows for each in channels]
+    directions = [fields.one(role) for role in roles]
     fields.take(*directions)
-    theta, phi = map(fields.angles, directions)
+    (theta, phi), gains = fields.angles(*directions), read_values(fields)
+    num_receivers = len(groups[0])
     gaps = np.isnan([gains, theta, phi])
     if (partial := gaps.any(0) & ~gaps.all(0)).any():
         raise ValueError(
@@ -146,58 +187,87 @@ def _path_list(fields: Fields, grid: Callable[[float], Region]) -> ChannelSet:
         log.warning("Left out %d paths that have no values.", gaps.all(0).sum())
     # A row is a path to one antenna. Channels with fewer paths are padded with zero gains.
     longest = max(sum(map(len, antennas)) for antennas in groups)
-    check_unpacked("its paths", unpacked_bytes((len(names), longest, shape[2] + 1)))
-    padded = np.zeros((len(names), longest, shape[2]), complex)
+    check_unpacked("its paths", unpacked_bytes((len(names), longest, num_receivers + 1)))
+    padded = np.zeros((len(names), longest, num_receivers), complex)
     angles = np.zeros((2, len(names), longest))
     for k, antennas in enumerate(groups):
         rows, antenna = (
             np.concatenate(antennas),
-            np.repeat(range(shape[2]), list(map(len, antennas))),
+            np.repeat(range(num_receivers), list(map(len, antennas))),
         )
         padded[k, range(len(rows)), antenna] = np.nan_to_num(gains[rows])
         angles[:, k, : len(rows)] = np.nan_to_num([theta[rows], phi[rows]])
-    paths = Paths(torch.from_numpy(padded), path_directions(*torch.from_numpy(angles)))
-    log.info("Taking %d paths on a grid for a wavelength of %g m.", len(gains), region.wavelength)
-    found = ChannelSet(MAChannel(region)(paths), region, names, torch.arange(shape[1]), paths)
-    return found.in_sweeps([each.label for each in channels])
+    polar, azimuth = (
+        Angles(field.role, field.title, values)
+        for field, values in zip(directions, angles, strict=True)
+    )
+    found = listed_paths(padded, polar, azimuth, names, tuning, fields.options)
+    return found.in_sweeps([each.label for each in channels]), channels
 
 
-def _positions(fields: Fields, wavelength: float) -> np.ndarray | None:
-    if "x" not in fields:
+def _check_spellings(fields: Fields, must_differ: bool) -> None:
+    """Refuse labels that look like one, typed in two ways.
+
+    With ``must_differ``, that is only where they have different numbers of rows.
+    """
+    for role in "channel", "rx":
+        counts, spellings = Counter(fields.labels(role)), defaultdict(list)
+        for label in counts:
+            spellings["".join(label.casefold().split())].append(label)
+        for labels in spellings.values():
+            if len({counts[label] for label in labels} if must_differ else labels) > 1:
+                raise ValueError(
+                    f"the {role} names {some_of(labels)} differ only in case or spaces; spell them "
+                    "alike if they are one, and otherwise rename one"
+                )
+
+
+def _positions(fields: Fields, blocks: list[list[int]], wavelength: float) -> np.ndarray | None:
+    """Each row's x and y in meters, and its z unless that is level within each of ``blocks``."""
+    options = fields.options
+    is_plane_named = {"x", "y"} <= options.chosen.keys() and not options.names("z")
+    has_z = (
+        "z" in fields
+        and not is_plane_named
+        and np.isfinite(fields.loose_numbers(fields.one("z"))).any()
+    )
+    if "x" not in fields and not ("y" in fields and has_z):
         if "y" in fields:
             rail = flag(fields.one("y")._replace(role="x"))
             raise fields.header_error(f"it has y but no x; on a rail, pass --columns {rail}")
         return None
-    x = fields.lengths("x", wavelength)
-    y = fields.lengths("y", wavelength) if "y" in fields else np.zeros_like(x)
-    is_line = min(len(np.unique(x)), len(np.unique(y))) == 1
-    if "z" in fields and is_line and not {"x", "y"} <= fields.hints.chosen.keys():
-        z = fields.one("z")
-        if len(np.unique(fields.numbers(z))) > 1:
-            other = fields.one("x" if len(np.unique(y)) == 1 else "y")
-            flags = f"{flag(other._replace(role='x'))} {flag(z._replace(role='y'))}"
-            raise fields.header_error(
-                f"the ports vary in z; name the two axes of their plane with --columns {flags}"
-            )
-    return np.stack([x, y], -1)
+    zeros = np.zeros(len(fields.rows))
+    plane = np.stack([fields.lengths(r, wavelength) if r in fields else zeros for r in "xy"], -1)
+    if not has_z or all(len(set(fields.numbers(fields.one("z"))[rows])) == 1 for rows in blocks):
+        return plane
+    z = fields.lengths("z", wavelength)
+    if all(is_level(z[rows], plane, wavelength) for rows in blocks):
+        return plane
+    return np.column_stack([plane, z])
 
 
-def _port_table(fields: Fields) -> ChannelSet:
+def _port_table(fields: Fields) -> tuple[ChannelSet, list[_Channel]]:
     values, sweep = read_values(fields), _frequencies(fields)
     if (
         sweep
         and np.ptp(sweep.values)
         and not _ports_repeat(fields)
-        and fields.hints.frequency is None
+        and fields.options.frequency is None
     ):
         labels = fields.labels("channel")
         if len(set(zip(labels, sweep.values.tolist(), strict=True))) > len(set(labels)):
             log.warning("Each port has one frequency only, so %r is no sweep.", sweep.source)
             sweep = None
-    channels, wavelength = _channels(fields, sweep)
-    h, positions = _by_port(fields, channels, values[:, None], wavelength)
-    found = measured_ports(h[:, 0], positions, [each.name for each in channels], wavelength)
-    return found.in_sweeps([each.label for each in channels])
+    _check_spellings(fields, must_differ=True)
+    channels, tuning = _channels(fields, sweep)
+    h, positions = _by_port(fields, channels, values[:, None], tuning.wavelength)
+    names, labels = [each.name for each in channels], [each.label for each in channels]
+    own = tuning.own_at([each.rows[0][0] for each in channels], _length_units(fields))
+    return measured_ports(h[:, 0], positions, names, tuning, labels, own), channels
+
+
+def _length_units(fields: Fields) -> list[str | None]:
+    return [field.unit for role in "xyz" for field in fields.all(role)]
 
 
 def _ports_repeat(fields: Fields) -> bool:
@@ -208,31 +278,41 @@ def _ports_repeat(fields: Fields) -> bool:
     return not roles or len(set(rows)) < len(fields.rows)
 
 
-def _file_list(fields: Fields, folder: Path) -> ChannelSet:
+def _file_list(fields: Fields, folder: Path) -> tuple[ChannelSet, list[_Channel]]:
+    _check_spellings(fields, must_differ=True)
     field, groups = fields.one("file"), _group_rows(fields, fields.labels("channel"))
     fields.take(field)
-    listed = read_sweeps(fields.texts(field), fields.lines, folder, fields.hints)
-    channels = [_Channel(name, rows, name) for name, rows in groups.items()]
-    h, positions = _by_port(fields, channels, listed.values, listed.wavelength)
+    listed = read_sweeps(fields.texts(field), fields.lines, folder, fields.options)
+    channels, tuning = [_Channel(name, rows, name) for name, rows in groups.items()], listed.tuning
+    h, positions = _by_port(fields, channels, listed.values, tuning.wavelength)
     names = list(groups)
     if len(listed.sweep.values) > 1 or len(names) == 1:
-        names = swept_names(names if len(names) > 1 else None, listed.sweep, listed.kept)
-    found = measured_ports(h.reshape(len(names), *h.shape[2:]), positions, names, listed.wavelength)
-    return replace(found, files=listed.files).in_sweeps(np.repeat(range(len(h)), h.shape[1]))
+        names = swept_names(names if len(names) > 1 else None, listed.sweep, tuning.kept)
+    sweeps = np.repeat(range(len(h)), h.shape[1])
+    own = tuning.own_at(np.tile(tuning.kept, len(h)), _length_units(fields))
+    found = measured_ports(
+        h.reshape(len(names), *h.shape[2:]), positions, names, tuning, sweeps, own
+    )
+    return replace(found, files=listed.files), channels
 
 
 def _by_port(
     fields: Fields, channels: list[_Channel], values: np.ndarray, wavelength: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The rows' ``values`` ``[rows, F]`` as ``[K, F, Q, R]``, and the positions ``[Q, 2]``."""
-    positions = _positions(fields, wavelength)
+    """The rows' ``values`` ``[rows, F]`` as ``[K, F, Q, R]``, and the positions ``[Q, 2 or 3]``."""
     blocks = [rows for channel in channels for rows in channel.rows]
+    positions = _positions(fields, blocks, wavelength)
     # A port is known by its position, else by its port column, else by its place in the block.
     keys: list[Hashable] | None = None
     if positions is not None:
         if (unplaced := np.isnan(positions).any(1) & ~np.isnan(values).all(1)).any():
             raise ValueError(f"line {fields.lines[unplaced.argmax()]} has a value but no position")
-        keys = [tuple(position) for position in positions.tolist()]
+        # Within the plane, so that jitter across it does not part one port's rows.
+        flat, is_placed = positions[:, :2].copy(), ~np.isnan(positions).any(1)
+        if positions.shape[1] == 3:
+            distinct, which = np.unique(positions[is_placed], axis=0, return_inverse=True)
+            flat[is_placed] = in_plane(without_level_z(distinct, wavelength), wavelength)[which]
+        keys = [tuple(position) for position in flat.tolist()]
     elif "port" in fields:
         keys = list(fields.labels("port"))
     elif len({len(rows) for rows in blocks}) > 1:
@@ -264,5 +344,9 @@ def _by_port(
     h = np.full(shape, np.nan, complex)
     for block, rows in zip(h, blocks, strict=True):
         block[port_of_row[rows]] = values[rows]
-    by_port = None if positions is None else np.array(list(numbers))
+    by_port = None
+    if positions is not None:
+        by_port = np.full((len(numbers), positions.shape[1]), np.nan)
+        for rows in reversed(blocks):
+            by_port[port_of_row[rows]] = positions[rows]
     return h.reshape(len(channels), -1, *shape[1:]).transpose(0, 3, 2, 1), by_port

@@ -6,17 +6,19 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from maim_torch.io.channel_set import log, some_of
 from maim_torch.io.options import (
     ALIASES,
     ANGLE_UNITS,
+    S_PARAMETER,
     UNITS,
-    Choice,
     Column,
+    FileOptions,
     parse_column,
+    s_ports,
     stated_unit,
 )
 
@@ -96,9 +98,24 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(_records(line[:100_000], separator), (0, []))[1]
 
 
-def _columns(titles: list[str], chosen: Mapping[str, Choice]) -> list[Column | None] | None:
+def _s_parameter(titles: list[str], options: FileOptions) -> tuple[int, int]:
+    """The S-parameter that holds the channel: the user's, S21, or the only other one."""
+    if options.s_parameter:
+        return options.s_parameter
+    found = {s_ports(each) for title in titles for each in S_PARAMETER.finditer(title)}
+    others = [ports for ports in found if ports[0] != ports[1]]
+    if len(others) != 1:
+        return 2, 1
+    roles = {each.role: each.unit for each in map(parse_column, titles) if each}
+    has_size = "gain" in roles or "magnitude" in roles
+    has_value = roles.get("gain", "db") != "db" or (has_size and roles.keys() & {"phase", "angle"})
+    return (2, 1) if has_value or {"re", "im"} <= {*roles} or {"i", "q"} <= {*roles} else others[0]
+
+
+def _columns(titles: list[str], options: FileOptions) -> list[Column | None] | None:
     """What each title means, if all that the user chose are there."""
-    columns = [parse_column(title) for title in titles]
+    chosen, s_parameter = options.chosen, _s_parameter(titles, options)
+    columns = [parse_column(title, s_parameter) for title in titles]
     columns = [None if c and ALIASES.get(c.role, c.role) in chosen else c for c in columns]
     for role, (name, unit) in chosen.items():
         if name is None:
@@ -118,16 +135,16 @@ def _has_values(roles: set[str]) -> bool:
 
 
 def _as_header(
-    line: str, chosen: Mapping[str, Choice], suffices: Callable[[set[str]], bool]
+    line: str, options: FileOptions, suffices: Callable[[set[str]], bool]
 ) -> tuple[list[str], str] | None:
     """The line's titles and separator, if their roles suffice for a header."""
     if _COMMENT.match(line):  # as NumPy and MATLAB write their headers
         line = line.lstrip(" \t#%/")
     best, most = None, 0
-    is_chosen = any(choice.name for choice in chosen.values())
+    is_chosen = any(choice.name for choice in options.chosen.values())
     for separator in _SEPARATORS:
         titles = _cells(line, separator)
-        if (columns := _columns(titles, chosen)) is None:
+        if (columns := _columns(titles, options)) is None:
             continue
         roles = {column.role for column in columns if column}
         words = [each for each in columns if not each or each.role != "frequency"]
@@ -143,12 +160,12 @@ def _as_header(
 
 
 def _find_header(
-    lines: list[str], chosen: Mapping[str, Choice], suffices: Callable[[set[str]], bool]
+    lines: list[str], options: FileOptions, suffices: Callable[[set[str]], bool]
 ) -> tuple[int, list[str], str] | None:
     """The last line that can be a header before the numbers begin."""
     found = None
     for number, line in enumerate(lines, 1):
-        if header := _as_header(line, chosen, suffices):
+        if header := _as_header(line, options, suffices):
             if not found or not _COMMENT.match(line) or _COMMENT.match(lines[found[0] - 1]):
                 found = number, *header
             if any(_NUMERIC.fullmatch(title) for title in header[0]):
@@ -162,47 +179,46 @@ def _find_header(
     return found
 
 
-def _no_header(lines: list[str], chosen: Mapping[str, Choice]) -> ValueError:
+def _no_header(lines: list[str], options: FileOptions) -> ValueError:
+    named = [choice.name for choice in options.chosen.values() if choice.name]
     first = next((line for line in lines if line.strip()), "")
     if not first:
         return ValueError("it is empty")
     if all(_NUMERIC.fullmatch(cell) for cell in re.split(r"[\s,;|]+", first.strip()) if cell):
         problem = "it has no header; add a first line that names the columns, such as x,y,re,im"
-    elif not _find_header(lines, chosen, lambda roles: True) and any(
-        c.name for c in chosen.values()
-    ):
-        problem = (
-            f"no line has all the titles {some_of([c.name for c in chosen.values() if c.name])}"
-        )
+    elif named and not _find_header(lines, options, lambda roles: True):
+        problem = f"no line has all the titles {some_of(named)}"
     else:
         problem = (
             "it has no header that names the channel's columns: re and im, h, gain_db and "
             "phase_rad, or file. Give other titles their roles with --columns, as in "
-            "--columns x=TITLE re=TITLE im=TITLE"
+            "--columns x=TITLE re=TITLE im=TITLE, or name an S-parameter with --variable"
         )
     return ValueError(f"{problem}. Its first line is {first[:80]!r}")
 
 
-def read_table(text: str, chosen: Mapping[str, Choice]) -> Table:
+def read_table(text: str, options: FileOptions) -> Table:
     """The header and the rows. A row of bare separators stays, since it may stand for a port."""
     lines = text.split("\n", _SEARCHED_LINES)
     head = lines[:_SEARCHED_LINES]
     # A title above a table of values often names a file, so lists of files come second.
-    found = _find_header(head, chosen, _has_values)
-    found = found or _find_header(head, chosen, lambda roles: "file" in roles)
+    found = _find_header(head, options, _has_values)
+    found = found or _find_header(head, options, lambda roles: "file" in roles)
     if found is None:
-        raise _no_header(head, chosen)
+        raise _no_header(head, options)
     header_line, header, separator = found
     while not header[-1]:
         header.pop()
-    columns = _columns(header, chosen) or []
+    columns = _columns(header, options) or []
     first = columns[0]
     starts_with_name = first is not None and first.role in ("channel", "file")
+    records = list(_records("\n".join(lines[header_line:]), separator, header_line + 1))
+    names = _marked_names(records, len(header)) if starts_with_name else set()
     rows, numbers = [], []
-    for line, cells in _records("\n".join(lines[header_line:]), separator, header_line + 1):
+    for line, cells in records:
         if len(cells) <= 1 and not any(cells) and (len(header) > 1 or not cells):
             continue
-        if _COMMENT.match(cells[0]) and not (starts_with_name and len(cells) >= len(header)):
+        if _COMMENT.match(cells[0]) and not (cells[0] in names and len(cells) >= len(header)):
             continue
         if not any(cells):
             cells = [""] * len(header)
@@ -226,6 +242,27 @@ def read_table(text: str, chosen: Mapping[str, Choice]) -> Table:
     if rows[filled[-1]][0].lower().rstrip(":") in ("total", "sum", "mean", "average"):
         raise ValueError(f"line {numbers[filled[-1]]} is a row of totals; delete it")
     return Table(header, columns, header_line, rows[: filled[-1] + 1], numbers[: filled[-1] + 1])
+
+
+def _marked_names(records: list[tuple[int, list[str]]], width: int) -> set[str]:
+    """The first cells that start like a comment, but are names such as ``#1``.
+
+    A whole row is commented out if a space follows the mark, or another row has the rest as name.
+    """
+    firsts = {cells[0] for _, cells in records if len(cells) >= width}
+    marks = {first: mark for first in firsts if (mark := _COMMENT.match(first))}
+    if not any(firsts - marks.keys()):
+        return set(marks)
+    rests = {first: first[mark.end() :].lstrip("#%") for first, mark in marks.items()}
+    names = {first for first, rest in rests.items() if rest[:1].strip() and rest not in firsts}
+    if names:
+        log.warning(
+            "Taking %s as names. To comment out a row, put a space after the mark.",
+            some_of(sorted(names)),
+        )
+    if commented := sorted(marks.keys() - names):
+        log.info("Skipping the rows that are commented out: %s.", some_of(commented))
+    return names
 
 
 def _is_units_row(row: list[str]) -> bool:

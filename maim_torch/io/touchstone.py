@@ -1,24 +1,35 @@
-"""One Touchstone file per row of a port table, parsed by scikit-rf."""
+"""A network analyzer's file for each row of a port table: Touchstone, by scikit-rf, or CSV."""
 
 import io
 import re
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from maim_torch.io.channel_set import log, some_of
+from maim_torch.io.columns import Fields, read_values, value_forms
 from maim_torch.io.contents import check_text, check_unpacked, unpacked_bytes
-from maim_torch.io.options import FREQUENCY_UNITS, Hints
-from maim_torch.io.sweeps import Sweep, tune
-from maim_torch.io.text import MISSING, decode
+from maim_torch.io.options import FREQUENCY_UNITS, S_PARAMETER, FileOptions, s_ports
+from maim_torch.io.sweeps import Sweep, Tuning, tune
+from maim_torch.io.text import MISSING, decode, read_table
 
 SUFFIX = re.compile(r"\.(?:[syzgh](\d+)p|ts)", re.IGNORECASE)
-_PARAMETER = re.compile(r"S(?:(\d)(\d)|\(?(\d+)[_,](\d+)\)?)", re.IGNORECASE)
+_EXPORT_SUFFIXES = (".csv", ".tsv")
 _LINE = re.IGNORECASE | re.MULTILINE
 _NOISE_COLUMNS = 5
+_LARGEST_SCATTER = 0.1
+
+
+class Trace(NamedTuple):
+    """One S-parameter of one file."""
+
+    frequencies: np.ndarray  # in hertz
+    values: np.ndarray
+    label: str  # such as S21
 
 
 class Listed(NamedTuple):
@@ -26,17 +37,16 @@ class Listed(NamedTuple):
 
     values: np.ndarray  # [rows, kept frequencies]; NaN in a row without a file
     sweep: Sweep
-    kept: np.ndarray
-    wavelength: float
+    tuning: Tuning
     files: tuple[Path, ...]
 
 
-def read_sweeps(names: list[str], lines: list[int], folder: Path, hints: Hints) -> Listed:
+def read_sweeps(names: list[str], lines: list[int], folder: Path, options: FileOptions) -> Listed:
     """One S-parameter from each of the files ``names``, which stand in ``lines`` of a table."""
-    label = hints.variable or "S21"
-    if not (parameter := _PARAMETER.fullmatch(label)):
-        raise ValueError(f"--variable must be an S-parameter such as S12 or S10_1, got {label!r}")
-    to_port, from_port = (int(port) for port in parameter.groups() if port)
+    if options.variable and not options.s_parameter:
+        raise ValueError(
+            f"--variable must be an S-parameter such as S12 or S10_1, got {options.variable!r}"
+        )
     rows = [row for row, name in enumerate(names) if name.lower() not in MISSING]
     if not rows:
         raise ValueError("it lists no files")
@@ -48,27 +58,44 @@ def read_sweeps(names: list[str], lines: list[int], folder: Path, hints: Hints) 
         )
     if repeated := [str(path) for path, count in Counter(paths.values()).items() if count > 1]:
         log.warning("Several rows list the same file: %s.", some_of(repeated))
-    parse, listed = _parser(), None
+    listed, taken, scatter = None, set(), {}
     for row, path in paths.items():
+        read = _read_export if path.suffix.lower() in _EXPORT_SUFFIXES else _read_touchstone
         try:
-            frequencies, matrices = _read(path, parse)
-            if not 1 <= min(to_port, from_port) <= max(to_port, from_port) <= matrices.shape[1]:
-                raise ValueError(
-                    f"it has {matrices.shape[1]} port(s), so no {label}; name another parameter, "
-                    "as in --variable S11"
-                )
+            check_text(path.stat().st_size)
+            frequencies, trace, label = read(path, options)
+            if (np.diff(frequencies) < 0).any():
+                raise ValueError("its frequencies must rise from row to row")
         except ValueError as error:
             raise ValueError(f"line {lines[row]}, {names[row]}: {error}") from None
-        sweep = Sweep(frequencies, names[row])
+        taken.add(label)
+        # A zero span repeats its frequency, and joined segments repeat the one where they meet.
+        distinct, place, counts = np.unique(frequencies, return_inverse=True, return_counts=True)
+        means = np.add.reduceat(trace, counts.cumsum() - counts) / counts
+        if (is_repeat := counts[place] > 1).any():
+            sizes = np.linalg.norm([(trace - means[place])[is_repeat], trace[is_repeat]], axis=1)
+            scatter[names[row]] = sizes[0] > _LARGEST_SCATTER * sizes[1]
+        sweep = Sweep(distinct, names[row])
         if listed is None:
-            kept, wavelength = tune(sweep, hints)
-            check_unpacked("its sweeps", unpacked_bytes((len(names), len(kept))))
-            values = np.full((len(names), len(kept)), np.nan, complex)
-            listed = Listed(values, sweep, kept, wavelength, tuple(dict.fromkeys(paths.values())))
+            tuning = tune(sweep, options)
+            check_unpacked("its sweeps", unpacked_bytes((len(names), len(tuning.kept))))
+            values = np.full((len(names), len(tuning.kept)), np.nan, complex)
+            listed = Listed(values, sweep, tuning, tuple(dict.fromkeys(paths.values())))
         _check_same_sweep(sweep, listed.sweep, lines[row])
-        listed.values[row] = matrices[listed.kept, to_port - 1, from_port - 1]
+        listed.values[row] = means[listed.tuning.kept]
     assert listed is not None
-    log.info("Taking %s from %d Touchstone files.", label.upper(), len(listed.files))
+    if len(taken) > 1:
+        raise ValueError(f"its files hold {' and '.join(sorted(taken))}; pass one as --variable")
+    log.info("Taking %s from %d files.", *taken, len(listed.files))
+    if scatter:
+        log.info("Taking the mean of the values that a file gives for one frequency.")
+    if unsteady := [name for name, is_large in scatter.items() if is_large]:
+        log.warning(
+            "Warning: those values scatter by more than %.0f%% in %s, so the channel may have "
+            "changed during the measurement.",
+            100 * _LARGEST_SCATTER,
+            some_of(unsteady),
+        )
     return listed
 
 
@@ -98,15 +125,43 @@ def _parser() -> Callable[[io.StringIO], Any]:
     return parser
 
 
-def _read(path: Path, parse: Callable[[io.StringIO], Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies ``[F]`` in hertz, and the S-parameters ``[F, ports, ports]``."""
+def _read_export(path: Path, options: FileOptions) -> Trace:
+    """An analyzer's CSV export: a table of frequencies, between comments and block marks."""
+    text = decode(path.read_bytes(), options.encoding, has_names=False)
+    text = re.sub(r"^[ \t]*(!.*|BEGIN\b.*|END[ \t]*)$", "", text, flags=re.MULTILINE)
+    skipped = len(text) - len(text := text.lstrip("\n"))
+    own = replace(options, columns=None, positions=None)  # those describe the list itself
+    try:
+        fields = Fields(read_table(text, own), own)
+        if "frequency" not in fields:
+            raise ValueError("it has no column of frequencies, such as 'Freq (Hz)'")
+        values, field = read_values(fields), fields.one("frequency")
+        sweep = Sweep.of(fields.numbers(field), field.unit, field.title)
+    except ValueError as error:
+        problem = re.sub(r"(?<=line )\d+", lambda number: str(int(number[0]) + skipped), str(error))
+        raise ValueError(
+            problem + " (--columns does not reach into listed files)" * ("--columns" in problem)
+        ) from None
+    if not (sweep.in_hertz and np.isfinite(sweep.values).all()):
+        raise ValueError(f"{field.title!r} must give each row's frequency, with its unit")
+    named = S_PARAMETER.search(value_forms(fields)[0][0].title)
+    return Trace(sweep.values, values, _label(s_ports(named) if named else options.s_parameter))
+
+
+def _label(ports: tuple[int, int] | None) -> str:
+    return "S{}{}{}".format((ports := ports or (2, 1))[0], "_" * (max(ports) > 9), ports[1])
+
+
+def _read_touchstone(path: Path, options: FileOptions) -> Trace:
     if not (suffix := SUFFIX.fullmatch(path.suffix)):
-        raise ValueError("it is not named as a Touchstone file is, such as .s2p or .ts")
-    check_text(path.stat().st_size)
-    text = _normalized(decode(path.read_bytes(), None, has_names=False))
+        raise ValueError(
+            "it is not named as a Touchstone file is, such as .s2p or .ts, nor as .csv"
+        )
+    parse, text = _parser(), _normalized(decode(path.read_bytes(), None, has_names=False))
     counts = re.findall(r"^\s*\[number of ports\]\s*(\d+)", text, _LINE)
     if max(map(int, [*counts, suffix[1] or 1])) ** 2 > len(text):
         raise ValueError("it is too short for its number of ports")
+    _check_rows(text, int([*counts, suffix[1] or 2][0]))
     stream = io.StringIO(text)
     stream.name = path.name
     try:
@@ -121,17 +176,34 @@ def _read(path: Path, parse: Callable[[io.StringIO], Any]) -> tuple[np.ndarray, 
         parsed.frequency_nb not in (None, len(parsed.f))
     ):
         raise ValueError("it is truncated: it has fewer values than it declares")
-    if (parsed.noise is not None and parsed.noise.shape[1] != _NOISE_COLUMNS) or not (
-        np.diff(parsed.f) > 0
-    ).all():
+    if parsed.noise is not None and parsed.noise.shape[1] != _NOISE_COLUMNS:
         raise ValueError("its frequencies must rise from row to row")
-    return parsed.f, parsed.s
+    to_port, from_port = ports = options.s_parameter or (2, 1)
+    if not 1 <= min(ports) <= max(ports) <= parsed.rank:
+        raise ValueError(
+            f"it has {parsed.rank} port(s), so no {_label(ports)}; name another parameter, as in "
+            "--variable S11"
+        )
+    return Trace(parsed.f, parsed.s[:, to_port - 1, from_port - 1], _label(ports))
+
+
+def _check_rows(text: str, num_ports: int) -> None:
+    """Refuse rows of another number of ports, of which the parser would make other numbers."""
+    widths = {len(row.split()) for row in text.split("\n") if row[:1] not in "#["}
+    for other, width in (1, 3), (2, 9):  # a frequency, and two numbers for each S-parameter
+        if widths == {width} and other != num_ports:
+            raise ValueError(
+                f"its rows have {width} numbers, so it is truncated or holds {other} port(s) and "
+                f"not {num_ports}; in that case name it .s{other}p"
+            )
 
 
 def _normalized(text: str) -> str:
     """The same data in the spelling that scikit-rf reads as the format defines it."""
     text = re.sub(r"!.*", "", text).replace("\x1a", "")
     text = re.sub(r"\[begin information\](?s:.*?)\[end information\]", "", text, flags=_LINE)
+    # Each search below would scan a run of blank lines again from every one of them.
+    text = "\n".join(filter(None, map(str.strip, text.split("\n"))))
     if re.search(r"^\s*\[mixed-mode order\]", text, _LINE):
         raise ValueError("it holds mixed-mode parameters; export single-ended S-parameters")
     if re.search(r"^\s*\[matrix format\]\s*(lower|upper)", text, _LINE):
@@ -147,10 +219,10 @@ def _normalized(text: str) -> str:
     if not (line := re.search(r"^[ \t]*#(.*)", text, _LINE)):
         raise ValueError("it has no option line, such as '# GHz S RI R 50', to give its units")
     # The options may come in any order, and each has a default.
-    options = re.sub(r"\br(\s+[-+.\d]\S*)+", "", line[1].lower()).split()
-    unit = next((each for each in options if each in FREQUENCY_UNITS), "ghz")
-    form = next((each for each in options if each in ("ri", "ma", "db")), "ma")
-    if set(options) - {unit, form, "s"}:
+    words = re.sub(r"(\br\s*|(?<!\S))[-+.\d]\S*", "", line[1].lower()).split()  # less impedances
+    unit = next((each for each in words if each in FREQUENCY_UNITS), "ghz")
+    form = next((each for each in words if each in ("ri", "ma", "db")), "ma")
+    if set(words) - {unit, form, "s"}:
         raise ValueError(
             f"its option line {line[0].strip()!r} must give S-parameters, as '# GHz S RI R 50' does"
         )

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, groupby
@@ -10,18 +11,22 @@ from typing import Literal
 import numpy as np
 
 from maim_torch.io.channel_set import log, same_layout, some_of
+from maim_torch.io.columns import Field, amplitudes, radians_per_unit
 from maim_torch.io.contents import INDEX, Contents, coordinate_role
 from maim_torch.io.options import (
+    ARRAY_VALUE_ROLES,
+    CARRIER_ROLES,
     LENGTH_UNITS,
     NO_PHASE,
     UNITS,
     Choice,
-    Hints,
+    FileOptions,
     parse_column,
     stated_unit,
 )
-from maim_torch.io.sweeps import Sweep
+from maim_torch.io.sweeps import Stated, Sweep, find_carrier
 
+_VALUE_FORMS = (["gain"], ["re", "im"], ["gain", "phase"], ["magnitude", "phase"])
 _PART_NAMES = (
     ("real", "imag"),
     ("re", "im"),
@@ -64,6 +69,13 @@ class Variable:
     def shapes(self) -> list[tuple[int, ...]]:
         return [each.squeeze().shape for each in self.elements.values()]
 
+    def flat(self) -> np.ndarray:
+        return np.concatenate([each.ravel() for each in self.elements.values()])
+
+    def as_field(self, role: str) -> Field:
+        """Its name and unit as those of a table's column, whose rules for units it shares."""
+        return Field(0, self.name, role, self.unit)
+
     def array(self) -> np.ndarray:
         """The values. A list's elements lie along a first axis."""
         parts = list(self.elements.values())
@@ -79,13 +91,16 @@ class Variable:
         return np.stack(parts if is_alike else [part.squeeze() for part in parts])
 
 
+Sources = dict[str, Variable]  # by their roles: x, y and z, or positions
+
+
 class Variables:
     """A file's numeric variables, by path."""
 
-    def __init__(self, contents: Contents, hints: Hints) -> None:
-        self.contents, self.hints = contents, hints
+    def __init__(self, contents: Contents, options: FileOptions) -> None:
+        self.contents, self.options = contents, options
         # An element that the user picked, as in runs(2).h, stands apart from its list.
-        asked = [*hints.variables, *(each.name or "" for each in hints.chosen.values())]
+        asked = [*options.variables, *(each.name or "" for each in options.chosen.values())]
         picked = [
             found[0] for name in asked if (found := re.match(r".*[)}]", name.replace("/", ".")))
         ]
@@ -124,17 +139,54 @@ class Variables:
             if not each.is_complex and coordinate_role(each.leaf) == role
         ]
 
+    def beside(self, channel: Variable) -> list[Variable]:
+        """The real variables that may describe ``channel``.
+
+        Those in a struct of settings count, but not those in one that has a channel of its own.
+        """
+        own = (*channel.scope, channel.leaf)
+        taken = {each.scope for each in self.all.values() if each.is_complex}
+        others = {scope for scope in taken if scope != own[: len(scope)]}
+        return [
+            each
+            for each in self.all.values()
+            if not each.is_complex
+            and not any(each.scope[:depth] in others for depth in range(1, len(each.scope) + 1))
+        ]
+
     def channel(self) -> Variable:
         """The channel. It is real only if an axis of size 2 may hold its two parts."""
-        names = self.hints.variables or self._find_channel().split(",")
+        roles = list(filter(self.options.names, ARRAY_VALUE_ROLES))
+        if roles and (self.options.variable or roles not in _VALUE_FORMS):
+            raise ValueError(
+                "name the channel's arrays once: with --variable, or with --columns as h, as re "
+                "and im, or as gain or magnitude with phase"
+            )
+        if "phase" in roles:
+            return self._from_polar(roles)
+        names = self.options.variables or self._find_channel().split(",")
         if len(names) > 2:
-            raise ValueError(f"--variable must be NAME or RE,IM, got {self.hints.variable!r}")
+            raise ValueError(f"--variable must be NAME or RE,IM, got {self.options.variable!r}")
         parts = [self.named(name, "--variable") for name in names]
         if len(parts) == 2:
             return _from_parts(*parts)
         if not parts[0].is_complex and 2 not in parts[0].shapes[0]:
             raise ValueError(f"{names[0]!r} is real, and {NO_PHASE}{self.parts_advice()}")
         return parts[0]
+
+    def _from_polar(self, roles: list[str]) -> Variable:
+        size, phase = (
+            replace(found, unit=choice.unit or found.unit)
+            for choice in map(self.options.chosen.__getitem__, roles)
+            for found in [self.named(choice.name or "", "--columns")]
+        )
+        (radians,) = radians_per_unit([phase.as_field("phase")], self.options)
+
+        def join(sizes: np.ndarray, phases: np.ndarray) -> np.ndarray:
+            linear = amplitudes(size.as_field(roles[0]), sizes.astype(float), self.options)
+            return np.asarray(linear * np.exp(1j * radians * phases.astype(float)))
+
+        return _joined(size, phase, join)
 
     def parts_advice(self) -> str:
         """How to name two real arrays as the channel, if the file has two that could be."""
@@ -156,7 +208,7 @@ class Variables:
 
     def _find_channel(self) -> str:
         paired = [each for each in self._real() if 2 in each.shapes[0]]
-        if "c" in (self.hints.axes or "").lower() and paired:
+        if "c" in (self.options.axes or "").lower() and paired:
             return self._only({each.name: each for each in paired})
         whole = {name: each for name, each in self.all.items() if each.is_complex}
         if found := whole | self._part_pairs():
@@ -166,7 +218,7 @@ class Variables:
         if polar := [each.name for each in self._real() if _is_polar(each, "phase")]:
             raise ValueError(
                 f"it has no complex variable; join {polar[0]!r} and the magnitude into one, or "
-                "save them as the columns of a table"
+                f"name both, as in --columns gain_db=NAME phase_deg={polar[0]}"
             )
         raise ValueError(
             "it has no complex variable"
@@ -227,66 +279,100 @@ def _is_polar(variable: Variable, *roles: str) -> bool:
 
 
 def _from_parts(real: Variable, imag: Variable) -> Variable:
-    name = f"{real.name},{imag.name}"
-    if (
-        real.is_complex
-        or imag.is_complex
-        or (real.shapes, real.indices) != (imag.shapes, imag.indices)
-    ):
-        raise ValueError(f"--variable {name} must name two real arrays of one shape")
+    joined = _joined(real, imag, lambda first, second: first + 1j * second)
     if _is_polar(real) or _is_polar(imag):
-        raise ValueError(f"--variable {name} must name a real and an imaginary part, not a phase")
+        raise ValueError(
+            f"--variable {joined.name} must name a real and an imaginary part, not a phase"
+        )
+    return joined
+
+
+def _joined(
+    first: Variable, second: Variable, join: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> Variable:
+    """The complex variable that ``join`` makes of two real ones."""
+    name = f"{first.name},{second.name}"
+    if (
+        first.is_complex
+        or second.is_complex
+        or (first.shapes, first.indices) != (second.shapes, second.indices)
+    ):
+        raise ValueError(f"{name} must name two real arrays of one shape")
     elements = {
-        path if real.is_list else name: first + 1j * second.reshape(first.shape)
-        for (path, first), second in zip(real.elements.items(), imag.elements.values(), strict=True)
+        path if first.is_list else name: join(one, other.reshape(one.shape))
+        for (path, one), other in zip(first.elements.items(), second.elements.values(), strict=True)
     }
-    return replace(real, name=name, elements=elements)
+    return replace(first, name=name, elements=elements)
 
 
 @dataclass(frozen=True)
 class Places:
-    """Coordinates in the file's units: a list, a grid's two axes, or a mesh of the grid's shape."""
+    """Coordinates in the file's units: a list, a grid's two axes, or a mesh of the grid's shape.
 
-    sources: tuple[Variable, ...]
+    Of three coordinates, ``x`` and ``y`` are the two that vary most, since they tell how the ports
+    are laid out. ``roles`` has the file's own letters for ``x``, ``y`` and ``third``.
+    """
+
+    sources: Sources
     x: np.ndarray
     y: np.ndarray
+    third: np.ndarray | None
+    roles: str
     along: Along
     order: Literal["C", "F"]  # in which the file's language flattens a mesh
 
     @property
     def name(self) -> str:
-        return ",".join(each.name for each in self.sources)
+        return ",".join(each.name for each in self.sources.values())
 
     @cached_property
     def points(self) -> np.ndarray | None:
-        """``[..., 2]``, if x and y pair element by element."""
+        """``[..., 2 or 3]``, if x and y pair element by element."""
         if self.x.shape != self.y.shape and self.x.ndim and self.y.ndim:
             return None
-        return np.stack(np.broadcast_arrays(np.atleast_1d(self.x), self.y), -1)
+        return self._stacked(np.atleast_1d(self.x), self.y)
 
     @property
     def can_span(self) -> bool:
         """Whether x and y can be the two axes of a grid."""
-        return len(self.sources) == 2 and self.x.ndim == self.y.ndim == 1
+        is_flat = self.third is None or not self.third.ndim
+        return len(self.sources) > 1 and is_flat and self.x.ndim == self.y.ndim == 1
 
-    def meters(self, wavelength: float) -> np.ndarray:
-        """The length of the unit of x, and that of y."""
-        units = LENGTH_UNITS | {"lambda": wavelength}
-        for each in self.sources:
-            if (each.unit or "m") not in units:
-                raise ValueError(
-                    f"{each.name!r} needs a unit among {', '.join(units)}, not {each.unit!r}; "
-                    f"state it, as in --columns 'x_mm={each.name}'"
-                )
-        return np.array([units[self.sources[n].unit or "m"] for n in (0, -1)])
+    def spanned(self) -> np.ndarray:
+        """That grid, ``[y, x, 2 or 3]``."""
+        return self._stacked(*np.meshgrid(self.x, self.y))
+
+    def _stacked(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        coordinates = [x, y] if self.third is None else [x, y, self.third]
+        return np.stack(np.broadcast_arrays(*coordinates), -1)
+
+    def in_meters(self, points: np.ndarray, wavelength: float) -> np.ndarray:
+        """``points`` ``[Q, 2 or 3]`` in meters, and in the order x, y, z."""
+        units = [_meters(self.sources, role, wavelength) for role in self.roles]
+        return np.take(points * units, np.argsort(list(self.roles)), 1)
 
 
-def position_sources(variables: Variables, channel: Variable) -> list[list[tuple[Variable, ...]]]:
+def _meters(sources: Sources, role: str, wavelength: float) -> float:
+    """The length of the unit of one coordinate."""
+    source = sources.get(role) or next(iter(sources.values()))
+    units = LENGTH_UNITS | {"lambda": wavelength}
+    if (source.unit or "m") not in units:
+        raise ValueError(
+            f"{source.name!r} needs a unit among {', '.join(units)}, not {source.unit!r}; "
+            f"state it, as in --columns '{role}_mm={source.name}'"
+        )
+    return units[source.unit or "m"]
+
+
+def position_sources(variables: Variables, channel: Variable) -> list[list[Sources]]:
     """What may give the positions, in ranks: beside the channel first, then ever further out."""
-    chosen = {axis: variables.hints.chosen[axis] for axis in "xy" if axis in variables.hints.chosen}
-    if "x" in chosen and chosen["x"].name is None:
+    options = variables.options
+    chosen = {axis: options.chosen[axis] for axis in "xyz" if axis in options.chosen}
+    if options.sets_aside("x"):
         return []
     named = {axis: [variables.chosen(c, channel)] if c.name else [] for axis, c in chosen.items()}
+    if "x" in chosen and "y" in chosen:
+        named.setdefault("z", [])
 
     def home(each: Variable) -> tuple[str, ...]:
         """A struct such as ``pos`` or ``grid`` only bundles coordinates."""
@@ -294,55 +380,95 @@ def position_sources(variables: Variables, channel: Variable) -> list[list[tuple
         is_bundle = last.lower() == "grid" or coordinate_role(last) == "positions"
         return each.scope[:-1] if is_bundle and each.scope != channel.scope else each.scope
 
+    def partners(first: Variable, others: list[Variable], letter: str) -> list[Variable]:
+        """Those of ``others`` that are spelled like ``first``, or else all."""
+        like = first.leaf.translate(str.maketrans("xyXY", 2 * letter + 2 * letter.upper()))
+        return [each for each in others if each.leaf == like] or others
+
     ranks = []
     for depth in range(len(channel.scope), -1, -1):
-        tables, xs, ys = (
+        tables, xs, ys, zs = (
             named.get(
                 role, [v for v in variables.coordinates(role) if home(v) == channel.scope[:depth]]
             )
-            for role in ("positions", "x", "y")
+            for role in ("positions", "x", "y", "z")
         )
-        rank: list[tuple[Variable, ...]] = [] if chosen else [(table,) for table in tables]
-        for x in sorted(xs, key=lambda each: (each.leaf != "x", each.leaf != "X")):
-            partners = [y for y in ys if y.leaf == x.leaf.translate(str.maketrans("xX", "yY"))]
-            rank += [(x, y) for y in partners or ys] or [(x,)]
+        rank = [{"positions": table} for table in tables if not chosen.keys() & {"x", "y"}]
+        planes = [
+            {"x": x} | y
+            for x in sorted(xs, key=lambda each: (each.leaf != "x", each.leaf != "X"))
+            for y in [{"y": each} for each in partners(x, ys, "y")] or [{}]
+        ]
+        for plane in planes or [{"y": y} for y in ys if zs and not tables]:
+            heights = partners(next(iter(plane.values())), zs, "z")
+            rank.append(plane | ({"z": heights[0]} if heights else {}))
         ranks.append(rank)
     return [rank for rank in (ranks[:1] if "x" in chosen else ranks) if rank]
 
 
-def read_places(sources: tuple[Variable, ...], variables: Variables, channel: Variable) -> Places:
-    first = sources[0]
-    values = [_values(each, channel).astype(float) for each in sources]
-    is_table = len(sources) == 1 and (
-        "x" in variables.hints.chosen or coordinate_role(first.leaf) == "positions"
-    )
-    x, y = _table_columns(first.name, values[0]) if is_table else [*values, np.zeros(())][:2]
-    if not is_table and "x" not in variables.hints.chosen:
-        _check_plane(variables, first, x, y)
+def read_places(sources: Sources, variables: Variables, channel: Variable) -> Places:
+    values = {role: _values(each, channel).astype(float) for role, each in sources.items()}
+    if "positions" in values or (list(values) == ["x"] and "x" in variables.options.chosen):
+        ((source, table),) = zip(sources.values(), values.values(), strict=True)
+        values = dict(zip("xyz", _table_columns(source.name, table), strict=False))
+        if variables.options.sets_aside("z"):
+            values.pop("z", None)
+    elif "z" in values and "y" not in values and values["z"].shape != values["x"].shape:
+        raise ValueError("z does not pair with x")
+    values = {"x": np.zeros(()), "y": np.zeros(())} | values
+    roles = "xy"
+    if "z" in values:
+        spreads = {
+            role: _spread(each)
+            and _spread(each) * _meters(sources, role, variables.options.wavelength)
+            for role, each in values.items()
+        }
+        least = min("zyx", key=spreads.__getitem__)
+        roles = "xyz".replace(least, "") + least
+    x, y, *others = (values[role] for role in roles)
+    third = others[0] if others else None
+    if third is not None and not _spread(third):
+        third = np.asarray(np.nan_to_num(third.flat[0]))
+    if third is not None and third.shape not in ((), x.shape if x.shape == y.shape else ()):
+        raise ValueError("z does not pair with x and y")
     along: Along = None
     if x.ndim > 1 and x.shape == _shape(channel) and y.shape in (x.shape, ()):
-        along, (x, y) = _without_repeats(*np.broadcast_arrays(x, y))
-    elif max(x.ndim, y.ndim) == 1 and any(_differs_by_element(each, channel) for each in sources):
+        varying = [third] if third is not None and third.ndim else []
+        along, (x, y, *varying) = _without_repeats(*np.broadcast_arrays(x, y, *varying))
+        third = varying[0] if varying else third
+    elif max(x.ndim, y.ndim) == 1 and any(
+        _differs_by_element(v, channel) for v in sources.values()
+    ):
         along = (0,) if x.shape == y.shape or not (x.ndim and y.ndim) else None
-    return Places(sources, x, y, along, "F" if variables.contents.is_matlab else "C")
+    order: Literal["C", "F"] = "F" if variables.contents.is_matlab else "C"
+    return Places(sources, x, y, third, roles, along, order)
+
+
+def _spread(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.ptp(finite)) if finite.size else 0.0
+
+
+def carrier_beside(variables: Variables, channel: Variable) -> float | None:
+    """The carrier in hertz, if a variable beside the channel states one."""
+    choice = variables.options.chosen.get("frequency")
+    named = [variables.chosen(choice, channel)] if choice and choice.name else []
+    roles = {each.name: (each, coordinate_role(each.leaf)) for each in variables.beside(channel)}
+    roles |= {each.name: (each, "frequency") for each in named}
+    stated = [
+        Stated(name, role, each.unit, each.flat())
+        for name, (each, role) in roles.items()
+        if role and role in CARRIER_ROLES
+    ]
+    return find_carrier(stated, variables.options)[0]
 
 
 def find_sweep(variables: Variables, channel: Variable) -> tuple[Sweep, Along] | None:
     """The nearest frequencies, by preference those that match an axis of the channel."""
-    if choice := variables.hints.chosen.get("frequency"):
+    if choice := variables.options.chosen.get("frequency"):
         found = [variables.chosen(choice, channel)] if choice.name else []
     else:
-        # A struct of settings counts, but not one that has a channel of its own.
-        own = (*channel.scope, channel.leaf)
-        taken = {each.scope for each in variables.all.values() if each.is_complex}
-        found = [
-            each
-            for each in variables.coordinates("frequency")
-            if each.scope == own[: len(each.scope)]
-            or not any(
-                scope != own[: len(scope)] and scope == each.scope[: len(scope)] for scope in taken
-            )
-        ]
+        found = [v for v in variables.beside(channel) if coordinate_role(v.leaf) == "frequency"]
     shape, sweeps = _shape(channel), []
     for each in found:
         values, along = _values(each, channel), None
@@ -404,31 +530,12 @@ def _without_repeats(*arrays: np.ndarray) -> tuple[Along, list[np.ndarray]]:
 
 
 def _table_columns(name: str, given: np.ndarray) -> list[np.ndarray]:
-    """x and y from one array, whose last or first axis has two or three coordinates."""
+    """The coordinates in one array, whose last or first axis has up to three of them."""
     table = given[..., None] if given.ndim < 2 else given
     table = np.moveaxis(table, 0, -1) if table.shape[-1] > 3 else table
-    columns = list(np.moveaxis(table, -1, 0))
-    flat = [n for n, each in enumerate(columns) if np.nanmax(each) == np.nanmin(each)]
-    if len(columns) == 3 and flat:
-        del columns[flat[-1]]
-    if len(columns) > 2:
+    if table.shape[-1] > 3:
         raise ValueError(
-            f"{name!r} must be [Q, 2], in one plane, got {list(given.shape)}; "
+            f"{name!r} must be [Q, 2] or [Q, 3], got {list(given.shape)}; "
             "--positions none reads the channel without it"
         )
-    return [*columns, np.zeros(())][:2]
-
-
-def _check_plane(variables: Variables, source: Variable, x: np.ndarray, y: np.ndarray) -> None:
-    """Refuse ports that only a third coordinate tells apart."""
-    name = re.sub("[xX](?=[^xX]*$)", lambda found: "z" if found[0] == "x" else "Z", source.name)
-    z = variables.all.get(name)
-    if z is None or z.is_complex or z.size < 2 or min(np.ptp(x), np.ptp(y)) > 0:
-        return
-    heights = np.concatenate([each.ravel() for each in z.elements.values()])
-    if np.ptp(heights) > 0 and (z.shapes == source.shapes or z.size == y.size):
-        other = source.name if np.ptp(x) > 0 else name.replace("z", "y").replace("Z", "Y")
-        raise ValueError(
-            f"the ports vary in {name!r}; name the two axes of their plane, as in "
-            f"--positions {other},{name}"
-        )
+    return list(np.moveaxis(table, -1, 0))

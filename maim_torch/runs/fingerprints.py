@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import permutations
 from pathlib import Path
 
 import safetensors.torch
 from torch import Tensor
 
+from maim_torch.io import ChannelSet
 from maim_torch.selectors.checkpoint import checkpoint_file, weights_digest
 
 _DIGITS = 16
@@ -30,12 +31,16 @@ def checkpoint_fingerprint(checkpoint: str | Path) -> str:
     return weights_fingerprint(safetensors.torch.load_file(checkpoint_file(Path(checkpoint))))
 
 
-def channels_fingerprint(path: str | None, listed: Sequence[Path]) -> dict[str, str]:
-    """The entry of a run's inputs for its file of channels, and the files ``listed`` in that."""
-    if not path:
-        return {}
-    digests = (fingerprint(file.read_bytes()).encode() for file in listed)
-    return {"channels": fingerprint(Path(path).read_bytes(), *digests)}
+def channels_fingerprint(path: str, channels: ChannelSet) -> dict[str, str]:
+    """The entries of a run's inputs for its file of ``channels``, and the files listed in that."""
+    digests = (fingerprint(file.read_bytes()).encode() for file in channels.files)
+    found = {"channels": fingerprint(Path(path).read_bytes(), *digests)}
+    # No setting records these two, and earlier versions read such files differently.
+    if channels.region is not None and channels.region.wavelength_origin == "file":
+        found["wavelength"] = f"{channels.region.wavelength:.6g} m, from the file"
+    if channels.places is not None and channels.places.diff(dim=0).any(0).all():
+        found["positions"] = "in three coordinates"
+    return found
 
 
 def byte_fingerprints(checkpoint: str | Path) -> Iterator[str]:

@@ -1,10 +1,13 @@
 """An output folder: its configuration, its lock, and refusing another run's folder."""
 
 import errno
+import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
@@ -19,10 +22,12 @@ from maim_torch.runs.config_file import (
 )
 from maim_torch.runs.files import PARTIAL, write_atomically
 from maim_torch.runs.fingerprints import byte_fingerprints
+from maim_torch.runs.setting import Channels
 from maim_torch.runs.team import Team
 
 CONFIG_FILE = "config.yaml"
 _LOCK = ".lock"
+_Config = TypeVar("_Config", bound=Channels)
 _SOFT_LOCK = ".lock.soft"
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 _SECONDS_BEFORE_WARNING = 60
@@ -90,6 +95,22 @@ def _acquire(lock: BaseFileLock, folder: Path, waits: bool) -> BaseFileLock:
         warnings.warn(f"{message}; this process waits for its turn", stacklevel=1)
         lock.acquire()
     return lock
+
+
+def as_begun(config: _Config, out: str | Path | None) -> _Config:
+    """``config``, with the default wavelength as a given one if the run in ``out`` began so.
+
+    Earlier versions took it even for a file that states its carrier.
+    """
+    is_open = config.channels and not config.given("wavelength", "frequency")
+    if not (is_open and out is not None and Path(out, CONFIG_FILE).is_file()):
+        return config
+    if read_config(Path(out, CONFIG_FILE)).get("wavelength") != config.wavelength:
+        return config
+    logging.getLogger("maim_torch").warning(
+        "The run goes on with the wavelength of %g m that it began with.", config.wavelength
+    )
+    return replace(config, defaulted=[name for name in config.defaulted if name != "wavelength"])
 
 
 def held_inputs(out: str | Path | None) -> dict[str, str] | None:

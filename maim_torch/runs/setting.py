@@ -4,14 +4,15 @@ PyTorch is imported where it is used, so that ``--help`` can list these fields w
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+from maim_torch.io.options import FileOptions, wavelength_at
 from maim_torch.options import (
     Options,
     option,
-    plain,
+    settings_of,
     warn_of_no_effect,
 )
 
@@ -21,11 +22,6 @@ if TYPE_CHECKING:
     from maim_torch.channel import Paths
     from maim_torch.io import ChannelSet
     from maim_torch.region import Region
-
-_READER_OPTIONS = (
-    *("axes", "variable", "columns", "positions", "angle_unit", "gain_unit"),
-    *("empty_rows", "decimal", "encoding"),
-)
 
 
 @overload
@@ -43,61 +39,9 @@ def ebn0_db(snr_db: float, num_bits: int) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ports(Options):
-    """The grid of ports, and how to read a file of channels."""
+class Ports(FileOptions):
+    """The grid of ports, and how to read and scale a file of channels."""
 
-    wavelength: float = option(
-        None,
-        "The wavelength; by default that of the frequency, or else 0.3.",
-        "METERS",
-        rule="positive",
-        group="channels",
-    )
-    frequency: float | None = option(
-        None,
-        "The carrier frequency. Of a file's sweep, the nearest one is taken.",
-        "HZ",
-        rule="positive",
-    )
-    half_width: float | None = option(
-        None,
-        "Half the side of the square region; by default 10/3 wavelengths.",
-        "METERS",
-        rule="positive",
-    )
-    correlation: float = option(
-        0.9, "Correlation of neighboring ports, which sets the grid step.", "RHO"
-    )
-    axes: str | None = option(
-        None,
-        "An array's axes: k (channel), q (port), r (receive antenna), y and x (grid), "
-        "f (frequency), c (real and imaginary part), as in kq.",
-        "LETTERS",
-        group="file",
-    )
-    variable: str | None = option(
-        None,
-        "The array that holds the channel, such as scan.h or RE,IM; "
-        "for a list of Touchstone files, the S-parameter.",
-        "NAME",
-    )
-    columns: list[str] | None = option(
-        None, "The column that plays each role, as in x_mm=stage1 re=A im=B.", "ROLE=TITLE"
-    )
-    positions: str | None = option(
-        None, "The variables or columns that hold the positions: X,Y, one array, or none.", "NAMES"
-    )
-    angle_unit: Literal["deg", "rad"] | None = option(
-        None, "The unit of a table's phase and angle columns, where the header gives none."
-    )
-    gain_unit: Literal["db", "linear"] | None = option(
-        None, "The unit of a table's gain column, where the header gives none."
-    )
-    empty_rows: Literal["skip", "ports"] | None = option(
-        None, "Whether a row of bare separators is empty, or a port that was not measured."
-    )
-    decimal: Literal[".", ","] | None = option(None, "A table's decimal mark, where it is unclear.")
-    encoding: str | None = option(None, "A table's text encoding, such as cp1251.", "NAME")
     normalize: Literal["each", "all", "none"] | None = option(
         None,
         "Scale each of a file's channels to unit mean power (the default), scale all by one "
@@ -105,29 +49,12 @@ class Ports(Options):
     )
 
     def __post_init__(self) -> None:
-        from maim_torch.checks import check_positive
-        from maim_torch.io.options import chosen_roles
-        from maim_torch.io.sweeps import wavelength_at
-        from maim_torch.region import port_spacing
-
-        if (frequency := plain(self.frequency)) is not None:
-            check_positive("frequency", frequency)
-        self.set_default("wavelength", wavelength_at(frequency))
-        if isinstance(self.columns, Mapping):
-            object.__setattr__(self, "columns", [f"{k}={v}" for k, v in self.columns.items()])
         super().__post_init__()
-        port_spacing(self.wavelength, self.correlation)
-        chosen_roles(self._titles(), self.positions)
-
-    def _titles(self) -> dict[str, str]:
-        """``columns`` as a mapping from roles to titles."""
-        titles: dict[str, str] = {}
-        for item in self.columns or ():
-            role, equals, title = str(item).partition("=")
-            if not equals or role in titles:
-                raise ValueError(f"columns must be ROLE=TITLE, each role once, got {item!r}")
-            titles[role] = title
-        return titles
+        # A saved run records the wavelength that followed from its frequency. That one still
+        # yields to the sweep's nearest frequency.
+        if self.frequency and self.wavelength == wavelength_at(self.frequency):
+            object.__setattr__(self, "wavelength", None)
+            self.set_default("wavelength", wavelength_at(self.frequency))
 
     def grid(self) -> "Region":
         from maim_torch.region import Region
@@ -149,27 +76,14 @@ class Ports(Options):
         return self.given("half_width", "correlation")
 
     def _load(self, path: str) -> "ChannelSet":
-        from maim_torch.io import load_channels
-        from maim_torch.io.sweeps import wavelength_at
+        from maim_torch.io.load import read_channels
 
-        # A wavelength that merely follows from the frequency yields to the sweep's nearest one.
-        follows = self.frequency is not None and self.wavelength == wavelength_at(self.frequency)
-        return load_channels(
-            path,
-            self.wavelength if self.given("wavelength") and not follows else None,
-            self.axes,
-            self.variable,
-            frequency=self.frequency,
-            columns=self._titles(),
-            positions=self.positions,
-            half_width=self.half_width,
-            correlation=self.correlation,
-            angle_unit=self.angle_unit,
-            gain_unit=self.gain_unit,
-            empty_rows=self.empty_rows,
-            decimal=self.decimal,
-            encoding=self.encoding,
-        )
+        channels = read_channels(Path(path), self)
+        region, own = channels.region, channels.wavelengths
+        if region is not None and region.wavelength_origin == "assumed" and own is not None:
+            # Ports that are dense enough for a sweep's highest frequency serve all of it.
+            region.wavelength, region.wavelength_origin = float(own.min()), "file"
+        return channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -273,7 +187,9 @@ class Channels(Ports):
 
     def warn_of_file_options(self) -> None:
         """Name the settings that only a file would use; this is for random channels."""
-        unused = self.given(*_READER_OPTIONS) + (["normalize"] if self.normalize == "each" else [])
+        names = [each.name for each in settings_of(FileOptions)]
+        unused = self.given(*names[names.index("axes") :])  # those before it shape the grid
+        unused += ["normalize"] if self.normalize == "each" else []
         warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
 
     def draw_paths(
@@ -305,8 +221,11 @@ class Channels(Ports):
         if channels.paths is None:
             raise ValueError(f"line_ports needs paths, but {path} has ports of its own")
         assert channels.region is not None
-        region = self.grid()
-        region.wavelength_is_assumed = channels.region.wavelength_is_assumed
+        origin = channels.region.wavelength_origin
+        region = (
+            replace(self, wavelength=channels.region.wavelength) if origin == "file" else self
+        ).grid()
+        region.wavelength_origin = origin
         h, ports = MAChannel(region)(channels.paths), torch.arange(self.line_ports)
         return replace(channels, h=h, region=region, ports=ports)
 

@@ -33,7 +33,7 @@ class ChannelSource:
     def __init__(self, setting: Channels, count: int | None, default: int, purpose: str) -> None:
         self.setting, self.purpose = setting, purpose
         self.file = None if setting.channels is None else setting.read(setting.channels)
-        self.inputs = channels_fingerprint(setting.channels, self.file.files if self.file else ())
+        self.inputs: dict[str, str] = {}
         self.region: Region | None
         self.sweeps: np.ndarray | None = None  # [K], where channels are frequencies of sweeps
         if self.file is None:
@@ -45,6 +45,7 @@ class ChannelSource:
             sizes = max(len(self.ports), setting.num_paths), setting.num_receivers
             check_unpacked("a block of channels", unpacked_bytes((_BLOCK, *sizes)))
         else:
+            self.inputs = channels_fingerprint(str(setting.channels), self.file)
             self.region, self.ports = self.file.region, self.file.ports
             self.names, self.num_receivers = self.file.names[:count], self.file.h.shape[-1]
             if count and count > len(self.names):

@@ -50,7 +50,13 @@ class _Design(nn.Module):
         if region is None or not len(self.positions):
             return
         wavelength = float(self.wavelength)
-        shift = float((region.positions.to(self.positions) - self.positions).abs().max())
+        positions = region.positions.to(self.positions)
+        shift = float((positions - self.positions).abs().max())
+        if region.wavelength_origin == "file":
+            # Earlier versions passed over a file's carrier, and so stored another wavelength.
+            scaled = positions * (wavelength / region.wavelength)
+            if min(shift, float((scaled - self.positions).abs().max())) <= _SAME_PLACE * wavelength:
+                return
         if max(shift, abs(region.wavelength - wavelength)) > _SAME_PLACE * wavelength:
             raise ValueError(
                 f"it is for another region: its wavelength is {wavelength:.6g} m and here "
@@ -164,9 +170,12 @@ class FixedSelector(TrainableSelector):
     def outputs(self, examples: Examples) -> dict[str, list[dict[str, object]] | AnchorPlot]:
         ports, region = self.network.ports.cpu(), examples.region
         places = region.positions[ports].tolist() if region else [(None, None)] * len(ports)
+        if examples.places is not None:
+            places = examples.places[ports].tolist()
         numbered = enumerate(zip(examples.ports[ports].tolist(), places, strict=True))
         rows: list[dict[str, object]] = [
-            {"label": label, "port": port, "x": x, "y": y} for label, (port, (x, y)) in numbered
+            {"label": label, "port": port, **dict(zip("xyz", place, strict=False))}
+            for label, (port, place) in numbered
         ]
         plot = AnchorPlot(region, examples.validation[0], ports, "Fixed anchors, over one channel")
         return {"anchors.csv": rows, "anchors.png": plot}

@@ -34,6 +34,7 @@ class Examples(Protocol):
 
     region: Region | None  # none for a file without positions
     ports: Tensor  # [Q], the ports' numbers in the user's file
+    places: Tensor | None  # [Q, 3], their x, y and z there, unless z is level
     pool: Tensor | None  # [K, Q, R], all training channels of a file
     validation: Tensor  # [K, Q, R], never trained on
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 from lightning.pytorch import Trainer
@@ -12,6 +11,7 @@ from torch import Tensor
 from maim_torch.channel import MAChannel
 from maim_torch.options import warn_of_no_effect
 from maim_torch.region import Region
+from maim_torch.runs.fingerprints import channels_fingerprint
 from maim_torch.runs.streams import stream
 from maim_torch.selectors.kinds import kinds_serving
 from maim_torch.training.config import TrainConfig
@@ -33,7 +33,8 @@ class TrainingChannels:
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         self.pool: Tensor | None = None
-        self.listed_files: tuple[Path, ...] = ()
+        self.inputs: dict[str, str] = {}  # the fingerprints of a file
+        self.places: Tensor | None = None
         self.region: Region | None
         if config.channels is None:
             config.warn_of_file_options()
@@ -60,7 +61,8 @@ class TrainingChannels:
                     "both the training and the validation channels. The validation gain may "
                     "then be too high; measure the gain on another file."
                 )
-            self.region, self.ports, self.listed_files = file.region, file.ports, file.files
+            self.region, self.ports, self.places = file.region, file.ports, file.places
+            self.inputs = channels_fingerprint(config.channels, file)
             self.pool, self.validation = _split(config, file.h)
         self.mixed = [TrainingChannels(each) for each in config.mixed_settings()]
 

@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from maim_torch.runs.config_file import stored_values
 from maim_torch.runs.files import check_version, replacing, write_atomically
-from maim_torch.runs.fingerprints import channels_fingerprint, checkpoint_fingerprint
-from maim_torch.runs.folder import run_folder
+from maim_torch.runs.fingerprints import checkpoint_fingerprint
+from maim_torch.runs.folder import as_begun, run_folder
 from maim_torch.runs.tables import csv_text
 from maim_torch.runs.team import Team, launch
 from maim_torch.selectors.checkpoint import checkpoint_file, selector_bytes
@@ -28,12 +28,13 @@ _STATE_FILE = "resume.ckpt"
 
 def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
     """Train into the folder ``out``, or resume the same run there. ``.best`` is the selector."""
+    config = as_begun(config, out)
     return launch(partial(_run, SelectorTraining.from_config(config), Path(out)), config)
 
 
 def _run(module: SelectorTraining, folder: Path, team: Team) -> SelectorTraining:
     config, store = module.config, _StateStore()
-    inputs = channels_fingerprint(config.channels, module.data.listed_files)
+    inputs = dict(module.data.inputs)
     if config.checkpoint:
         inputs["checkpoint"] = checkpoint_fingerprint(config.checkpoint)
     with (

@@ -64,6 +64,7 @@ def table(tmp_path):
         "x,y,dB(S21):db,ang(S21) [deg]:deg",
         "x,y,S21 Log Mag(dB):db,S21 Phase(°):deg",
         "x,y,S21(REAL):re,S21(IMAG):im",
+        "x,z:y,h",
         "x,y,re,im,f:turn",
         "x,y,re,im,f:h",
     ],
@@ -81,7 +82,6 @@ def test_a_table_that_settles_its_columns(table, layout):
         ("x,y,mag,angle_deg:deg,ph2_rad:turn", "'angle_deg' or 'ph2_rad'"),
         ("x_mm,x_m:turn,y,h", "'x_mm' and 'x_m'"),
         ("x (steps):x_mm,y,h", "needs a unit"),
-        ("x,z:y,h", "vary in z"),
         ("x,y,power:db,phase_rad:rad", "dB or a linear"),
         ("x,y,mag,phase (grad):deg", "no unit of angle"),
         ("x,y,h,theta_deg:turn,phi_deg:turn", "port table.*path list"),
@@ -128,6 +128,7 @@ def test_numpy_saves_every_column_as_complex(tmp_path):
         ({"h": H.ravel("F"), "x": AXIS, "y": 2 * AXIS}, save_npz, "xy"),
         *(({"h": H.T, "X": X.T, "Y": Y.T}, save_v5, axes) for axes in (None, "yx", "xy")),
         ({"h": H, "positions": np.stack([X, Y], -1)}, save_npz, None),
+        ({"h": Z, "x": X.ravel(), "y": 0 * Z.real, "z": Y.ravel()}, save_npz, None),
     ],
 )
 def test_a_square_grid_keeps_its_positions(load_arrays, variables, save, axes):
@@ -142,7 +143,6 @@ def test_a_square_grid_keeps_its_positions(load_arrays, variables, save, axes):
         ({"h": H, "x": AXIS, "f": 1e9 + AXIS}, "--axes qf or --axes fq"),
         ({"h": np.stack([Z.real, Z.imag], -1)}, "--axes qc"),
         ({"h": Z, "x": AXIS[:2], "y": AXIS[:2]}, "--positions none"),
-        ({"h": Z, "x": X.ravel(), "y": 0 * Z.real, "z": Y.ravel()}, "--positions x,z"),
         ({"h": Z, "x": X, "y": Y, "positions": np.c_[Z.real, Z.imag]}, "--positions x,y"),
         ({"h": Z, "x": X.ravel(), "f": 1e9 + Y.ravel()}, "one for each value"),
         ({"a": Z.real, "b": Z.imag, "x": X}, "--variable a,b"),

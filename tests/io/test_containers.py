@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 
 import maim_torch as mt
+from maim_torch.io.contents import Contents
 from tests.io.writers import random_channel, save_hdf5, save_npz, save_v5, save_v73
 
 H = random_channel((3, 5))
@@ -168,3 +169,61 @@ def test_an_archive_of_pickles_stays_closed(tmp_path):
         archive.writestr("a/data.pkl", pickle.dumps(H))
     with pytest.raises(ValueError, match="pickled"):
         mt.load_channels(tmp_path / "a.pt")
+
+
+def save_marked(path, stored, attributes, **creation):
+    with h5py.File(path, "w") as file:
+        for name, values in zip(("h_re", "h_im"), stored, strict=True):
+            file.create_dataset(name, data=values, **creation).attrs.update(attributes)
+        file["x"] = np.zeros(4, "f4")
+        file["x"].attrs["NAME"] = np.bytes_(
+            "This is a netCDF dimension but not a netCDF variable. 4"
+        )
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "creation", "expected"),
+    [
+        (np.float64([1, 2, -999, 3]), {"_FillValue": [-999.0]}, {}, [1, 2, 3]),
+        (np.float32([1, 2, 1e20, 3]), {"missing_value": [7, 1e20]}, {}, [1, 2, 3]),
+        (np.float32([1, 2, 9.969209968386869e36, 3]), {}, {}, [1, 2, 3]),
+        (np.float64([1, 2, 50, 3]), {"valid_range": [-10, 10]}, {}, [1, 2, 3]),
+        (
+            np.int16([0, 30_000, -32_767, -4]),
+            {"scale_factor": np.float32(0.5), "add_offset": 1.0},
+            {"fillvalue": -32_767},
+            [1, 15_001, -1],
+        ),
+        (
+            np.int8([1, -2, -1, 3]),
+            {"_Unsigned": "true", "_FillValue": np.int8(-1)},
+            {},
+            [1, 254, 3],
+        ),
+    ],
+)
+def test_netcdf_values_are_masked_and_unpacked(tmp_path, stored, attributes, creation, expected):
+    save_marked(tmp_path / "a.nc", [stored, stored], attributes, **creation)
+    loaded = mt.load_channels(tmp_path / "a.nc")
+    assert loaded.h.flatten().tolist() == [value * (1 + 1j) for value in expected]
+    assert (loaded.ports.tolist(), loaded.region) == ([0, 1, 3], None)
+
+
+def test_the_unwritten_part_of_a_record_is_not_measured(tmp_path):
+    kind = np.dtype([("real", "f4"), ("imag", "f4")])
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("h", (4,), kind, fillvalue=np.array((-999, -999), kind))[:2] = (1, 0)
+    assert mt.load_channels(tmp_path / "a.h5").h.flatten().tolist() == [1, 1]
+
+
+def test_few_datasets_are_open_at_a_time(load_arrays, monkeypatch):
+    counts, add = [], Contents.add
+
+    def counting(*arguments):
+        counts.append(h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_DATASET))
+        add(*arguments)
+
+    monkeypatch.setattr(Contents, "add", counting)
+    cells = random_channel((50, 5))
+    np.testing.assert_array_equal(load_arrays({"h": list(cells)}, save_v73).h[..., 0], cells)
+    assert max(counts) <= 2

@@ -50,10 +50,10 @@ def test_the_unit_of_small_frequencies_is_not_guessed(table, load_arrays):
     assert load_arrays(arrays, **options).names == ["2.49 GHz"]
 
 
-def test_dashes_below_the_header_are_units_and_an_empty_frequency_is_named(table):
+def test_dashes_below_the_header_are_units_and_an_empty_frequency_is_named(table, caplog):
     assert mt.load_channels(table(SWEEP.replace("h\n", "h\n-,-,-\n"))).ports.tolist() == [0, 1]
-    with pytest.raises(ValueError, match=r"no port has a value in.*'2.6 GHz'"):
-        mt.load_channels(table(SWEEP + "0,2.6,NaN\n"))
+    assert mt.load_channels(table(SWEEP + "0,2.6,NaN\n")).names == ["2.4 GHz", "2.5 GHz"]
+    assert "no values: '2.6 GHz'" in caplog.text
 
 
 def test_one_frequency_per_channel_keeps_the_names(table):
@@ -145,3 +145,62 @@ def test_without_scikit_rf_the_extra_is_named(load_list, monkeypatch):
     monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
     with pytest.raises(ValueError, match=r"scikit-rf.*maim-torch\[touchstone\]"):
         load_list(GOOD)
+
+
+EXPORT = "!a note\n" * 3000 + "\nBEGIN CH1_DATA\n{}\n1e9,{}\n2e9,{}\nEND\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("b.s2p", "# GHz S RI 50\n1 0 0 1 0 9 9 0 0\n2 0 0 0 10 9 9 0 0"),
+        ("b.s2p", "# GHz S RI\n1 0 0 1 0 9 9 0 0\n2 0 0 0 9.5 9 9 0 0\n2 0 0 0 10.5 9 9 0 0"),
+        ("b.s2p", "! a note\n" * 40_000 + "# GHz S RI\n1 0 0 1 0 9 9 0 0\n2 0 0 0 10 9 9 0 0"),
+        ("b.csv", EXPORT.format("Freq(Hz),S11(DB),S21(DB),S21(DEG)", "9,0,0", "9,20,90")),
+        ("b.CSV", EXPORT.format("freq[Hz],re:Trc1_S21,im:Trc1_S21", "1,0", "0,10")),
+    ],
+    ids=["no letter R", "joined segments", "many comments", "export", "export of parts"],
+)
+def test_further_forms_of_an_analyzers_files(load_list, caplog, name, text):
+    loaded = load_list(text, name)
+    assert loaded.names == ["1 GHz", "2 GHz"]
+    assert loaded.h[:, 1, 0].tolist() == pytest.approx([1, 10j])
+    assert "scatter" not in caplog.text
+
+
+def test_a_zero_span_gives_its_mean_and_warns_if_it_is_unsteady(load_list, caplog):
+    text = "# GHz S RI\n1 0 0 1 0 9 9 0 0\n1 0 0 2 0 9 9 0 0\n"
+    loaded = load_list(text, first=text)
+    assert (loaded.h.flatten().tolist(), loaded.region.wavelength) == ([1.5, 1.5], LIGHT / 1e9)
+    assert "scatter by more than 10%" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("b.s2p", "# GHz S RI\n" + "".join(f"{n} 1 2\n" for n in range(1, 7)), r"name it \.s1p"),
+        ("b.s1p", GOOD, r"name it \.s2p"),
+        ("b.csv", EXPORT.format("Freq(Hz),S12(DB),S12(DEG)", "0,0", "0,0"), "hold S12 and S21"),
+        ("b.csv", EXPORT.format("Freq(Hz),S21(DB),S21(DEG)", "0,0", "0,x"), "b.csv: line 3005,"),
+        ("b.csv", "S21(DB),S21(DEG)\n0,0\n", "no column of frequencies"),
+    ],
+    ids=range(5),
+)
+def test_an_analyzers_file_that_is_not_what_it_seems_is_refused(load_list, name, text, message):
+    with pytest.raises(ValueError, match=message):
+        load_list(text, name)
+
+
+@pytest.mark.parametrize(
+    ("header", "variable", "expected"),
+    [
+        ("S12 (dB),S12 (deg),S11 (dB),S11 (deg)", None, 10j),
+        ("S12 (dB),S12 (deg),S21 (dB),S21 (deg)", None, 1),
+        ("S12 (dB),S12 (deg),S21 (dB),S21 (deg)", "S12", 10j),
+        ("S11 (dB),S11 (deg),a,b", "S11", 10j),
+        ("S12 (dB),S12 (deg),gain_db,phase_deg", None, 1),
+    ],
+)
+def test_any_s_parameter_may_title_a_column(table, header, variable, expected):
+    loaded = mt.load_channels(table(f"x,{header}\n0,20,90,0,0\n"), variable=variable)
+    assert loaded.h.item() == pytest.approx(expected)

@@ -8,7 +8,7 @@ import torch
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.stages.base import Field, Stage
 from maim_torch.channel import MAChannel, Paths, awgn
-from maim_torch.fitting import fit_paths
+from maim_torch.fitting import fit_sweep
 from maim_torch.geometry import at_ports
 from maim_torch.runs.setting import noise_power
 from maim_torch.runs.source import ChannelSource
@@ -42,6 +42,8 @@ class Probes(Know):
             raise ValueError(f"probes must be at most the {len(source.ports)} ports, got {probes}")
         self.probes, self.region, self.config = probes, source.region, config
         self.no = noise_power(config.probe_snr_db) * source.mean_power
+        self.wavelengths = source.file.wavelengths if source.file else None
+        self.revision = "" if self.wavelengths is None else " at own wavelengths"
         self._fits: dict[int, Paths] = {}  # by block
 
     def __call__(self, truth: Field) -> Field:
@@ -62,7 +64,8 @@ class Probes(Know):
             measured.append(awgn(channel, self.no, generator=generator))
         chosen = torch.stack(ports)
         samples = at_ports(torch.stack(measured), chosen)
-        return fit_paths(self.region.positions[chosen], samples, self.region.wavelength)
+        own = None if self.wavelengths is None else self.wavelengths[truth.block]
+        return fit_sweep(self.region.positions[chosen], samples, self.region.wavelength, own)
 
 
 # Each gives the transmitters that a run asks for, if any. A scheme runs once with each.
