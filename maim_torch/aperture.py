@@ -51,7 +51,7 @@ def plane_coordinates(points: np.ndarray, wavelength: float) -> np.ndarray | Non
         [[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]]
     """
     offsets, extents = points - points.mean(0), np.ptp(points, axis=0)
-    unit = min(extents.max(), wavelength)
+    unit = min(2 * extents.max(), wavelength)
 
     def is_thin(depths: np.ndarray) -> bool:
         return bool(depths.std() <= _PLANE_RMS * unit and np.ptp(depths) <= _PLANE_DEPTH * unit)

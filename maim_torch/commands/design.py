@@ -11,6 +11,7 @@ from maim_torch.benchmark.config import DEFAULT_BASELINES
 from maim_torch.bound import required_snr_db
 from maim_torch.codesign import CoDesign, check_bits, co_design
 from maim_torch.commands.configs import DesignConfig
+from maim_torch.modulation import qam
 from maim_torch.runs.config_file import config_text
 from maim_torch.runs.files import write_atomically
 from maim_torch.runs.folder import as_begun, run_folder
@@ -39,12 +40,14 @@ def run(config: DesignConfig, out: str) -> str:
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "design")
     with run_folder(out, "design", config, source.inputs) as folder:
         table, winner = folder / "candidates.csv", folder / "benchmark.yaml"
+        h = torch.cat([source.h(block) for block in source.blocks])
         if not (table.exists() and winner.exists()):
-            h = torch.cat([source.h(block) for block in source.blocks])
             design = co_design(h, source.region, config.bits, effort=config.effort, progress=True)
             write_atomically(table, csv_text(_rows(design, h)))
             write_atomically(winner, config_text("benchmark", _benchmark_of(design, config)))
         rows = [row | {"note": row["note"] or ""} for row in read_rows(table, _TEXT_COLUMNS)]
+    if config.channels:
+        _check_same_channels(rows, h, config.bits, out)
     scale = "of unit mean power"
     if source.mean_power != 1:
         scale = "in the file's scale, while qam has h = 1"
@@ -53,6 +56,19 @@ def run(config: DesignConfig, out: str) -> str:
         f"{scale}; gains are over the paper's choice under Scheme 6.\n"
         f"Benchmark the winner: maim benchmark {winner} --out DIR\n"
     )
+
+
+def _check_same_channels(rows: list[dict[str, Any]], h: Tensor, bits: int, out: str) -> None:
+    """Refuse a table that is not of ``h``, as after a correction to the reader."""
+    baseline = BASELINES["qam_best_mean"]
+    symbols = qam(2**bits, dtype=h.dtype)
+    snr_db = float(required_snr_db(baseline.channels(h, baseline.ports(h, None)), symbols).mean())
+    stored = [row["required_snr_db"] for row in rows if row["design"] == "qam_best_mean"]
+    if any(abs(each - snr_db) > 1e-5 for each in stored):
+        raise ValueError(
+            f"{out} holds a different run: an earlier version read other channels from the same "
+            "file, so its results are wrong; choose another --out"
+        )
 
 
 def _benchmark_of(design: CoDesign, config: DesignConfig) -> BenchmarkConfig:

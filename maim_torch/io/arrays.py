@@ -8,9 +8,18 @@ from itertools import combinations, permutations
 import numpy as np
 
 from maim_torch.checks import check_port_count
-from maim_torch.io.channel_set import ChannelSet, Unused, log, measured_ports, same_layout, some_of
+from maim_torch.io.channel_set import (
+    ChannelSet,
+    Unused,
+    check_z_unit,
+    log,
+    measured_ports,
+    same_layout,
+    some_of,
+    without_level_z,
+)
 from maim_torch.io.contents import Contents, coordinate_role
-from maim_torch.io.options import NO_PHASE, FileOptions, path_quantity
+from maim_torch.io.options import NO_PHASE, FileOptions, may_be_height, path_quantity
 from maim_torch.io.paths import paths_from_arrays
 from maim_torch.io.sweeps import Sweep, swept_names, tune
 from maim_torch.io.variables import (
@@ -32,7 +41,7 @@ _FLATTENING = {
 }
 AXES_HELP = (
     "k (channel), q (port), r (receive antenna), y and x (grid), f (frequency) or c (real and "
-    "imaginary part), as in kq, qr or yxf"
+    "imaginary part), as in kq, qr or yxf; a path list has l (path) for q"
 )
 
 
@@ -243,8 +252,9 @@ def channels_from_arrays(
         raise ValueError(f"among arrays, --columns cannot name {others[0]}; --axes says that")
     variables = Variables(contents, options)
     channel = variables.channel()
+    variables.forget_magnitudes(channel)
     if paths := paths_from_arrays(variables, channel):
-        return paths, []
+        return paths
     array = channel.array()
     sweep, along = find_sweep(variables, channel) or (None, None)
     count = len(sweep.values) if sweep and len(sweep.values) > 1 else None
@@ -270,44 +280,49 @@ def channels_from_arrays(
     h = array.reshape(layout.sizes).transpose(order)
     h = h[0] + 1j * h[1] if "c" in sizes else h
     h = h.reshape(sizes.get("k", 1), sizes.get("f", 1), num_ports, sizes.get("r", 1))
-    tuning = tune(sweep, options, carrier_beside(variables, channel))
+    used = places.sources if places else {}
+    units = [each.unit for each in used.values()]
+    # Whether a single frequency is the carrier is for carrier_beside to tell.
+    swept = sweep if count or options.frequency else None
+    tuning = tune(swept, options, carrier_beside(variables, channel, units))
     if sweep and count:
         labels = [str(k) for k in range(len(h))] if len(h) > 1 else None
         names, h = swept_names(labels, sweep, tuning.kept), h[:, tuning.kept]
     else:
         names = [str(index) for index in range(h.shape[0] * h.shape[1])]
-    positions, used = None, list(places.sources.values()) if places else []
+    positions = None
     if places and reading.positions is not None:
         positions = places.in_meters(reading.positions, tuning.wavelength)
+        if "z" in used and without_level_z(positions, tuning.wavelength).shape[1] == 3:
+            check_z_unit(used["z"].name, used["z"].unit, units)
     sweeps = np.repeat(range(h.shape[0]), h.shape[1])
-    own = tuning.own_at(np.tile(tuning.kept, len(h)), [each.unit for each in used])
-    found = measured_ports(
-        h.reshape(len(names), *h.shape[2:]), positions, names, tuning, sweeps, own
-    )
-    taken = {each.name for each in used} | set(channel.name.split(","))
-    beside = [each for each in variables.beside(channel) if each.name not in taken]
-    return found, _unused(
-        beside, sizes, options, has_table="positions" in (places.sources if places else ())
-    )
+    own = tuning.own_at(np.tile(tuning.kept, len(h)), units)
+    h = h.reshape(len(names), *h.shape[2:])
+    found = measured_ports(h, positions, names, tuning, sweeps, own)
+    return found, _unused(variables, channel, used, sizes)
 
 
 def _unused(
-    beside: list[Variable], sizes: dict[str, int], options: FileOptions, has_table: bool
+    variables: Variables, channel: Variable, used: Sources, sizes: dict[str, int]
 ) -> list[Unused]:
-    """Those of ``beside`` that may matter, and that vary along the axes of ``sizes``."""
-    found = []
-    for each in beside:
-        role = coordinate_role(each.leaf)
-        is_coordinate = role == "z" or (role in ("x", "y") and "x" in options.chosen)
-        if not (
-            path_quantity(each.leaf)
-            or options.names_as_delay(each.name)
-            or (is_coordinate and not has_table)
-        ):
+    """The variables that may matter, and that vary along the channel's axes of these ``sizes``."""
+    options, found = variables.options, []
+    taken = {each.name for each in used.values()} | set(channel.name.split(","))
+    scopes = {each.scope for each in used.values()}
+    is_numbered = any(each.leaf == "port" for each in variables.beside(channel))
+    for each in variables.beside(channel):
+        if each.name in taken or len(set(each.shapes)) > 1:
             continue
-        values = each.array().squeeze() if len(set(each.shapes)) == 1 else np.zeros(())
-        if axes := _varying_axes(values, sizes):
+        is_named_axis = coordinate_role(each.leaf) in ("x", "y") and "x" in options.chosen
+        if is_named_axis or may_be_height(each.leaf):
+            matters = "positions" not in used and (each.describes(channel) or each.scope in scopes)
+        else:
+            is_of_paths = path_quantity(each.leaf) and not variables.has_other_gains(each, channel)
+            matters = bool(is_of_paths) or options.names_as_delay(each.name)
+        values = each.array().squeeze()
+        if matters and (axes := _varying_axes(values, sizes) - {"f", "c"}):
             along = "ports" if axes & set("qyx") else "antennas" if "r" in axes else "channels"
+            along = "numbered ports" if along == "ports" and is_numbered else along
             found.append(Unused(each.name, each.leaf, values, along, each.unit))
     return found
 
@@ -315,14 +330,17 @@ def _unused(
 def _varying_axes(values: np.ndarray, sizes: dict[str, int]) -> set[str]:
     """The channel's axes along which ``values`` vary, if their shape fits some; ports by choice."""
     ports = {axis: size for axis, size in sizes.items() if axis in "qyx"}
-    if values.size == math.prod(ports.values()) and values.shape != tuple(sizes.values()):
-        return set(ports) if len(np.unique(values)) > 1 else set()
+    count = math.prod(ports.values())
+    is_list = values.ndim == 2 and count in values.shape and values.size in (2 * count, 3 * count)
+    if values.shape == (count,) or (is_list and len(sizes) == len(ports)):  # or of pairs of angles
+        return set(ports) if len(np.unique(values)) > values.size // count else set()
     fits = [
         axes
         for axes in combinations(sizes, values.ndim)
         if values.shape == tuple(map(sizes.__getitem__, axes))
+        and len(ports.keys() & axes) in (0, len(ports))
     ]
-    axes = max(fits, key=lambda axes: len(ports.keys() & axes), default=())
+    axes = max(fits, key=lambda axes: (len(ports.keys() & axes), "f" in axes), default=())
     return {axis for n, axis in enumerate(axes) if np.nan_to_num(np.diff(values, axis=n)).any()}
 
 

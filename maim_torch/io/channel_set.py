@@ -15,6 +15,7 @@ from torch import Tensor
 from maim_torch.aperture import plane_coordinates
 from maim_torch.channel import Paths
 from maim_torch.checks import check_port_count
+from maim_torch.io.options import role_flag
 from maim_torch.region import Region
 
 if TYPE_CHECKING:
@@ -197,6 +198,15 @@ def measured_ports(
     ).in_sweeps(np.asarray(sweeps)[has_values])
 
 
+def check_z_unit(name: str, unit: str | None, all_units: Sequence[str | None]) -> None:
+    """Refuse a z without a unit beside coordinates in another one than meters."""
+    if unit is None and set(all_units) - {None, "m"}:
+        raise ValueError(
+            f"{name!r} varies and has no unit, unlike x and y; state it, as in --columns "
+            f"{role_flag('z_mm', name)} or {role_flag('z_m', name)}, or pass --columns z=none"
+        )
+
+
 def without_level_z(points: np.ndarray, wavelength: float) -> np.ndarray:
     """``points`` ``[Q, 3]`` without their z, if it is constant but for a little jitter."""
     if points.shape[1] == 2 or is_level(points[:, 2], points[:, :2], wavelength):
@@ -222,7 +232,8 @@ def in_plane(points: np.ndarray, wavelength: float) -> np.ndarray:
     if (found := plane_coordinates(points, wavelength)) is None:
         raise ValueError(
             "the ports vary in x, y and z, and lie neither in a plane nor on a rail to within a "
-            f"fiftieth of the wavelength of {wavelength:g} m. Pass --columns z=none to set z "
-            "aside, or --positions none; in a table, --columns channel=z makes each z a channel"
+            f"fiftieth of the wavelength of {wavelength:g} m, or 4% of their extent if that is "
+            "less. Pass --columns z=none to set z aside, or --positions none; in a table, "
+            "--columns channel=z makes each z a channel"
         )
     return found

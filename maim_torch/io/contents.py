@@ -25,7 +25,7 @@ from maim_torch.io.options import CARRIER_ROLES, parse_column, path_quantity
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_TABLE_BYTES = 256 * 2**20
-MAX_VARIABLES = 1_000_000
+MAX_VARIABLES = 100_000  # HDF5 takes about 0.9 GB and 80 s for so many
 INDEX = re.compile(r"[({](\d+)[)}]")  # of an element of a MATLAB struct array or cell array
 _POSITIONS = re.compile(r"(positions?|pos|coords|coordinates|xyz?)(_[a-z]+)?", re.IGNORECASE)
 _PARTS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})

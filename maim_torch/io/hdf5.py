@@ -74,24 +74,27 @@ def _decoded_part(stored: np.ndarray, item: Any, field: str | None) -> np.ndarra
     own = numbers(item.fillvalue) if stored.itemsize > 1 else np.zeros(0)
     marks = [*attribute("_FillValue"), *attribute("missing_value"), *own[abs(own) >= _LEAST_FILL]]
     if stored.dtype.kind in "fc":
-        marks += (
-            [_NETCDF_FILL, _NETCDF_FILL * (1 + 1j)] if stored.dtype.kind == "c" else [_NETCDF_FILL]
-        )
-    with np.errstate(all="ignore"):
-        is_missing = np.isin(stored, np.array(marks).astype(stored.dtype))
+        with np.errstate(over="ignore"):  # a mark may be stated more precisely than it is stored
+            marks = list(np.array([*marks, _NETCDF_FILL]).astype(stored.dtype))
+    is_missing = np.isin(stored, marks) | np.isin(stored.real, marks) & (stored.real == stored.imag)
     limits = attribute("valid_range")
-    lowest, highest = [*attribute("valid_min"), *limits[:1]], [*attribute("valid_max"), *limits[1:]]
+    lowest, highest = (
+        np.array([*attribute(name), *limit])
+        for name, limit in (("valid_min", limits[:1]), ("valid_max", limits[1:]))
+    )
     if stored.dtype.kind == "i" and _text(item, "_Unsigned").lower() == "true":
         unsigned = stored.dtype.str.replace("i", "u")
         stored = stored.view(unsigned)
-        lowest, highest = (list(np.array(each).astype(unsigned)) for each in (lowest, highest))
-    if stored.dtype.kind != "c":
-        is_missing |= (stored < max(lowest, default=-np.inf)) | (
-            stored > min(highest, default=np.inf)
+        lowest, highest = (
+            v.astype(unsigned) if v.dtype.kind == "i" else v for v in (lowest, highest)
         )
-    scale, offset = attribute("scale_factor"), attribute("add_offset")
+    scale, offset, packed = attribute("scale_factor"), attribute("add_offset"), stored
     if len(scale) or len(offset):
-        stored = stored * np.float64(np.prod(scale[:1])) + offset[:1].sum()
+        stored = packed * np.float64(np.prod(scale[:1])) + offset[:1].sum()
+    for limit, is_beyond in (lowest, np.less), (highest, np.greater):
+        if len(limit) and stored.dtype.kind != "c":  # beside integers, a real limit is unpacked
+            is_unpacked = limit.dtype.kind == "f" != packed.dtype.kind
+            is_missing |= is_beyond(stored if is_unpacked else packed, limit[0])
     return np.where(is_missing, np.nan, stored) if is_missing.any() else np.asarray(stored)
 
 

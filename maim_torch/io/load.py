@@ -1,6 +1,5 @@
 """One entry for every kind of channel file, and the last check of what was left unused."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from maim_torch.aperture import free_axes
 from maim_torch.io.arrays import channels_from_arrays
 from maim_torch.io.channel_set import ChannelSet, Unused, is_level, log, some_of
 from maim_torch.io.columns import Fields
 from maim_torch.io.contents import PICKLED, Contents, check_text, read_isolated, read_npy, read_npz
 from maim_torch.io.options import (
+    DEPARTURE_WORDS,
     DIRECTION_ROLES,
+    ELEVATION_WORDS,
     LENGTH_UNITS,
     FileOptions,
+    may_be_height,
+    name_words,
     parse_column,
     path_quantity,
     role_flag,
@@ -24,7 +28,6 @@ from maim_torch.io.tables import channels_from_table
 from maim_torch.io.text import decode, read_table
 from maim_torch.io.touchstone import SUFFIX
 
-_DEPARTURE = re.compile("aod|dod|depart")
 # Each takes the names that must be read even from a file too large to read whole.
 _ARRAY_READERS: dict[str, Callable[[Path, Sequence[str]], Contents]] = {
     "npy": read_npy,
@@ -65,9 +68,9 @@ def load_channels(
     positions), ``.names``, and ``.ports``: each port's number in the file. An ambiguous file
     raises ``ValueError``; remarks go to the logger ``maim_torch``.
 
-    The arguments are the fields of :class:`~maim_torch.io.options.FileOptions`, which
-    ``maim select --help`` lists as flags. ``columns`` is a mapping here, as in
-    ``columns={"re": "A", "x_mm": "stage"}``.
+    The arguments are the fields of :class:`~maim_torch.io.options.FileOptions`, such as
+    ``frequency``, ``positions`` and ``angle_unit``; ``maim select --help`` describes each as a
+    flag. ``columns`` is a mapping here, as in ``columns={"re": "A", "x_mm": "stage"}``.
     """
     options |= {"wavelength": wavelength, "axes": axes, "variable": variable}
     return read_channels(Path(path), FileOptions(**options))
@@ -108,8 +111,9 @@ def _check_unused(channels: ChannelSet, unused: list[Unused], options: FileOptio
         if links and not options.sets_aside("channel", "rx"):
             raise ValueError(
                 f"{some_of(links)} varies among the paths of one channel, as if they belonged to "
-                f"several links. Pass --columns {role_flag('channel', links[0])} or "
-                f"{role_flag('rx', links[0])}, or channel=none to add them all"
+                f"several links. In a table, pass --columns {role_flag('channel', links[0])} or "
+                f"{role_flag('rx', links[0])}; among arrays, give the links an axis of their own. "
+                "To add all paths, pass --columns channel=none"
             )
         return
     if not options.sets_aside(*DIRECTION_ROLES):
@@ -121,8 +125,9 @@ def _check_unused(channels: ChannelSet, unused: list[Unused], options: FileOptio
             if _look_like_paths(found, along, channels, options):
                 raise _paths_as_ports(found, along)
     for each in unused:
-        if (column := parse_column(each.leaf)) and column.role in ("x", "y", "z"):
-            _check_coordinate(each, column.role, channels, options)
+        role = column.role if (column := parse_column(each.leaf)) else None
+        if role in ("x", "y", "z") or may_be_height(each.leaf):
+            _check_coordinate(each, role, channels, options)
 
 
 def _look_like_paths(
@@ -133,65 +138,87 @@ def _look_like_paths(
         return bool(found)
     # One angle or delay may describe a port or a link, as a turntable's does, and so may the
     # azimuth and elevation of a probe. Another pair of angles, or a delay and an angle, do not.
-    pair = [found[kind].leaf.lower() for kind in ("polar", "azimuth") if kind in found]
-    is_departure = len(pair) == 2 and ("el" not in pair[0] or _DEPARTURE.search("".join(pair)))
-    is_path = bool(is_departure) or ("delay" in found and len(found) > 1)
+    words = {word for each in found.values() for word in name_words(each.leaf)}
+    is_probe = bool(words & ELEVATION_WORDS) and not words & DEPARTURE_WORDS
+    has_pair = {"polar", "azimuth"} <= found.keys() or ("delay" in found and len(found) > 1)
+    is_path = has_pair and not is_probe
     if "ports" in along:
         return is_path
-    delays = found["delay"].values if "delay" in found else np.zeros(0)
-    are_taps = delays.ndim == 1 and len(delays) > 2 and bool((np.diff(delays) > 0).all())
-    return not options.axes and (are_taps or (is_path and along == "antennas"))
+    if options.axes:
+        return False
+    steps = np.diff(found["delay"].values) if "delay" in found else np.zeros(0)
+    are_rising = steps.ndim == 1 and len(steps) > 1 and bool((steps > 0).all())
+    if along == "antennas":
+        return is_path or are_rising
+    return are_rising and bool(np.allclose(steps, steps[0], rtol=0.01, atol=0))
 
 
 def _paths_as_ports(found: dict[str | None, Unused], along: str) -> ValueError:
-    polar, azimuth = (
-        found[kind].name if kind in found else "NAME" for kind in ("polar", "azimuth")
-    )
-    aside = "delay=none" if list(found) == ["delay"] else "theta=none phi=none"
-    return ValueError(
+    what = along.split()[-1]
+    problem = (
         f"its values vary with {some_of([each.name for each in found.values()])}, like paths or "
-        f"the taps of an impulse response, but would be read as {along.split()[-1]}. A path list "
-        f"needs both angles of departure: pass --columns {role_flag('zenith', polar)} "
-        f"{role_flag('azimuth', azimuth)}, with elevation for zenith if that angle starts at the "
-        "horizon, or with theta and phi for the paper's angles, and with --positions none if it "
-        f"has positions. If they are {along.split()[-1]}, pass --columns {aside}"
+        f"the taps of an impulse response, but would be read as {what}."
     )
+    if list(found) == ["delay"]:
+        return ValueError(
+            f"{problem} Without angles, taps tell nothing of other places; save the response at a "
+            f"frequency. If they are {what}, pass --columns delay=none"
+        )
+    polar, azimuth = (found[k].name if k in found else "NAME" for k in ("polar", "azimuth"))
+    role, other, origin = "zenith", "elevation", "horizon"
+    if name_words(polar) & ELEVATION_WORDS and not _exceeds_right_angle(found["polar"].values):
+        role, other, origin = "elevation", "zenith", "zenith"
+    return ValueError(
+        f"{problem} A path list needs both angles of departure: pass --columns "
+        f"{role_flag(role, polar)} {role_flag('azimuth', azimuth)}, with {other} for {role} if "
+        f"that angle starts at the {origin}, or with theta and phi for the paper's angles. If they "
+        f"are {what}, pass --columns theta=none phi=none"
+    )
+
+
+def _exceeds_right_angle(angles: np.ndarray) -> bool:
+    """In degrees, or in radians if they are small enough for that."""
+    largest = np.nanmax(angles)
+    return bool(largest > 90 or np.pi / 2 < largest <= np.pi)
 
 
 def _check_coordinate(
-    unused: Unused, role: str, channels: ChannelSet, options: FileOptions
+    unused: Unused, role: str | None, channels: ChannelSet, options: FileOptions
 ) -> None:
-    """A coordinate beside those of the region must be level, or belong to whole channels."""
-    region = channels.region
-    if options.sets_aside("x", role) and not options.positions:
-        return
+    """A coordinate beside those of the region must be level, or belong to whole channels.
+
+    Without a ``role`` its name only suggests a height.
+    """
+    region, is_of_ports = channels.region, "ports" in unused.along
     if region is None:
-        if "ports" in unused.along and not options.sets_aside("x"):
+        if role and is_of_ports and not options.sets_aside("x"):
             log.warning(
                 "Not taking %r as positions; on a rail, pass --columns x=%s.", *[unused.name] * 2
             )
         return
     unit = (LENGTH_UNITS | {"lambda": region.wavelength}).get(unused.unit or "m", 1.0)
-    positions = region.positions.numpy()
-    if is_level(unit * unused.values.ravel(), positions, region.wavelength):
+    if is_level(unit * unused.values.ravel(), region.positions.numpy(), region.wavelength):
         return
-    if "ports" in unused.along and {"x", "y"} <= options.chosen.keys():
-        log.warning(
-            "Warning: the ports also vary in %r, so the named coordinates distort their distances. "
-            "--positions X,Y,Z takes all three.",
-            unused.name,
+    if role and is_of_ports and options.names("x") and options.names("y"):
+        if not options.sets_aside(role):
+            log.warning(
+                "Warning: the ports also vary in %r, so the named coordinates distort their "
+                "distances. --positions X,Y,Z takes all three.",
+                unused.name,
+            )
+        return
+    is_rail = len(free_axes(region.positions, region.wavelength)) == 1
+    if role == "z":
+        is_decisive = is_of_ports or not (
+            options.axes or (unused.along == "channels" and not is_rail)
         )
-        return
-    is_slice = unused.along == "channels" and np.ptp(positions, axis=0).all()
-    if (
-        role == "z"
-        and not options.sets_aside("z")
-        and ("ports" in unused.along or not (options.axes or is_slice))
-    ):
+    else:
+        is_decisive = role is None and is_of_ports and is_rail and channels.places is None
+    if is_decisive and not options.sets_aside("z") and not {"x", "y"} <= options.chosen.keys():
         raise ValueError(
-            f"its {unused.along.split()[-1]} vary in {unused.name!r}, which would be left out. "
-            f"Name the two axes of their plane, as in --positions x,{unused.name}, or set it aside "
-            "with --columns z=none"
+            f"its {unused.along.split()[-1]} vary in {unused.name!r}, which would be left out. If "
+            f"it is a coordinate of the ports, pass --columns {role_flag('z', unused.name)}; if "
+            "not, pass --columns z=none"
         )
 
 

@@ -31,7 +31,7 @@ _NAMES = {
     "delay": "delay",
     "x": "x xpos posx xposition positionx xcoord xcoordinate",
     "y": "y ypos posy yposition positiony ycoord ycoordinate",
-    "z": "z zpos posz zposition positionz",
+    "z": "z zpos posz zposition positionz zcoord zcoordinate",
     "channel": "channel channelid channelname channelindex ch link realization",
     "rx": "rx rxid rxindex rxantenna receiver receiveantenna",
     "port": "port portid portindex",
@@ -65,8 +65,9 @@ _SPELLINGS = {
 UNITS = {name: unit for unit, names in _SPELLINGS.items() for name in names.split()}
 _BRACKETED = re.compile(r"(.+?)[(\[](.*)[)\]]\s*")
 _ROLES_HELP = (
-    "re, im, h, gain, magnitude, phase, x, y, z, frequency, channel, rx, port, file, theta, phi, "
-    "zenith, elevation, azimuth and delay, with a unit if needed, as in x_mm or gain_db"
+    "re, im, h, gain, magnitude, phase, x, y, z, frequency, carrier, wavelength, channel, rx, "
+    "port, file, theta, phi, zenith, elevation, azimuth and delay, with a unit if needed, as in "
+    "x_mm or gain_db"
 )
 ARRAY_VALUE_ROLES = ("re", "im", "gain", "magnitude", "phase")
 CARRIER_ROLES = ("carrier", "frequency", "wavelength")
@@ -74,11 +75,16 @@ DIRECTION_ROLES = ("theta", "phi", "zenith", "elevation", "azimuth")
 S_PARAMETER = re.compile(r"(?<![a-z])S(?:(\d)(\d)(?![\d_,]\d)|\(?(\d+)[_,](\d+)\)?)", re.IGNORECASE)
 
 # Words in the names of a path's properties.
-_POLAR_WORDS = {"theta", "θ", "zenith", "zen", "zod", "elevation", "elev", "el", "eod"}
+ELEVATION_WORDS = {"elevation", "elev", "el", "eod"}
+DEPARTURE_WORDS = {"aod", "dod", "eod", "departure"}
+_POLAR_WORDS = {"theta", "θ", "zenith", "zen", "zod", *ELEVATION_WORDS}
 _AZIMUTH_WORDS = {"phi", "φ", "azimuth", "azim", "az", "aod", "dod", "departure"}
-_DELAY_WORDS = {"delay", "delays", "tau", "τ", "toa"}
+_DELAY_WORDS = {"delay", "tau", "τ", "toa"}
+_ARRIVAL_WORDS = {"aoa", "zoa", "eoa", "doa"}
 _LINK_WORDS = {"tx", "rx", "transmitter", "receiver", "user", "ue", "bs", "snapshot", "drop"}
-_INDEX_WORDS = {"id", "idx", "index", "ind", "no", "number", "name"}
+_LINK_WORDS |= {"link", "channel"}
+_INDEX_WORDS = {"id", "idx", "index", "ind", "no", "num", "number", "name", "point"}
+_INDEX_WORDS |= {"pos", "x", "y", "z"}
 _NO_PATH_WORDS = {"spread", "rms", "std", "err", "error", "mean", "group", "cable", "trigger"}
 _NO_PATH_WORDS |= {"settle", "settling", "dwell"}
 
@@ -111,6 +117,8 @@ def parse_column(title: str, s_parameter: tuple[int, int] = (2, 1)) -> Column | 
         column: Column | None = part._replace(role="phase") if part.role == "angle" else part
     else:
         column = _parse(re.sub(r"^db\W*s21\W*$", "s21 db", text))
+    if column and column.unit in ("ohm", "ohms", "ω"):  # Z is also an impedance
+        return None
     if column and column.role == "gain" and column.unit in ANGLE_UNITS:
         return Column("phase", column.unit)
     return column
@@ -161,28 +169,48 @@ def _parse(text: str) -> Column | None:
     return None
 
 
+def name_words(title: str) -> set[str]:
+    """The words in a name, in lower case and in the singular.
+
+    Example:
+        >>> sorted(name_words("AngleOfDeparture_1") | name_words("AoDAz") | name_words("thetas"))
+        ['angle', 'aod', 'az', 'departure', 'of', 'theta']
+    """
+    text = unicodedata.normalize("NFKC", title)
+    text = re.sub("([ADETZ]o[AD])s?", lambda found: f" {found[1].lower()} ", text)
+    words = _words(re.sub(r"(?<=[a-z])(?=[A-Z])|\d+", " ", text).lower())
+    return {word.removesuffix("s") if len(word) > 3 else word for word in words}
+
+
+def may_be_height(title: str) -> bool:
+    """Whether a name suggests a third coordinate, though it does not give that role."""
+    words = name_words(title)
+    return bool(words & {"z", "height"}) and not words & (_NO_PATH_WORDS | _LINK_WORDS)
+
+
 def path_quantity(title: str) -> str | None:
     """Which property of a path a name suggests, however it is spelled. It assigns no role.
 
-    That is the ``polar`` or the ``azimuth`` angle of departure, an angle of ``arrival``, a
-    ``delay``, or the ``link`` that the path belongs to.
+    That is the ``polar`` or the ``azimuth`` angle of departure, any other angle as ``arrival``,
+    a ``delay``, or the ``link`` that the path belongs to.
 
     Example:
         >>> [path_quantity(t) for t in ("aod_el", "DoD_phi_deg", "theta_r", "tau", "delay_spread")]
         ['polar', 'azimuth', 'arrival', 'delay', None]
     """
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", title))
-    words = set(_words(spaced.lower()))
+    words = name_words(title)
     if words & _NO_PATH_WORDS:
         return None
     if words & _DELAY_WORDS or {"time", "arrival"} <= words:
         return "delay"
-    if words & {"aoa", "zoa", "eoa", "doa"} or {"angle", "arrival"} <= words:
+    if words & _ARRIVAL_WORDS or {"angle", "arrival"} <= words:
         return "arrival"
     if words & (_POLAR_WORDS | _AZIMUTH_WORDS):
         if words & {"r", "rx", "arrival"}:
             return "arrival"
         return "polar" if words & _POLAR_WORDS else "azimuth"
+    if title.lower() in ("angles", "directions"):  # the singular may be a turntable's or a stage's
+        return "arrival"
     return "link" if words & _LINK_WORDS and words <= _LINK_WORDS | _INDEX_WORDS else None
 
 

@@ -1,5 +1,6 @@
 """Lists of paths to channels, from tables, arrays and Sionna RT."""
 
+import math
 from collections.abc import Container
 from typing import Any, NamedTuple
 
@@ -8,22 +9,25 @@ import torch
 from numpy.typing import ArrayLike
 
 from maim_torch.channel import MAChannel, Paths, path_directions
-from maim_torch.io.channel_set import ChannelSet, log
+from maim_torch.io.channel_set import ChannelSet, Unused, log
 from maim_torch.io.columns import radians_per_unit
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.io.options import DIRECTION_ROLES, FileOptions, parse_column, role_flag
-from maim_torch.io.sweeps import Tuning, tune
-from maim_torch.io.variables import Variable, Variables, carrier_beside, position_sources
+from maim_torch.io.sweeps import Sweep, Tuning, swept_names, tune
+from maim_torch.io.variables import (
+    Variable,
+    Variables,
+    carrier_beside,
+    find_sweep,
+    position_sources,
+)
 from maim_torch.region import Region
 
-PORTS_OR_PATHS = (
-    "it has positions like a port table and angles like a path list; pass "
-    "--columns theta=none phi=none for the first, or --positions none for the second"
-)
 _PLANES = {
     "theta": "with theta from the region's y axis and phi from its x axis, as in the paper",
     "zenith": "with the region in the ray tracer's y–z plane: its x is that y, and its y is that z",
 }
+_USUAL_AXES = {(1, 1): "l", (2, 2): "kl", (3, 2): "klr"}  # by the ranks of gains and angles
 _ROUNDING = 1e-3  # radians
 
 
@@ -51,6 +55,12 @@ def direction_roles(present: Container[str], options: FileOptions) -> tuple[str,
         )
     if len(named) < 2 and options.sets_aside(*DIRECTION_ROLES):
         return None
+    # One of the paper's angles, if named alone, also takes the tracer's name for the other.
+    pairs += [
+        pair
+        for pair in (("theta", "azimuth"), ("zenith", "phi"))
+        if named == {*pair} & {"theta", "phi"}
+    ]
     for pair in pairs:
         if all(role in present for role in pair) and (pair[0] != "elevation" or pair[0] in named):
             return pair
@@ -71,12 +81,12 @@ def listed_paths(
     shape = len(names), len(region.positions), gains.shape[-1]
     check_unpacked("its channels", unpacked_bytes(shape))
     theta, phi = polar.values, azimuth.values
-    if polar.role != "theta":
+    is_papers = polar.role == "theta" or azimuth.role == "phi"
+    if not is_papers:
         theta = np.pi / 2 - theta if polar.role == "elevation" else theta
         _check_zenith(theta[gains.any(-1)], polar)
-        phi = (
-            np.pi / 2 - phi
-        )  # the paper's φ starts at the region's x axis, which is the tracer's y
+        # The paper's φ starts at the region's x axis, which is the tracer's y.
+        phi = np.pi / 2 - phi
     directions = path_directions(torch.from_numpy(theta), torch.from_numpy(phi))
     paths = Paths(torch.from_numpy(gains), directions)
     log.info(
@@ -84,7 +94,7 @@ def listed_paths(
         "the carrier, so delays are not used.",
         gains.any(-1).sum(),
         region.wavelength,
-        _PLANES["theta" if polar.role == "theta" else "zenith"],
+        _PLANES["theta" if is_papers else "zenith"],
     )
     if tuning.own is not None:
         log.warning(
@@ -94,110 +104,143 @@ def listed_paths(
     return ChannelSet(MAChannel(region)(paths), region, names, torch.arange(shape[1]), paths)
 
 
-def paths_from_arrays(variables: Variables, gains: Variable) -> ChannelSet | None:
-    """The channels of a path list, if two angles that fit the ``gains`` lie beside them."""
+def paths_from_arrays(
+    variables: Variables, gains: Variable
+) -> tuple[ChannelSet, list[Unused]] | None:
+    """The channels of a path list and what it leaves unused, if two angles fit the ``gains``."""
+    options, axes = variables.options, (variables.options.axes or "").lower()
+    is_asked = "l" in axes or any(map(options.names, DIRECTION_ROLES))
+    angles = _angles_beside(variables, gains)
+    if is_asked and not (angles and gains.is_complex):
+        raise ValueError(
+            "a path list needs complex gains and two angles; name them, as in "
+            "--columns h=NAME zenith=NAME azimuth=NAME"
+        )
+    if not is_asked and (axes or not angles or _are_ports(variables, gains, angles)):
+        return None  # unless the last check finds otherwise
+    given = [_padded(each, np.nan) for each in angles.values()]
+    if (arranged := _arranged(_padded(gains, 0), given, axes.replace("q", "l"))) is None:
+        if not is_asked:
+            return None
+        named = gains, *angles.values()
+        shapes = " and ".join(f"{each.name!r} {list(_padded(each, 0).shape)}" for each in named)
+        raise ValueError(
+            f"the shapes of {shapes} leave open which axis holds the paths; pass --axes with k "
+            "(channel), l (path) and r (receive antenna), as in --axes lr or --axes kl"
+        )
+    units = radians_per_unit([each.as_field(role) for role, each in angles.items()], options)
+    values, directions = np.nan_to_num(arranged[0], posinf=np.inf, neginf=np.inf), arranged[1]
+    if not (np.isfinite(values).all() and np.isfinite(directions[:, values.any(-1)]).all()):
+        raise ValueError("a path has an infinite gain, or a gain but no angle")
+    roles = " and ".join(f"{each.name!r} as {role}" for role, each in angles.items())
+    log.info("Taking %r as the paths' gains, %s.", gains.name, roles)
+
+    sweep = _sweep_of_channels(variables, gains, len(values))
+    tuning = tune(sweep, options, carrier_beside(variables, gains))
+    kept = tuning.kept if sweep else np.arange(len(values))
+    names = swept_names(None, sweep, kept) if sweep else list(map(str, kept))
+    polar, azimuth = (
+        Angles(role, each.name, np.nan_to_num(turns[kept], posinf=0, neginf=0) * unit)
+        for (role, each), turns, unit in zip(angles.items(), directions, units, strict=True)
+    )
+    found = listed_paths(values[kept], polar, azimuth, names, tuning, options)
+    unused = [
+        Unused(each.name, each.leaf, each.flat(), "ports")
+        for each in variables.beside(gains)
+        if each.shapes == [(values.shape[1],)] and len(np.unique(each.flat())) > 1
+    ]
+    return (found.in_sweeps([0] * len(names)) if sweep else found), unused
+
+
+def _angles_beside(variables: Variables, gains: Variable) -> dict[str, Variable]:
+    """The two angles of departure by their roles, or nothing."""
     options, present = variables.options, {}
     for each in sorted(variables.beside(gains), key=lambda each: each.scope == gains.scope):
         if column := parse_column(each.leaf):
             present[column.role] = each
     for role in filter(options.names, DIRECTION_ROLES):
         present[role] = variables.chosen(options.chosen[role], gains)
-    axes = (options.axes or "").lower()
-    is_asked = "l" in axes or any(map(options.names, DIRECTION_ROLES))
-    roles = direction_roles(present, options)
-    if roles is None or not gains.is_complex:
-        if is_asked:
-            raise ValueError(
-                "a path list needs complex gains and two angles; name them, as in "
-                "--columns h=NAME zenith=NAME azimuth=NAME"
-            )
+    return {role: present[role] for role in direction_roles(present, options) or ()}
+
+
+def _are_ports(variables: Variables, values: Variable, angles: dict[str, Variable]) -> bool:
+    """Whether ``values`` have positions, or the ``angles`` have gains of their own."""
+    sources = [each for rank in position_sources(variables, values) for each in rank]
+    has_positions = any(each.size > 3 for source in sources for each in source.values())
+    is_truth = any(variables.has_other_gains(each, values) for each in angles.values())
+    return has_positions or is_truth or not values.is_complex
+
+
+def _sweep_of_channels(variables: Variables, gains: Variable, count: int) -> Sweep | None:
+    """The frequencies of the ``count`` channels, if they have different ones."""
+    sweep, _ = find_sweep(variables, gains) or (None, None)
+    if sweep is None or not (sweep.is_absolute and np.ptp(sweep.values)):
         return None
-    if not is_asked and (axes or position_sources(variables, gains)):
-        return None  # these are ports, unless the last check finds otherwise
-    angles = [present[role] for role in roles]
-    arranged = _arranged(_padded(gains), [_padded(each) for each in angles], axes.replace("q", "l"))
-    if arranged is None:
-        if not is_asked:
-            return None
-        shapes = " and ".join(f"{v.name!r} {list(_padded(v).shape)}" for v in (gains, *angles))
+    if len(sweep.values) != count:
         raise ValueError(
-            f"the shapes of {shapes} leave open which axis holds the paths; pass --axes with k "
-            "(channel), l (path) and r (receive antenna), as in --axes lr or --axes kl"
+            f"{sweep.source!r} holds {sweep}, but the paths make {count} channel(s); give each "
+            "frequency its own row of gains, or pass --columns frequency=none"
         )
-    units = radians_per_unit([present[role].as_field(role) for role in roles], options)
-    values, directions = np.nan_to_num(arranged[0], posinf=np.inf, neginf=np.inf), arranged[1]
-    if not (np.isfinite(values).all() and np.isfinite(directions[:, values.any(-1)]).all()):
-        raise ValueError("a path has an infinite gain, or a gain but no angle")
-    log.info(
-        "Taking %r as the paths' gains, %r as %s and %r as %s.",
-        gains.name,
-        angles[0].name,
-        roles[0],
-        angles[1].name,
-        roles[1],
-    )
-    polar, azimuth = (
-        Angles(role, each.name, np.nan_to_num(given, posinf=0, neginf=0) * unit)
-        for role, each, given, unit in zip(roles, angles, directions, units, strict=True)
-    )
-    tuning = tune(None, options, carrier_beside(variables, gains))
-    return listed_paths(values, polar, azimuth, list(map(str, range(len(values)))), tuning, options)
+    return sweep
 
 
-def _padded(variable: Variable) -> np.ndarray:
+def _padded(variable: Variable, filler: float) -> np.ndarray:
     """The values; the elements of a list may have different numbers of paths."""
     if len(set(variable.shapes)) == 1 or any(len(shape) > 1 for shape in variable.shapes):
         return variable.array()
-    parts = [each.ravel() for each in variable.elements.values()]
+    parts = [each.ravel() + 0.0 for each in variable.elements.values()]
     longest = max(map(len, parts))
     check_unpacked("its paths", unpacked_bytes((len(parts), longest)))
-    return np.stack([np.pad(each, (0, longest - len(each))) for each in parts])
+    return np.stack(
+        [np.pad(each, (0, longest - len(each)), constant_values=filler) for each in parts]
+    )
 
 
 def _arranged(
     gains: np.ndarray, angles: list[np.ndarray], axes: str
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The gains ``[K, L, R]`` and both angles ``[2, K, L]``, if shapes and ``axes`` settle them."""
-    if gains.ndim in (5, 6) and all(each.shape == gains.shape[0:5:2] for each in angles):
-        # Sionna RT's: [receivers, their antennas, transmitters, their antennas, paths, (time)].
-        if gains.shape[3] > 1 or gains.shape[5:] not in ((), (1,)):
-            raise ValueError("Sionna RT's paths must have one transmit antenna and one time step")
-        by_link = np.moveaxis(gains.reshape(*gains.shape[:3], -1), 1, -1)
-        directions = np.reshape(angles, (2, -1, gains.shape[4])).astype(float)
-        return by_link.reshape(*directions.shape[1:], -1).astype(complex), directions
-    is_whole = len(axes) == gains.ndim
-    axes = (
-        "".join(a for a, size in zip(axes, gains.shape, strict=True) if size > 1)
-        if is_whole
-        else axes
-    )
+    is_sionnas = gains.ndim in (5, 6) and angles[0].ndim in (3, 5)
+    if is_sionnas and not axes and gains.shape[4] == angles[0].shape[-1]:
+        return _from_sionnas_axes(gains, angles)
+    if len(axes) == gains.ndim:
+        axes = "".join(axis for axis, size in zip(axes, gains.shape, strict=True) if size > 1)
     gains, angles = gains.squeeze(), [each.squeeze() for each in angles]
     shape = max((each.shape for each in angles), key=len)
-    if not axes and not is_whole:
-        usual = {(0, 0): "", (1, 1): "l", (2, 2): "kl", (3, 2): "klr"}
-        if (assumed := usual.get((gains.ndim, len(shape)))) is None or gains.shape[
-            : len(shape)
-        ] != shape:
-            return None
-        if len(axes := assumed) > 1:
+    if not axes and gains.shape[: len(shape)] == shape:
+        axes = _USUAL_AXES.get((gains.ndim, len(shape)), "")
+        if len(axes) > 1:
             log.warning("Assuming that channels come before the paths. If not, pass --axes lk.")
-    sizes = dict(zip(axes, gains.shape, strict=False))
-    own = [axis for axis in axes if axis != "r"]
-    if len(sizes) != gains.ndim or len(axes) != gains.ndim or sizes.keys() - set("klr"):
+    if len(axes) != gains.ndim or len(set(axes) & set("klr")) != gains.ndim:
         return None
-    if any(
-        each.shape not in (tuple(sizes[a] for a in own), (sizes.get("l"),), ()) for each in angles
-    ):
+    sizes = dict(zip(axes, gains.shape, strict=True))
+
+    def as_klr(values: np.ndarray, own: str) -> np.ndarray:
+        ordered = values.transpose([own.index(axis) for axis in "klr" if axis in own])
+        return ordered.reshape([sizes[axis] if axis in own else 1 for axis in "klr"])
+
+    # The angles are those of each path, shared by all channels, or one for all paths.
+    layouts = [own for own in ("", "l", axes.replace("r", "")) if set(own) <= set(axes)]
+    by_shape = {tuple(sizes[axis] for axis in own): own for own in layouts}
+    if any(each.shape not in by_shape for each in angles):
         return None
-    full = [sizes.get(axis, 1) for axis in "klr"]
-    gains = gains.transpose([axes.index(axis) for axis in "klr" if axis in sizes]).reshape(full)
-    turned = [
-        each.T if own == ["l", "k"] else each[:, None] if own == ["k"] and each.ndim else each
-        for each in angles
-    ]
-    return gains.astype(complex), np.array(
-        [np.broadcast_to(each, full[:2]) for each in turned], float
-    )
+    gains = as_klr(gains, axes).astype(complex)
+    turned = [as_klr(each, by_shape[each.shape])[..., 0] for each in angles]
+    return gains, np.array([np.broadcast_to(each, gains.shape[:2]) for each in turned], float)
+
+
+def _from_sionnas_axes(
+    gains: np.ndarray, angles: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those are receivers, their antennas, transmitters, their antennas, paths, and maybe time."""
+    by_link = gains.shape[0:5:2]
+    if gains.shape[3] > 1 or gains.shape[5:] not in ((), (1,)):
+        raise ValueError("Sionna RT's paths must have one transmit antenna and one time step")
+    if any(each.size != math.prod(by_link) for each in angles):
+        raise ValueError("Sionna RT's paths must be computed with synthetic_array=True")
+    directions = np.reshape(angles, (2, -1, by_link[-1])).astype(float)
+    antennas_last = np.moveaxis(gains.reshape(*gains.shape[:3], -1), 1, -1)
+    return antennas_last.reshape(*directions.shape[1:], -1).astype(complex), directions
 
 
 def _check_zenith(zenith: np.ndarray, given: Angles) -> None:

@@ -1,5 +1,7 @@
 """A file's frequencies: their names, the one that the user picks, and the wavelength."""
 
+import re
+from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -13,6 +15,8 @@ from maim_torch.io.options import (
     LENGTH_UNITS,
     SPEED_OF_LIGHT,
     FileOptions,
+    name_words,
+    role_flag,
     wavelength_at,
 )
 
@@ -61,7 +65,7 @@ class Sweep:
         if not self.in_hertz:
             raise ValueError(
                 f"{self.source!r} holds {self} in an unknown unit, so --frequency cannot pick; "
-                f"state the unit, as in --columns 'frequency_ghz={self.source}'"
+                f"state the unit, as in --columns 'frequency_ghz={self.source}', or frequency_hz"
             )
         slack = _ROUNDING * frequency
         if not self.values.min() - slack <= frequency <= self.values.max() + slack:
@@ -85,30 +89,55 @@ class Stated(NamedTuple):
     values: np.ndarray
 
 
-def find_carrier(stated: Iterable[Stated], options: FileOptions) -> tuple[float | None, str | None]:
-    """The file's carrier in hertz and its source, from those of ``stated`` with a single value."""
-    found, is_needed = {}, options.frequency is None and not options.given("wavelength")
-    for source, role, unit, values in sorted(stated, key=lambda each: each.role == "wavelength"):
+def names_carrier(name: str) -> bool:
+    """Whether a name says carrier, and not only frequency, as that of a clock does too."""
+    return "fc" in name_words(name) or bool(re.search("carrier|cent(er|re)", name.lower()))
+
+
+def find_carrier(
+    stated: Iterable[Stated], options: FileOptions, length_units: Iterable[str | None]
+) -> tuple[float | None, str | None]:
+    """The file's carrier in hertz and its source, from those of ``stated`` with a single value.
+
+    What the user names goes first, then what is called a carrier, a frequency, and a wavelength.
+    """
+    if options.sets_aside("frequency"):
+        return None, None
+    is_needed = not options.given("wavelength", "frequency")
+    in_meters = set(length_units) <= {None, "m", "lambda"}
+    ranks: dict[int, dict[str, float]] = defaultdict(dict)
+    for source, role, unit, values in stated:
         distinct = np.unique(values[np.isfinite(values)])
-        if options.sets_aside("frequency") or len(distinct) != 1 or distinct[0] <= 0:
+        if options.sets_aside(role) or len(distinct) != 1 or distinct[0] <= 0:
             continue
-        if role == "wavelength":
-            if (unit or "m") in LENGTH_UNITS:
-                found[source] = SPEED_OF_LIGHT / (float(distinct[0]) * LENGTH_UNITS[unit or "m"])
-        elif (single := Sweep.of(distinct, unit, source)).is_absolute:
-            found[source] = float(single.values[0])
+        single, size = Sweep.of(distinct, unit, source), LENGTH_UNITS.get(unit or "m")
+        is_named = options.names(role) and source.endswith(options.chosen[role].name or "")
+        if role == "wavelength" and size and (unit or in_meters):
+            ranks[0 if is_named else 3][source] = SPEED_OF_LIGHT / (float(distinct[0]) * size)
+        elif role != "wavelength" and single.is_absolute:
+            ranks[0 if is_named else 1 if names_carrier(source) else 2][source] = single.values[0]
         elif is_needed and not single.in_hertz:
             log.warning(
-                "Warning: %r has no unit, so it does not set the wavelength. If it is the carrier, "
-                "state its unit, as in --columns 'frequency_ghz=%s'.",
-                *[source] * 2,
+                "Warning: %r has no known unit, so it does not set the wavelength. If it should, "
+                "state its unit, as in --columns %s.",
+                source,
+                role_flag("wavelength_mm" if role == "wavelength" else "frequency_ghz", source),
             )
-    if is_needed and found and max(found.values()) > (1 + _SAME_CARRIER) * min(found.values()):
+    if not ranks:
+        return None, None
+    found = ranks[min(ranks)]
+    source, carrier = next(iter(found.items()))
+    if is_needed and max(found.values()) > (1 + _SAME_CARRIER) * min(found.values()):
+        role = "wavelength" if min(ranks) == 3 else "carrier"
         raise ValueError(
-            f"{some_of(list(found))} state different carriers; pass --wavelength, or set them "
-            "aside with --columns frequency=none"
+            f"{some_of(list(found))} state different carriers; name one, as in --columns "
+            f"{role_flag(role, source)}, or pass --wavelength"
         )
-    return next(iter(found.values()), None), next(iter(found), None)
+    if is_needed and min(ranks) == 3:
+        log.warning("Taking %r as the wavelength; --columns wavelength=none sets it aside.", source)
+    elif is_needed:
+        log.info("Taking %r as the carrier.", source)
+    return float(carrier), source
 
 
 class Tuning(NamedTuple):
@@ -131,7 +160,12 @@ def tune(sweep: Sweep | None, options: FileOptions, carrier: float | None = None
     kept, hertz = np.arange(1 if sweep is None else len(sweep.values)), None
     if sweep and sweep.is_absolute:
         hertz = sweep.values
-    elif sweep and carrier and sweep.in_hertz and sweep.values.min() <= 0:
+    elif (
+        sweep
+        and carrier
+        and sweep.in_hertz
+        and sweep.values.min() <= 0 < carrier - 2 * np.ptp(sweep.values)
+    ):
         hertz = carrier + sweep.values
         log.info("Taking %r as offsets from the carrier.", sweep.source)
     if hertz is not None and not np.ptp(hertz):

@@ -1,5 +1,6 @@
 """Port tables and path lists to channels."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from maim_torch.io.channel_set import (
     ChannelSet,
     Unused,
+    check_z_unit,
     in_plane,
     is_level,
     log,
@@ -20,8 +22,8 @@ from maim_torch.io.channel_set import (
 )
 from maim_torch.io.columns import Field, Fields, flag, read_values, value_forms
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
-from maim_torch.io.options import CARRIER_ROLES, S_PARAMETER, path_quantity
-from maim_torch.io.paths import PORTS_OR_PATHS, Angles, direction_roles, listed_paths
+from maim_torch.io.options import CARRIER_ROLES, S_PARAMETER, UNITS, may_be_height, path_quantity
+from maim_torch.io.paths import Angles, direction_roles, listed_paths
 from maim_torch.io.sweeps import (
     Stated,
     Sweep,
@@ -31,6 +33,8 @@ from maim_torch.io.sweeps import (
     tune,
 )
 from maim_torch.io.touchstone import read_sweeps
+
+_NOTE = re.compile(r"(\d[\d\s]*(?:[.,]\d+)?)\s*([A-Za-z]*)")
 
 
 class _Channel(NamedTuple):
@@ -56,9 +60,15 @@ def channels_from_table(fields: Fields, folder: Path) -> tuple[ChannelSet, list[
             "--columns names its columns"
         )
     roles = None if lists_files else direction_roles(fields, options)
-    if roles and "x" in fields:
-        if any(len(set(fields.texts(fields.all(role)[0]))) > 1 for role in roles):
-            raise fields.header_error(PORTS_OR_PATHS)
+    # A ray tracer's names beside numbered ports may also describe those ports.
+    if roles and ("x" in fields or ("port" in fields and roles[0] != "theta")):
+        labels, angles = fields.labels("channel"), (fields.texts(fields.all(r)[0]) for r in roles)
+        if len(set(zip(labels, *angles, strict=True))) > len(set(labels)):
+            aside = "--positions none" if "x" in fields else "--columns port=none"
+            raise fields.header_error(
+                "it has ports like a port table and angles like a path list; pass "
+                f"--columns theta=none phi=none for the first, or {aside} for the second"
+            )
         roles = None
     if lists_files:
         found, channels = _file_list(fields, folder)
@@ -72,7 +82,11 @@ def _unused(fields: Fields, channels: list[_Channel]) -> list[Unused]:
     """The columns that may matter, and that vary among the rows of one channel and antenna."""
     blocks, found = [rows for channel in channels for rows in channel.rows], []
     for field in fields.untaken():
-        if path_quantity(field.title) or field.role in ("x", "y", "z", "delay"):
+        if (
+            path_quantity(field.title)
+            or may_be_height(field.title)
+            or field.role in ("x", "y", "delay")
+        ):
             texts, numbers = fields.texts(field), fields.loose_numbers(field)
             is_note = np.isnan(numbers).all() and path_quantity(field.title) != "link"
             least = min(2, len(texts))  # a single path has nothing to differ from
@@ -112,12 +126,20 @@ def _frequency_field(fields: Fields) -> Field:
 
 
 def _carrier(fields: Fields) -> float | None:
-    stated = [
-        Stated(field.title, field.role, field.unit, fields.loose_numbers(field))
-        for field in fields.untaken()
-        if field.role in CARRIER_ROLES
-    ]
-    carrier, source = find_carrier(stated, fields.options)
+    stated = []
+    for field in fields.untaken():
+        if field.role in CARRIER_ROLES:
+            values, unit, texts = fields.loose_numbers(field), field.unit, set(fields.texts(field))
+            # The same note in every row, such as "5.8 GHz", states a carrier too.
+            if (
+                np.isnan(values).all()
+                and len(texts := texts - {""}) == 1
+                and (note := _NOTE.fullmatch(texts.pop()))
+            ):
+                digits = "".join(note[1].split()).replace(",", ".")
+                values, unit = np.array([float(digits)]), UNITS.get(note[2].lower(), unit)
+            stated.append(Stated(field.title, field.role, unit, values))
+    carrier, source = find_carrier(stated, fields.options, _length_units(fields))
     fields.take(*(field for field in fields.untaken() if field.title == source))
     return carrier
 
@@ -226,11 +248,8 @@ def _positions(fields: Fields, blocks: list[list[int]], wavelength: float) -> np
     """Each row's x and y in meters, and its z unless that is level within each of ``blocks``."""
     options = fields.options
     is_plane_named = {"x", "y"} <= options.chosen.keys() and not options.names("z")
-    has_z = (
-        "z" in fields
-        and not is_plane_named
-        and np.isfinite(fields.loose_numbers(fields.one("z"))).any()
-    )
+    heights = [] if is_plane_named else map(fields.loose_numbers, fields.all("z"))
+    has_z = any(len(set(z[rows][np.isfinite(z[rows])])) > 1 for z in heights for rows in blocks)
     if "x" not in fields and not ("y" in fields and has_z):
         if "y" in fields:
             rail = flag(fields.one("y")._replace(role="x"))
@@ -238,11 +257,12 @@ def _positions(fields: Fields, blocks: list[list[int]], wavelength: float) -> np
         return None
     zeros = np.zeros(len(fields.rows))
     plane = np.stack([fields.lengths(r, wavelength) if r in fields else zeros for r in "xy"], -1)
-    if not has_z or all(len(set(fields.numbers(fields.one("z"))[rows])) == 1 for rows in blocks):
+    if not has_z:
         return plane
-    z = fields.lengths("z", wavelength)
+    z, field = fields.lengths("z", wavelength), fields.one("z")
     if all(is_level(z[rows], plane, wavelength) for rows in blocks):
         return plane
+    check_z_unit(field.title, field.unit, _length_units(fields))
     return np.column_stack([plane, z])
 
 
@@ -274,6 +294,8 @@ def _ports_repeat(fields: Fields) -> bool:
     """Whether a channel may have several rows for one port and antenna."""
     roles = [role for role in ("x", "y", "port") if role in fields]
     columns = [fields.texts(fields.all(role)[0]) for role in roles]
+    if "z" in fields and sum(len(set(column)) > 1 for column in columns) == 1:  # an upright plane
+        columns.append(fields.texts(fields.all("z")[0]))
     rows = zip(fields.labels("channel"), fields.labels("rx"), *columns, strict=True)
     return not roles or len(set(rows)) < len(fields.rows)
 

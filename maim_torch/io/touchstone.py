@@ -189,7 +189,13 @@ def _read_touchstone(path: Path, options: FileOptions) -> Trace:
 
 def _check_rows(text: str, num_ports: int) -> None:
     """Refuse rows of another number of ports, of which the parser would make other numbers."""
-    widths = {len(row.split()) for row in text.split("\n") if row[:1] not in "#["}
+    rows = [row.split() for row in text.split("\n") if row[:1] not in "#["]
+    try:
+        if (np.diff([float(row[0]) for row in rows]) < 0).any():
+            return  # not every row starts with a frequency, so the rows are merely wrapped
+    except ValueError:
+        return  # the parser names that
+    widths = set(map(len, rows))
     for other, width in (1, 3), (2, 9):  # a frequency, and two numbers for each S-parameter
         if widths == {width} and other != num_ports:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, groupby
@@ -21,12 +21,28 @@ from maim_torch.io.options import (
     UNITS,
     Choice,
     FileOptions,
+    name_words,
     parse_column,
     stated_unit,
 )
-from maim_torch.io.sweeps import Stated, Sweep, find_carrier
+from maim_torch.io.sweeps import Stated, Sweep, find_carrier, names_carrier
 
 _VALUE_FORMS = (["gain"], ["re", "im"], ["gain", "phase"], ["magnitude", "phase"])
+_SETTINGS_WORDS = {
+    "par",
+    "param",
+    "parameter",
+    "setup",
+    "setting",
+    "config",
+    "cfg",
+    "meta",
+    "metadata",
+    "info",
+    "sim",
+    "scene",
+    "vna",
+}
 _PART_NAMES = (
     ("real", "imag"),
     ("re", "im"),
@@ -68,6 +84,10 @@ class Variable:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [each.squeeze().shape for each in self.elements.values()]
+
+    def describes(self, channel: "Variable") -> bool:
+        """Whether it lies beside ``channel``, further out, or among that one's attributes."""
+        return self.scope == (*channel.scope, channel.leaf)[: len(self.scope)]
 
     def flat(self) -> np.ndarray:
         return np.concatenate([each.ravel() for each in self.elements.values()])
@@ -187,6 +207,24 @@ class Variables:
             return np.asarray(linear * np.exp(1j * radians * phases.astype(float)))
 
         return _joined(size, phase, join)
+
+    def has_other_gains(self, angles: Variable, channel: Variable) -> bool:
+        """Whether ``angles`` belong to another complex array, as a simulation's true paths do."""
+        shape = angles.shapes[0]
+        return bool(shape) and any(
+            each.is_complex and each.name != channel.name and each.shapes[0][: len(shape)] == shape
+            for each in self.all.values()
+        )
+
+    def forget_magnitudes(self, channel: Variable) -> None:
+        """Drop a Z that is the channel's magnitude, as saved for a surface plot."""
+        for each in self.coordinates("z"):
+            if each.shapes == channel.shapes and each.size > 4 and not self.options.names("z"):
+                sizes, z = np.abs(channel.flat()), each.flat()
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    forms = sizes, sizes**2, np.log(sizes)
+                    if any(_spread(z) and same_layout(z, form) for form in forms):
+                        del self.all[each.name]
 
     def parts_advice(self) -> str:
         """How to name two real arrays as the channel, if the file has two that could be."""
@@ -413,8 +451,14 @@ def read_places(sources: Sources, variables: Variables, channel: Variable) -> Pl
         values = dict(zip("xyz", _table_columns(source.name, table), strict=False))
         if variables.options.sets_aside("z"):
             values.pop("z", None)
-    elif "z" in values and "y" not in values and values["z"].shape != values["x"].shape:
+    elif (
+        values.keys() == {"x", "z"}
+        and values["z"].shape != values["x"].shape  # then each z may as well be a channel
+        and not variables.options.names("z")
+    ):
         raise ValueError("z does not pair with x")
+    if "z" in values and not _spread(values["z"]):
+        del values["z"]
     values = {"x": np.zeros(()), "y": np.zeros(())} | values
     roles = "xy"
     if "z" in values:
@@ -430,7 +474,7 @@ def read_places(sources: Sources, variables: Variables, channel: Variable) -> Pl
     if third is not None and not _spread(third):
         third = np.asarray(np.nan_to_num(third.flat[0]))
     if third is not None and third.shape not in ((), x.shape if x.shape == y.shape else ()):
-        raise ValueError("z does not pair with x and y")
+        raise ValueError("z must have the shape of x and y; --columns z=none sets it aside")
     along: Along = None
     if x.ndim > 1 and x.shape == _shape(channel) and y.shape in (x.shape, ()):
         varying = [third] if third is not None and third.ndim else []
@@ -449,18 +493,24 @@ def _spread(values: np.ndarray) -> float:
     return float(np.ptp(finite)) if finite.size else 0.0
 
 
-def carrier_beside(variables: Variables, channel: Variable) -> float | None:
-    """The carrier in hertz, if a variable beside the channel states one."""
-    choice = variables.options.chosen.get("frequency")
-    named = [variables.chosen(choice, channel)] if choice and choice.name else []
-    roles = {each.name: (each, coordinate_role(each.leaf)) for each in variables.beside(channel)}
-    roles |= {each.name: (each, "frequency") for each in named}
-    stated = [
-        Stated(name, role, each.unit, each.flat())
-        for name, (each, role) in roles.items()
-        if role and role in CARRIER_ROLES
-    ]
-    return find_carrier(stated, variables.options)[0]
+def carrier_beside(
+    variables: Variables, channel: Variable, length_units: Iterable[str | None] = ()
+) -> float | None:
+    """The carrier in hertz, if a variable beside the channel states one.
+
+    In a struct that may describe another device, a mere frequency or wavelength does not count.
+    """
+    stated = []
+    for each in variables.beside(channel):
+        role = coordinate_role(each.leaf)
+        is_ours = each.describes(channel) or name_words(each.scope[-1]) & _SETTINGS_WORDS
+        if role and role in CARRIER_ROLES and (is_ours or names_carrier(each.leaf)):
+            stated.append(Stated(each.name, role, each.unit, each.flat()))
+    for role in filter(variables.options.names, CARRIER_ROLES):
+        each = variables.chosen(variables.options.chosen[role], channel)
+        stated = [other for other in stated if other.source != each.name]
+        stated.append(Stated(each.name, role, each.unit, each.flat()))
+    return find_carrier(stated, variables.options, length_units)[0]
 
 
 def find_sweep(variables: Variables, channel: Variable) -> tuple[Sweep, Along] | None:
@@ -479,7 +529,7 @@ def find_sweep(variables: Variables, channel: Variable) -> tuple[Sweep, Along] |
         if values.ndim > 1 and each.is_list:
             raise ValueError(f"the elements of {each.name!r} hold different sweeps")
         if values.ndim <= 1 and np.isfinite(values).all():
-            is_near = each.scope == (*channel.scope, channel.leaf)[: len(each.scope)]
+            is_near = each.describes(channel)
             rank = values.size not in shape, values.size == 1, not is_near, -len(each.scope)
             sweeps.append((rank, Sweep.of(values.ravel(), each.unit, each.name), along))
         elif choice:

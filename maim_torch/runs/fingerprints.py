@@ -38,8 +38,10 @@ def channels_fingerprint(path: str, channels: ChannelSet) -> dict[str, str]:
     # No setting records these two, and earlier versions read such files differently.
     if channels.region is not None and channels.region.wavelength_origin == "file":
         found["wavelength"] = f"{channels.region.wavelength:.6g} m, from the file"
-    if channels.places is not None and channels.places.diff(dim=0).any(0).all():
-        found["positions"] = "in three coordinates"
+    if channels.region is not None and (places := channels.places) is not None:
+        is_level = places[:, :2].equal(channels.region.positions)
+        if not is_level and places.diff(dim=0).any(0).all():
+            found["positions"] = "in three coordinates"
     return found
 
 

@@ -107,9 +107,10 @@ def as_begun(config: _Config, out: str | Path | None) -> _Config:
         return config
     if read_config(Path(out, CONFIG_FILE)).get("wavelength") != config.wavelength:
         return config
-    logging.getLogger("maim_torch").warning(
-        "The run goes on with the wavelength of %g m that it began with.", config.wavelength
-    )
+    if any(config.values().get("position_error", ())):  # the reader warns of another carrier
+        logging.getLogger("maim_torch").warning(
+            "The run goes on with the wavelength of %g m that it began with.", config.wavelength
+        )
     return replace(config, defaulted=[name for name in config.defaulted if name != "wavelength"])
 
 

@@ -52,8 +52,8 @@ class _Design(nn.Module):
         wavelength = float(self.wavelength)
         positions = region.positions.to(self.positions)
         shift = float((positions - self.positions).abs().max())
-        if region.wavelength_origin == "file":
-            # Earlier versions passed over a file's carrier, and so stored another wavelength.
+        if region.wavelength_origin == "file" and abs(wavelength - 0.3) < 1e-6:
+            # Earlier versions passed over a file's carrier, and stored the default wavelength.
             scaled = positions * (wavelength / region.wavelength)
             if min(shift, float((scaled - self.positions).abs().max())) <= _SAME_PLACE * wavelength:
                 return

@@ -54,8 +54,36 @@ def test_unclear_carriers_set_nothing(load_arrays, caplog, save):
     named = load_arrays(file | {"fc": 28}, save, columns={"frequency_ghz": "fc"})
     assert named.region.wavelength == LIGHT / 28e9
     assert load_arrays(file | {"f_hz": 50}, save).region.wavelength == 0.3
-    with pytest.raises(ValueError, match="different carriers; pass --wavelength"):
-        load_arrays(file | {"fc": 6e9, "lambda": 0.01}, save)
+    with pytest.raises(ValueError, match="different carriers"):
+        load_arrays(file | {"fc": 6e9, "carrier": 5e9}, save)
+    named = load_arrays(file | {"fc": 6e9, "carrier": 5e9}, save, columns={"carrier": "fc"})
+    assert named.region.wavelength == LIGHT / 6e9
+    assert load_arrays({"h": H[:, 0], "x_mm": X, "lambda": 50}, save).region.wavelength == 0.3
+    aside = load_arrays(file | {"lambda": 0.01}, save, columns={"wavelength": "none"})
+    assert aside.region.wavelength == 0.3
+
+
+@pytest.mark.parametrize(
+    ("beside", "wavelength"),
+    [
+        ({"adc": {"freq": 1e8}, "laser": {"wavelength": 6e-7}}, 0.3),
+        ({"adc": {"freq": 1e8}, "radio": {"fc": 6e9}, "lambda": 0.01}, LIGHT / 6e9),
+        ({"params": {"freq": 6e9}}, LIGHT / 6e9),
+    ],
+)
+def test_another_devices_frequency_is_no_carrier(load_arrays, beside, wavelength):
+    assert load_arrays({"h": H[:, 0], "x": X} | beside, save_v5).region.wavelength == wavelength
+
+
+@pytest.mark.parametrize("note", ["6 GHz", "6 000 000 000"])
+def test_a_carrier_may_be_a_note(load_arrays, note):
+    file = {"h": H[:, 0], "x": X, "frequency": note}
+    assert load_arrays(file, save_table).region.wavelength == LIGHT / 6e9
+
+
+def test_a_wide_sweep_from_zero_holds_no_offsets(load_arrays):
+    file = {"h": H, "x": X, "f": 1e9 * np.arange(4), "fc": 2e9}
+    assert load_arrays(file, frequency=3e9).region.wavelength == LIGHT / 3e9
 
 
 def test_offsets_count_from_the_carrier(load_arrays, tmp_path):
@@ -142,10 +170,11 @@ def test_anchors_fixed_under_the_default_wavelength_still_serve_their_file(maim,
     assert maim("benchmark", *scheme, *file, tmp_path / "b")[0] == 0
 
 
-def test_a_run_on_a_misread_file_is_not_resumed(maim, tmp_path):
+@pytest.mark.parametrize("command", [["benchmark", *flags(RUN)], ["design", "--bits", 2]])
+def test_a_run_on_a_misread_file_is_not_resumed(maim, tmp_path, command):
     """An earlier version took a ray tracer's angles for the paper's."""
     (tmp_path / "p.csv").write_text("h,zod_deg,aod_deg\n1i,80,30\n2i,100,-50\n")
-    run = "benchmark", *flags(RUN), "--channels", tmp_path / "p.csv", "--out", tmp_path / "run"
+    run = *command, "--channels", tmp_path / "p.csv", "--out", tmp_path / "run"
     assert maim(*run, "--columns", "theta=zod_deg", "phi=aod_deg")[0] == 0
     stored = yaml.safe_load((tmp_path / "run/config.yaml").read_text())
     (tmp_path / "run/config.yaml").write_text(yaml.safe_dump(stored | {"columns": None}))

@@ -187,6 +187,8 @@ def save_marked(path, stored, attributes, **creation):
         (np.float64([1, 2, -999, 3]), {"_FillValue": [-999.0]}, {}, [1, 2, 3]),
         (np.float32([1, 2, 1e20, 3]), {"missing_value": [7, 1e20]}, {}, [1, 2, 3]),
         (np.float32([1, 2, 9.969209968386869e36, 3]), {}, {}, [1, 2, 3]),
+        (np.int16([1, 0, 9, 3]), {"missing_value": [np.nan, 9]}, {}, [1, 0, 3]),
+        (np.int16([8, 16, 99, 24]), {"scale_factor": 0.125, "valid_max": 5.0}, {}, [1, 2, 3]),
         (np.float64([1, 2, 50, 3]), {"valid_range": [-10, 10]}, {}, [1, 2, 3]),
         (
             np.int16([0, 30_000, -32_767, -4]),

@@ -53,6 +53,8 @@ def test_a_ray_tracers_angles_put_the_region_in_its_y_z_plane(load_arrays, caplo
     as_paper = {"theta_rad": names[0], "phi_rad": names[1]}
     loaded = load_arrays(rays, save, columns=as_paper, **SMALL)
     assert_is_traced(loaded, azimuth=np.pi / 2 - AZIMUTH)
+    one_named = load_arrays(rays, save, columns={"theta": names[0]}, angle_unit="rad", **SMALL)
+    assert one_named.h.equal(loaded.h)
 
 
 @FORMS
@@ -84,6 +86,9 @@ def test_rays_of_unclear_angles_are_refused_with_both_ways_out(load_arrays, save
         {"delay_ns": DELAYS},
         {"PropagationDelay": DELAYS},
         {"aoa": AZIMUTH},
+        {"AngleOfDeparture_1": AZIMUTH},
+        {"thetas": ZENITH},
+        {"AoDAz": AZIMUTH},
         {"x": X, "tau": DELAYS, "theta_r": ZENITH},
         {"x": X, "theta_t": ZENITH, "phi_t": AZIMUTH},
     ],
@@ -121,10 +126,24 @@ def test_taps_are_no_antennas_but_a_simulations_truth_may_lie_beside_it(load_arr
     truth = {"theta": ZENITH, "phi": AZIMUTH, "delay": DELAYS}
     assert load_arrays({"h": h.T, "x": x} | truth).h.shape == (5, 8, 1)
     assert load_arrays({"h": h[:, 0], "g": GAINS} | truth).h.shape == (1, 8, 1)
+    assert load_arrays({"h": h[0], "g": GAINS} | truth).h.shape == (1, 5, 1)
+    assert load_arrays({"h": h, "x": x, "g": GAINS} | truth).h.shape == (1, 8, 5)
+    assert load_arrays({"h": h, "x": x, "y": X} | truth, axes="xy").h.shape == (1, 40, 1)
+    with pytest.raises(ValueError, match="would be read as ports"):
+        load_arrays({"h": GAINS, "AngleOfDeparture": np.stack([AZIMUTH, ZENITH])})
+
+
+def test_a_row_of_gains_for_each_frequency(load_arrays):
+    rays = {"h": np.stack([GAINS, 2 * GAINS]), "zod_rad": ZENITH, "aod_rad": AZIMUTH}
+    loaded = load_arrays(rays | {"f": [2e9, 3e9]}, axes="kl", frequency=3e9, **SMALL)
+    assert (loaded.names, round(loaded.region.wavelength, 3)) == (["3 GHz"], 0.1)
+    assert_is_traced(loaded, 2 * GAINS)
 
 
 def test_paths_of_several_links_are_not_added_in_silence(load_arrays):
     rays = {"tx_id": COUNT // 3, "h": GAINS, "zod_rad": ZENITH, "aod_rad": AZIMUTH}
+    with pytest.raises(ValueError, match="several links"):
+        load_arrays(rays, save_npz)
     with pytest.raises(ValueError, match="several links") as refusal:
         load_arrays(rays, save_table)
     loaded = load_arrays(rays, save_table, columns=advice(refusal.value), **SMALL)
@@ -149,6 +168,8 @@ def test_sionnas_arrays_give_a_channel_for_each_link(load_arrays):
     for rx, antenna, tx in np.ndindex(2, 3, 2):
         paths = a[rx, antenna, tx, 0], zenith[rx, tx], azimuth[rx, tx]
         assert_is_traced(loaded, *paths, channel=2 * rx + tx, antenna=antenna)
+    with pytest.raises(ValueError, match="synthetic_array"):
+        load_arrays({"a": a, "theta_t": abs(a), "phi_t": abs(a)}, angle_unit="rad")
     with pytest.raises(ValueError, match="one transmit antenna"):
         load_arrays(rays | {"a": a.repeat(2, 3)}, angle_unit="rad")
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import maim_torch as mt
 from tests.helpers import read_csv
-from tests.io.writers import random_channel, save_npz, save_v5
+from tests.io.writers import random_channel, save_hdf5, save_npz, save_v5
 
 WAVELENGTH = 0.05
 U, V = np.meshgrid(0.015 * np.arange(8), 0.015 * np.arange(6))
@@ -86,10 +86,36 @@ def test_the_axes_of_an_upright_grid(load_arrays):
     np.testing.assert_array_equal(
         load_arrays(grid | {"y": 0.3}).places, FLAT[:, [0, 2, 1]] + [0, 0.3, 0]
     )
-    with pytest.raises(ValueError, match=r"vary in 'z'.*--positions x,z"):
+    with pytest.raises(ValueError, match=r"vary in 'z'.*--columns z=z"):
         load_arrays(grid)
+    np.testing.assert_array_equal(load_arrays(grid, columns={"z": "z"}).places, FLAT[:, [0, 2, 1]])
     np.testing.assert_array_equal(load_arrays(grid, positions="x,z").region.positions, FLAT[:, :2])
     assert load_arrays(grid, axes="kq").h.shape == (6, 8, 1)
+
+
+@pytest.mark.parametrize("save", [save_table, save_npz])
+@pytest.mark.parametrize("name", ["height", "stage_z", "z"])
+def test_a_third_coordinate_of_unclear_name_or_unit_is_refused(load_arrays, save, name):
+    points = 1e3 * placed("upright")
+    file = {"h": H, "x_mm": points[:, 0], "y_mm": points[:, 1], name: points[:, 2]}
+    with pytest.raises(ValueError, match=f"--columns z(_mm)?={name}"):
+        load_arrays(file, save)
+    np.testing.assert_allclose(load_arrays(file, save, columns={"z_mm": name}).places, points / 1e3)
+
+
+@pytest.mark.parametrize(
+    "beside",
+    [
+        {"Z": 20 * np.log10(abs(H))},
+        {"Z (ohm)": H.real},
+        {"z (steps)": 7},
+        {"scatterers": {"x": H.real, "y": H.imag, "z": H.real**2}},
+    ],
+    ids=" ".join,
+)
+def test_a_z_that_is_not_the_ports_is_harmless(load_arrays, beside):
+    loaded = load_arrays({"h": H, "x": U.ravel(), "y": V.ravel()} | beside, save_hdf5)
+    np.testing.assert_array_equal(loaded.region.positions, FLAT[:, :2])
 
 
 def test_each_channel_may_have_its_own_height(load_arrays):
