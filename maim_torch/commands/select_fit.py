@@ -60,10 +60,7 @@ def fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
         raise ValueError("--fit needs the ports' positions, and the file has none")
     probes, wavelength = measured.region.positions, measured.region.wavelength
     if measured.region.wavelength_origin == "assumed":
-        log.warning(
-            "Warning: the fit only assumes a wavelength of %g m. Pass --wavelength or --frequency.",
-            wavelength,
-        )
+        log.info("The fit assumes a wavelength of %g m; --wavelength gives another.", wavelength)
     if measured.wavelengths is not None:
         log.info("Each frequency is fitted at its own wavelength.")
     paths = fit_sweep(probes, measured.h, wavelength, measured.wavelengths)
