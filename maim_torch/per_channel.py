@@ -25,3 +25,13 @@ def noise_per_channel(
 def divided(values: Tensor, scale: Tensor) -> Tensor:
     """Complex ``values`` over a real ``scale``, which complex division might square to zero."""
     return torch.complex(values.real / scale, values.imag / scale)
+
+
+def root_mean_square(values: Tensor, dims: tuple[int, ...] = ()) -> Tensor:
+    """Over ``dims``, which stay as axes of size 1, or over all ``values``; not all may be zero.
+
+    It divides by the peak first, since the squares of very small values underflow.
+    """
+    sizes, keep = values.abs(), bool(dims)
+    peak = sizes.amax(dims, keep)
+    return peak * (sizes / peak).square().mean(dims, keep).sqrt()

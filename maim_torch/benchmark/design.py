@@ -14,7 +14,7 @@ from maim_torch.benchmark.stages.base import Anchors, Field
 from maim_torch.benchmark.work import Work
 from maim_torch.bound import min_joint_distance, required_snr_db
 from maim_torch.geometry import at_ports
-from maim_torch.runs.source import DTYPE, ChannelSource
+from maim_torch.runs.source import DTYPE, OTHER_CHANNELS, ChannelSource
 
 _SELECTORS_REVISION = " revision 2"
 _ROUNDING = 1e-6
@@ -78,10 +78,7 @@ def _check_same_channels(channels: Tensor, ports: Tensor, h: Tensor) -> None:
     """Refuse a journal whose anchors are not on ``h``, as after a correction to the reader."""
     fits = len(ports) == len(h) and ports.max() < h.shape[1] and channels.shape[-1] == h.shape[-1]
     if not (fits and (at_ports(h, ports) - channels).norm() <= _ROUNDING * channels.norm()):
-        raise ValueError(
-            "the folder holds a different run: an earlier version read other channels from the "
-            "same file, so its results are wrong; choose another --out"
-        )
+        raise ValueError(f"the folder holds {OTHER_CHANNELS}")
 
 
 def _record(scheme: Scheme, truth: Field) -> dict[str, Any]:

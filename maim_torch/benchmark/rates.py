@@ -45,9 +45,8 @@ def rate_rows(
             rates = _simulated(simulation, design, snr_db, position_error, key)
         elif rates.min() <= scheme.num_bits - _SATURATED:  # exact rates only rise
             task = partial(_integrated, simulation, design, snr_db)
-            rates = np.concatenate(simulation.work.map(f"rates {key}", task, source.blocks))[
-                ..., 0
-            ].T
+            blocks = simulation.work.map(f"rates {key}", task, source.blocks)
+            rates = np.concatenate(blocks)[..., 0].T
         row: dict[str, Any] = {"scheme": scheme.name, "snr_db": snr_db}
         for name, values in zip(("rate", "bitwise_rate"), rates, strict=True):
             mean = None if np.isnan(values).any() else float(values.mean())
@@ -63,7 +62,7 @@ def rate_rows(
 
 
 def _integrated(simulation: Simulation, design: Design, snr_db: float, block: slice) -> list[Any]:
-    """``[K, 2, 1]``: both rates of the ML detector with known channels."""
+    """Both rates of the ML detector with known channels, in the journal's shape ``[K, 2, 1]``."""
     channels = design.anchors(block).channels.to(simulation.work.team.device)
     count = max(_FEWEST, _INTEGRATED_SAMPLES // len(simulation.source.names))
     rates = [

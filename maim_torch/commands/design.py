@@ -16,7 +16,7 @@ from maim_torch.runs.config_file import config_text
 from maim_torch.runs.files import write_atomically
 from maim_torch.runs.folder import as_begun, run_folder
 from maim_torch.runs.setting import Channels
-from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.source import OTHER_CHANNELS, ChannelSource
 from maim_torch.runs.tables import aligned_text, csv_text, read_rows
 
 _DEFAULT_CHANNELS = 16
@@ -60,15 +60,15 @@ def run(config: DesignConfig, out: str) -> str:
 
 def _check_same_channels(rows: list[dict[str, Any]], h: Tensor, bits: int, out: str) -> None:
     """Refuse a table that is not of ``h``, as after a correction to the reader."""
-    baseline = BASELINES["qam_best_mean"]
-    symbols = qam(2**bits, dtype=h.dtype)
-    snr_db = float(required_snr_db(baseline.channels(h, baseline.ports(h, None)), symbols).mean())
+    snr_db = float(_baseline_snr_db("qam_best_mean", h, qam(2**bits, dtype=h.dtype)).mean())
     stored = [row["required_snr_db"] for row in rows if row["design"] == "qam_best_mean"]
     if any(abs(each - snr_db) > 1e-5 for each in stored):
-        raise ValueError(
-            f"{out} holds a different run: an earlier version read other channels from the same "
-            "file, so its results are wrong; choose another --out"
-        )
+        raise ValueError(f"{out} holds {OTHER_CHANNELS}")
+
+
+def _baseline_snr_db(name: str, h: Tensor, symbols: Tensor) -> Tensor:
+    baseline = BASELINES[name]
+    return required_snr_db(baseline.channels(h, baseline.ports(h, None)), symbols)
 
 
 def _benchmark_of(design: CoDesign, config: DesignConfig) -> BenchmarkConfig:
@@ -106,8 +106,6 @@ def _rows(design: CoDesign, h: Tensor) -> list[dict[str, Any]]:
         )
         rows.append(row(name, each.required_snr_db, each.scheme6_snr_db, ", ".join(notes)))
     for name in DEFAULT_BASELINES:
-        baseline = BASELINES[name]
-        symbols = baseline.symbols(design.num_anchors, design.symbols)
-        snr_db = required_snr_db(baseline.channels(h, baseline.ports(h, None)), symbols)
-        rows.append(row(name, snr_db, None, "baseline"))
+        symbols = BASELINES[name].symbols(design.num_anchors, design.symbols)
+        rows.append(row(name, _baseline_snr_db(name, h, symbols), None, "baseline"))
     return rows

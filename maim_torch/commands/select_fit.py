@@ -15,7 +15,7 @@ from maim_torch.fitting.check import fit_errors, is_aliased, is_dense, order_fol
 from maim_torch.fitting.pursuit import MAX_PATHS
 from maim_torch.io import ChannelSet
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
-from maim_torch.per_channel import divided
+from maim_torch.per_channel import divided, root_mean_square
 from maim_torch.region import Region, port_spacing
 from maim_torch.runs.tables import aligned_text
 
@@ -90,9 +90,7 @@ def judge_fits(
     aliased = {each: is_aliased(region) for each, region in probes.items()}
     hides_drift = order_follows_positions(measured.region)
     for k, (h, wavelength) in enumerate(zip(measured.h, wavelengths, strict=True)):
-        # Through the peak first, since the squares of very small values underflow.
-        peak = h.abs().max()
-        rms = peak * (h.abs() / peak).square().mean().sqrt()
+        rms = root_mean_square(h)
         own = Paths(divided(paths.gains[k], rms), paths.directions[k] * (wavelength / common))
         errors = fit_errors(probes[wavelength], divided(h, rms), own, anchors[k])
         held_out, at_anchors = (10 * math.log10(max(error, 1e-30)) for error in errors)

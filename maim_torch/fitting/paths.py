@@ -10,7 +10,7 @@ from maim_torch.aperture import principal_axes
 from maim_torch.channel import Paths
 from maim_torch.checks import batch_shape, check_complex, check_planar, check_positive, describe
 from maim_torch.fitting.pursuit import Pursuit
-from maim_torch.per_channel import divided, flat_batch, noise_per_channel
+from maim_torch.per_channel import divided, flat_batch, noise_per_channel, root_mean_square
 
 MIN_PROBES = 4
 MAX_PROBES = 8192
@@ -110,9 +110,7 @@ def _fit_one(
             f"the probes must span {_LEAST_APERTURE} to {_MOST_APERTURE} wavelengths, got "
             f"{aperture:.3g}; are the positions and the wavelength both in meters?"
         )
-    # Through the peak first, since the squares of very small values underflow.
-    sizes = samples[~samples.isnan()].abs()
-    scale = sizes.max() * (sizes / sizes.max()).square().mean().sqrt()
+    scale = root_mean_square(samples[~samples.isnan()])
     if no is not None and math.sqrt(no) > 10 * float(scale):
         raise ValueError(
             f"no must be on the scale of the samples, whose mean power of {float(scale) ** 2:.3g} "

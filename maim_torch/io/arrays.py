@@ -309,8 +309,9 @@ def _unused(
     options, found = variables.options, []
     taken = {each.name for each in used.values()} | set(channel.name.split(","))
     scopes = {each.scope for each in used.values()}
-    is_numbered = any(each.leaf == "port" for each in variables.beside(channel))
-    for each in variables.beside(channel):
+    beside = variables.beside(channel)
+    is_numbered = any(each.leaf == "port" for each in beside)
+    for each in beside:
         if each.name in taken or len(set(each.shapes)) > 1:
             continue
         is_named_axis = coordinate_role(each.leaf) in ("x", "y") and "x" in options.chosen
@@ -319,8 +320,10 @@ def _unused(
         else:
             is_of_paths = path_quantity(each.leaf) and not variables.has_other_gains(each, channel)
             matters = bool(is_of_paths) or options.names_as_delay(each.name)
+        if not matters:
+            continue
         values = each.array().squeeze()
-        if matters and (axes := _varying_axes(values, sizes) - {"f", "c"}):
+        if axes := _varying_axes(values, sizes) - {"f", "c"}:
             along = "ports" if axes & set("qyx") else "antennas" if "r" in axes else "channels"
             along = "numbered ports" if along == "ports" and is_numbered else along
             found.append(Unused(each.name, each.leaf, values, along, each.unit))

@@ -16,6 +16,7 @@ from maim_torch.aperture import plane_coordinates
 from maim_torch.channel import Paths
 from maim_torch.checks import check_port_count
 from maim_torch.io.options import role_flag
+from maim_torch.per_channel import root_mean_square
 from maim_torch.region import Region
 
 if TYPE_CHECKING:
@@ -58,10 +59,8 @@ class ChannelSet:
 
     def in_sweeps(self, labels: ArrayLike) -> "ChannelSet":
         """The same channels, of which those with equal ``labels`` are one sweep's frequencies."""
-        distinct, sweeps = np.unique(labels, return_inverse=True)
-        return (
-            replace(self, sweeps=torch.from_numpy(sweeps)) if len(distinct) < len(sweeps) else self
-        )
+        sweeps = sweep_numbers(labels)
+        return self if sweeps is None else replace(self, sweeps=torch.from_numpy(sweeps))
 
     def at_unit_power(self) -> "ChannelSet":
         """Each channel at unit mean power per port and receive antenna, without all-zero ones."""
@@ -69,9 +68,7 @@ class ChannelSet:
 
     def normalized(self, which: Literal["each", "all", "none"]) -> "ChannelSet":
         """The channels that are not all zero, with ``each`` or ``all`` at unit mean power."""
-        # Through the peak first, since the squares of very small gains underflow.
-        peak = self.h.abs().amax((1, 2), keepdim=True)
-        kept = peak.flatten() > 0
+        kept = self.h.abs().amax((1, 2)) > 0
         if not kept.any():
             raise ValueError("every channel is zero at every port")
         names = list(compress(self.names, kept.tolist()))
@@ -81,9 +78,9 @@ class ChannelSet:
                 len(blocked),
                 some_of(blocked),
             )
-        h, peak = self.h[kept], peak[kept]
-        amplitudes = peak * (h.abs() / peak).square().mean((1, 2), keepdim=True).sqrt()
-        overall = amplitudes.max() * (amplitudes / amplitudes.max()).square().mean().sqrt()
+        h = self.h[kept]
+        amplitudes = root_mean_square(h, (1, 2))
+        overall = root_mean_square(amplitudes)
         scale = {"each": amplitudes, "all": overall, "none": torch.ones_like(overall)}[which]
         log.info(SCALING[which])
         if which == "each":
@@ -114,6 +111,12 @@ def _warn_of_lost_fading(amplitudes: Tensor, num_values: int) -> None:
             "come out too low; --normalize all keeps it.",
             spread_db,
         )
+
+
+def sweep_numbers(labels: ArrayLike) -> np.ndarray | None:
+    """Each channel's sweep, counted from 0, or ``None`` if no two channels share a label."""
+    distinct, sweeps = np.unique(labels, return_inverse=True)
+    return sweeps if len(distinct) < len(sweeps) else None
 
 
 def some_of(items: Sequence[object]) -> str:

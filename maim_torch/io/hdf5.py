@@ -93,7 +93,7 @@ def _decoded_part(stored: np.ndarray, item: Any, field: str | None) -> np.ndarra
         stored = packed * np.float64(np.prod(scale[:1])) + offset[:1].sum()
     for limit, is_beyond in (lowest, np.less), (highest, np.greater):
         if len(limit) and stored.dtype.kind != "c":  # beside integers, a real limit is unpacked
-            is_unpacked = limit.dtype.kind == "f" != packed.dtype.kind
+            is_unpacked = limit.dtype.kind == "f" and packed.dtype.kind != "f"
             is_missing |= is_beyond(stored if is_unpacked else packed, limit[0])
     return np.where(is_missing, np.nan, stored) if is_missing.any() else np.asarray(stored)
 

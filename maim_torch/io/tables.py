@@ -260,7 +260,8 @@ def _positions(fields: Fields, blocks: list[list[int]], wavelength: float) -> np
     if not has_z:
         return plane
     z, field = fields.lengths("z", wavelength), fields.one("z")
-    if all(is_level(z[rows], plane, wavelength) for rows in blocks):
+    corners = np.stack([np.nanmin(plane, 0), np.nanmax(plane, 0)])  # once, not for each block
+    if all(is_level(z[rows], corners, wavelength) for rows in blocks):
         return plane
     check_z_unit(field.title, field.unit, _length_units(fields))
     return np.column_stack([plane, z])

@@ -129,7 +129,8 @@ def _read_export(path: Path, options: FileOptions) -> Trace:
     """An analyzer's CSV export: a table of frequencies, between comments and block marks."""
     text = decode(path.read_bytes(), options.encoding, has_names=False)
     text = re.sub(r"^[ \t]*(!.*|BEGIN\b.*|END[ \t]*)$", "", text, flags=re.MULTILINE)
-    skipped = len(text) - len(text := text.lstrip("\n"))
+    stripped = text.lstrip("\n")
+    skipped, text = len(text) - len(stripped), stripped
     own = replace(options, columns=None, positions=None)  # those describe the list itself
     try:
         fields = Fields(read_table(text, own), own)
@@ -149,7 +150,8 @@ def _read_export(path: Path, options: FileOptions) -> Trace:
 
 
 def _label(ports: tuple[int, int] | None) -> str:
-    return "S{}{}{}".format((ports := ports or (2, 1))[0], "_" * (max(ports) > 9), ports[1])
+    out, into = ports or (2, 1)
+    return f"S{out}_{into}" if max(out, into) > 9 else f"S{out}{into}"
 
 
 def _read_touchstone(path: Path, options: FileOptions) -> Trace:

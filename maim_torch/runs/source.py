@@ -10,6 +10,7 @@ from torch import Tensor
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.geometry import squared_norm
 from maim_torch.interpolation import Interpolator
+from maim_torch.io.channel_set import sweep_numbers
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.options import warn_of_no_effect
 from maim_torch.region import Region
@@ -21,6 +22,11 @@ from maim_torch.runs.streams import stream
 DTYPE = torch.complex128
 # Work is cut into blocks of a fixed size, so results do not depend on who computes which.
 _BLOCK = 8
+# Why a stored run is refused after a correction to the reader.
+OTHER_CHANNELS = (
+    "a different run: an earlier version read other channels from the same file, so its results "
+    "are wrong; choose another --out"
+)
 
 
 class ChannelSource:
@@ -52,8 +58,7 @@ class ChannelSource:
                 reason = f"the file has only {len(self.names)} channel(s), and all are used"
                 warn_of_no_effect(["num_channels"], reason)
             if self.file.sweeps is not None:
-                distinct, sweeps = np.unique(self.file.sweeps[:count], return_inverse=True)
-                self.sweeps = sweeps if len(distinct) < len(sweeps) else None
+                self.sweeps = sweep_numbers(self.file.sweeps[:count])
         starts = range(0, len(self.names), _BLOCK)
         self.blocks = [slice(start, min(start + _BLOCK, len(self.names))) for start in starts]
 
