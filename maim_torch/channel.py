@@ -3,18 +3,19 @@
 A channel is a sum of L plane waves. The region is small against the distance to the scatterers (the
 far field), so moving the antenna changes the phase of each path, but not its amplitude or its
 direction. ``Paths`` holds the waves, ``sample_paths`` draws them at random, and ``MAChannel`` sums
-them at the antenna's positions.
+them at the antenna's positions. With a delay for each path, it does so on several subcarriers.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Number
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from maim_torch._utils import SPEED_OF_LIGHT
 from maim_torch._utils.batches import align_noise, batch_shape, divided
 from maim_torch._utils.checks import (
     check_complex,
@@ -29,10 +30,10 @@ from maim_torch._utils.transforms import is_readable
 from maim_torch.region import Region
 
 _CHUNK_PHASES = 2**20  # path phases computed at once, which bounds the memory
-_AXES_AFTER_BATCH = {"gains": 2, "directions": 2}  # for each field of Paths
+_AXES_AFTER_BATCH = {"gains": 2, "directions": 2, "delays": 1}  # for each field of Paths
 
 
-@dataclass
+@dataclass(init=False)
 class Paths:
     """The plane waves of a batch of multipath channels.
 
@@ -42,8 +43,9 @@ class Paths:
 
     Attributes:
         gains: Complex, ``[..., L, R]``: the gain of each of L paths from the region's origin to
-            each of R receive antennas.
+            each of R receive antennas, at the carrier.
         directions: Real, ``[..., L, 2]``: the x and y parts of each unit vector of departure.
+        delays: Real, ``[..., L]``: each path's delay in seconds, or ``None`` if they are unknown.
 
     Example:
         >>> (sample_paths(8, num_paths=3)[:2] * 0.5).gains.shape
@@ -52,12 +54,18 @@ class Paths:
 
     gains: Tensor
     directions: Tensor
+    # By keyword in a user's subclass, whose own fields may so still follow without defaults.
+    delays: Tensor | None = field(default=None, kw_only=True)
 
     # Python would iterate through __getitem__, so that `gains, directions = paths` silently
     # unpacked a batch of two channels.
     __iter__ = None
     # NumPy would answer `array * paths` with an array of Paths.
     __array_ufunc__ = None
+
+    def __init__(self, gains: Tensor, directions: Tensor, delays: Tensor | None = None) -> None:
+        self.gains, self.directions, self.delays = gains, directions, delays
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         check_complex("gains", self.gains, "L, R")
@@ -67,15 +75,24 @@ class Paths:
                 f"gains and directions must list the same paths, got {describe(self.gains)} "
                 f"and {describe(self.directions)}"
             )
+        if (delays := self.delays) is not None:
+            is_real = isinstance(delays, Tensor) and delays.is_floating_point()
+            if not (is_real and delays.ndim and delays.shape[-1] == self.gains.shape[-2]):
+                raise ValueError(
+                    f"delays must be a real tensor [..., L] of the {self.gains.shape[-2]} paths, "
+                    f"got {describe(delays)}"
+                )
         _ = self.batch  # refuses batch shapes that do not broadcast
+
+    def _fields(self) -> list[tuple[str, Tensor, int]]:
+        """The name, the value and the number of axes after the batch, of each present field."""
+        fields = [(name, getattr(self, name), axes) for name, axes in _AXES_AFTER_BATCH.items()]
+        return [each for each in fields if each[1] is not None]
 
     @property
     def batch(self) -> torch.Size:
         """The batch shape ``...``, to which those of the fields broadcast."""
-        shapes = {
-            name: getattr(self, name).shape[:-axes] for name, axes in _AXES_AFTER_BATCH.items()
-        }
-        return batch_shape(**shapes)
+        return batch_shape(**{name: value.shape[:-axes] for name, value, axes in self._fields()})
 
     def __getitem__(self, index: Any) -> "Paths":
         batch, index = self.batch, index if isinstance(index, tuple) else (index,)
@@ -83,8 +100,8 @@ class Paths:
             raise ValueError("these paths are a single channel, and have no batch axis to index")
         # The closing slices keep an ellipsis or a surplus index off the axes of the paths.
         taken = {
-            name: getattr(self, name).expand(*batch, *[-1] * axes)[*index, *[slice(None)] * axes]
-            for name, axes in _AXES_AFTER_BATCH.items()
+            name: value.expand(*batch, *[-1] * axes)[*index, *[slice(None)] * axes]
+            for name, value, axes in self._fields()
         }
         return replace(self, **taken)
 
@@ -118,8 +135,8 @@ def stack_paths(channels: Sequence[Paths]) -> Paths:
     """Stack ``Paths`` of equal shapes along a new first batch axis, as ``torch.stack`` does."""
     # Indexing broadcasts the fields, so that the new axis is the same batch axis in each of them.
     rows = [paths[None] for paths in channels]
-    joined = {name: torch.cat([getattr(row, name) for row in rows]) for name in _AXES_AFTER_BATCH}
-    return Paths(**joined)
+    names = [name for name, _, _ in rows[0]._fields()]
+    return Paths(**{name: torch.cat([getattr(row, name) for row in rows]) for name in names})
 
 
 def path_directions(theta: Tensor, phi: Tensor) -> Tensor:
@@ -146,6 +163,7 @@ def sample_paths(
     *,
     angles: str = "paper",
     k_factor: float = 0,
+    delay_spread: float = 0,
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
@@ -171,6 +189,9 @@ def sample_paths(
             distance d correlate as J0(2πd/λ). ``"isotropic"`` is uniform on the sphere, and gives
             sinc(2d/λ).
         k_factor: The Rician K-factor, linear: the power of the line of sight over that of the rest.
+        delay_spread: The mean of the delays in seconds, which are exponential and independent of
+            the gains. That makes an exponential power delay profile with this RMS delay spread. A
+            line of sight has the delay zero. By default no delays are drawn.
 
     References:
         Clarke, "A statistical theory of mobile-radio reception", Bell System Technical Journal
@@ -186,6 +207,7 @@ def sample_paths(
     check_count("num_paths", num_paths)
     check_count("num_receivers", num_receivers)
     check_positive("k_factor", k_factor, allow_zero=True)
+    check_positive("delay_spread", delay_spread, allow_zero=True)
     if not isinstance(angles, str) or angles not in _ANGLE_LAWS:
         raise ValueError(f"angles must be one of {', '.join(_ANGLE_LAWS)}, got {describe(angles)}")
     if k_factor and num_paths == 1:
@@ -197,19 +219,64 @@ def sample_paths(
     gains = torch.randn(*shape, num_receivers, dtype=dtype, device=device, **draws_from(generator))
     uniform = torch.rand(2, *shape, dtype=gains.real.dtype, device=device, **draws_from(generator))
     directions = _ANGLE_LAWS[angles](uniform[0], uniform[1])
+    delays = None
+    if delay_spread:  # drawn last, so that a seed gives the same paths with and without them
+        shares = torch.rand(shape, dtype=uniform.dtype, device=device, **draws_from(generator))
+        delays = -delay_spread * (-shares).log1p()
     if not k_factor:
-        return Paths(gains / math.sqrt(num_paths), directions)
+        return Paths(gains / math.sqrt(num_paths), directions, delays)
     direct = gains[..., :1, :].sgn() * math.sqrt(k_factor)
     scattered = gains[..., 1:, :] / math.sqrt(num_paths - 1)
-    return Paths(torch.cat([direct, scattered], -2) / math.sqrt(k_factor + 1), directions)
+    if delays is not None:
+        delays[..., 0] = 0
+    return Paths(torch.cat([direct, scattered], -2) / math.sqrt(k_factor + 1), directions, delays)
 
 
-def _field_response(directions: Tensor, positions: Tensor, wavelength: float) -> Tensor:
-    """The field-response vectors ``[..., P, L]``: exp(j·2π·direction·position / λ)."""
+def subcarrier_offsets(num_subcarriers: int, bandwidth: float) -> Tensor:
+    """The offsets ``[F]`` in hertz of subcarriers that share a band around the carrier evenly.
+
+    Example:
+        >>> subcarrier_offsets(4, bandwidth=400.0).tolist()
+        [-150.0, -50.0, 50.0, 150.0]
+    """
+    places = torch.arange(num_subcarriers, dtype=torch.float64) - (num_subcarriers - 1) / 2
+    return places * (bandwidth / num_subcarriers)
+
+
+def _phases(directions: Tensor, positions: Tensor, wavelength: float) -> Tensor:
+    """Each path's phase at each position, ``[..., P, L]``: 2π·direction·position / λ."""
     x, y = (positions * (2 * math.pi / wavelength)).to(directions).unsqueeze(-2).unbind(-1)
     along_x, along_y = directions.unsqueeze(-3).unbind(-1)
-    phase = x * along_x + y * along_y  # not a matrix product, which autocast would round
-    return torch.complex(phase.cos(), phase.sin())
+    return x * along_x + y * along_y  # not a matrix product, which autocast would round
+
+
+def _phasors(phases: Tensor) -> Tensor:
+    return torch.complex(phases.cos(), phases.sin())
+
+
+def _gains_by_subcarrier(paths: Paths, offsets: Tensor) -> Tensor:
+    """The gains ``[..., F, L, R]``, each turned by its delay."""
+    if paths.delays is None:
+        raise ValueError(
+            "offsets need the paths' delays, and these paths have none; pass delay_spread= to "
+            "sample_paths, or delays= to Paths"
+        )
+    cycles = offsets.to(paths.delays.device).unsqueeze(-1) * paths.delays.unsqueeze(-2)
+    # Whole cycles go first, so that rounding to the gains' precision loses nothing.
+    phases = (-2 * math.pi * (cycles - cycles.round())).to(paths.gains.real)
+    return _phasors(phases).unsqueeze(-1) * paths.gains.unsqueeze(-3)
+
+
+def check_offsets(offsets: Tensor, wavelength: float) -> None:
+    """Require the offsets ``[F]`` of subcarriers, in hertz from the carrier."""
+    if not (isinstance(offsets, Tensor) and offsets.ndim == 1 and not offsets.is_complex()):
+        raise ValueError(f"offsets must be a real tensor [F] in hertz, got {describe(offsets)}")
+    carrier = SPEED_OF_LIGHT / wavelength
+    if is_readable(offsets) and not (offsets.abs() < carrier).all():
+        raise ValueError(
+            f"offsets count from the carrier of {carrier:.4g} Hz and must be smaller than it, got "
+            f"{float(offsets.detach().abs().max()):.4g} Hz"
+        )
 
 
 class MAChannel(nn.Module):
@@ -221,6 +288,14 @@ class MAChannel(nn.Module):
     .. math:: h_{q,r} = \sum_{l=1}^{L} g_{l,r} \exp(j 2\pi\, n_l \cdot t_q / \lambda)
 
     The result ``[..., Q, R]`` has the precision of the gains, and is differentiable in the paths.
+
+    With ``offsets`` ``[F]``, the subcarriers' distances :math:`f` from the carrier in hertz, it is
+    ``[..., Q, F, R]``. Each path turns by its delay :math:`\tau_l`, and each subcarrier has its own
+    wavelength:
+
+    .. math::
+        h_{q,f,r} = \sum_{l=1}^{L} g_{l,r} \exp(-j 2\pi f \tau_l)
+        \exp(j 2\pi\, (1/\lambda + f/c)\, n_l \cdot t_q)
 
     Args:
         region: The ports and the wavelength λ.
@@ -246,27 +321,39 @@ class MAChannel(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.region)
 
-    def forward(self, paths: Paths) -> Tensor:
-        """The channel ``[..., Q, R]`` at the region's ports."""
-        return self.at(paths, self.region.positions)
+    def forward(self, paths: Paths, offsets: Tensor | None = None) -> Tensor:
+        """The channel ``[..., Q, R]`` at the region's ports, or ``[..., Q, F, R]``."""
+        return self.at(paths, self.region.positions, offsets)
 
-    def at(self, paths: Paths, positions: Tensor) -> Tensor:
-        """The channel ``[..., P, R]`` at any ``positions`` ``[..., P, 2]``, with gradients."""
+    def at(self, paths: Paths, positions: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """The channel ``[..., P, R]`` at any ``positions`` ``[..., P, 2]``, with gradients.
+
+        With ``offsets`` it is ``[..., P, F, R]``.
+        """
         if not isinstance(paths, Paths):
             raise ValueError(f"paths must be a Paths, got {describe(paths)}")
         check_planar("positions", positions, "P")
         gains, directions = paths.gains, paths.directions.to(paths.gains.real)
-        batch = batch_shape(
-            gains=gains.shape[:-2], directions=directions.shape[:-2], positions=positions.shape[:-2]
-        )
+        batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
+        wavelength, phases_per_port = self.region.wavelength, gains.shape[-2]
+        if offsets is not None:
+            check_offsets(offsets, wavelength)
+            gains, phases_per_port = (
+                _gains_by_subcarrier(paths, offsets),
+                phases_per_port * len(offsets),
+            )
+            stretch = 1 + offsets.to(directions)[:, None, None] * (wavelength / SPEED_OF_LIGHT)
+
+        def channel(positions: Tensor) -> Tensor:
+            phases = _phases(directions, positions, wavelength)
+            if offsets is None:
+                return (_phasors(phases) @ gains).expand(*batch, -1, -1)
+            return (_phasors(phases.unsqueeze(-3) * stretch) @ gains).transpose(-3, -2)
+
         if torch.compiler.is_compiling():  # a graph cannot loop over a dynamic number of chunks
-            return _field_response(directions, positions, self.region.wavelength) @ gains
-        step = max(16, _CHUNK_PHASES // max(1, batch.numel() * gains.shape[-2]))
-        parts = [
-            _field_response(directions, part, self.region.wavelength) @ gains
-            for part in positions.split(step, -2)
-        ]
-        return torch.cat(parts, -2)
+            return channel(positions)
+        step = max(16, _CHUNK_PHASES // max(1, batch.numel() * phases_per_port))
+        return torch.cat([channel(part) for part in positions.split(step, -2)], len(batch))
 
 
 def port_similarity(paths: Paths, first: Tensor, second: Tensor, wavelength: float) -> Tensor:
@@ -303,7 +390,7 @@ def port_similarity(paths: Paths, first: Tensor, second: Tensor, wavelength: flo
     check_positive("wavelength", wavelength)
     pairs = batch_shape(first=first.shape[:-1], second=second.shape[:-1])
     batch_shape(paths=paths.directions.shape[:-2], positions=pairs[:-1])
-    return _field_response(paths.directions, second - first, wavelength).mean(-1)
+    return _phasors(_phases(paths.directions, second - first, wavelength)).mean(-1)
 
 
 def awgn(x: Tensor, no: float | Tensor, *, generator: torch.Generator | None = None) -> Tensor:
@@ -312,9 +399,9 @@ def awgn(x: Tensor, no: float | Tensor, *, generator: torch.Generator | None = N
     .. math:: y = x + n, \qquad n \sim \mathcal{CN}(0, N_0 I)
 
     Args:
-        x: The noiseless received signal, ``[..., S, R]``.
+        x: The noiseless received signal, ``[..., S, R]`` or with subcarriers ``[..., S, F, R]``.
         no: The noise power :math:`N_0`, half of it in each of the real and imaginary parts. It is a
-            number, or a tensor aligned from the left with ``[..., S]``, and may be zero.
+            number, or a tensor aligned from the left with the axes before R, and may be zero.
 
     Example:
         >>> awgn(torch.ones(1, 1) + 0j, no=0.0)

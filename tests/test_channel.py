@@ -1,6 +1,7 @@
 import cmath
 import copy
 import dataclasses
+import math
 import pickle
 
 import numpy as np
@@ -230,15 +231,15 @@ def test_stacking_adds_a_first_batch_axis(batches):
 
 
 def test_paths_are_a_dataclass_and_no_sequence():
-    paths = mt.sample_paths(2)
-    assert [each.name for each in dataclasses.fields(paths)] == ["gains", "directions"]
+    paths = mt.sample_paths(2, delay_spread=1e-7)
+    assert [each.name for each in dataclasses.fields(paths)] == ["gains", "directions", "delays"]
     for again in (
         pickle.loads(pickle.dumps(paths)),
         copy.deepcopy(paths),
         mt.Paths(*dataclasses.astuple(paths)),
         mt.Paths(**vars(paths)),
     ):
-        assert_close(vars(again), {"gains": paths.gains, "directions": paths.directions})
+        assert_close(vars(again), vars(paths))
     assert paths[:0]  # `if paths:` tells them from None
     assert np.array([paths, paths]).shape == (2,)
     with pytest.raises(TypeError, match="not iterable"):
@@ -259,3 +260,43 @@ def test_print_shows_the_region_also_for_pickles_of_earlier_releases(version):
     stored = torch.load(ROOT / f"tests/stored/{version}/modules/pickles.pt", weights_only=False)
     for channel in stored["channel"], mt.MAChannel(mt.Region.grid(0.15, correlation=0.7)):
         assert str(channel) == "MAChannel(Region(36 ports, wavelength=0.3))"
+
+
+def test_a_subcarrier_is_the_carrier_of_its_own_wavelength_with_turned_gains():
+    region, offsets = mt.Region.grid(0.2), torch.tensor([-2e8, 0.0, 5e7], dtype=torch.double)
+    paths = mt.sample_paths((2, 3), 5, 2, delay_spread=1e-7, dtype=torch.cdouble)
+    h = mt.MAChannel(region)(paths, offsets)
+    assert h.shape == (2, 3, len(region.positions), 3, 2)
+    for index, offset in enumerate(offsets.tolist()):
+        own = mt.Region(region.positions, 1 / (1 / 0.3 + offset / 299_792_458))
+        gains = paths.gains * (-2j * math.pi * offset * paths.delays).exp().unsqueeze(-1)
+        expected = mt.MAChannel(own)(mt.Paths(gains, paths.directions))
+        torch.testing.assert_close(h[..., index, :], expected)
+    torch.testing.assert_close(mt.MAChannel(region)(2 * paths[1, 2], offsets), 2 * h[1, 2])
+
+
+def test_exponential_delays_give_the_known_frequency_correlation():
+    def draw(**options):
+        return mt.sample_paths(20_000, generator=torch.Generator().manual_seed(0), **options)
+
+    paths, plain = draw(delay_spread=1e-6), draw()
+    assert plain.delays is None
+    assert paths.gains.equal(plain.gains)
+    assert paths.directions.equal(plain.directions)
+    offsets = torch.tensor([0.0, 1e5, 4e5])
+    h = mt.MAChannel(mt.Region.grid()).at(paths, torch.zeros(1, 2), offsets)[:, 0, :, 0]
+    expected = 1 / (1 + 2j * math.pi * offsets * 1e-6)
+    torch.testing.assert_close((h * h[:, :1].conj()).mean(0), expected, atol=0.02, rtol=0)
+    assert not draw(delay_spread=1e-6, k_factor=2).delays[:, 0].any()
+
+
+def test_subcarriers_need_delays_and_offsets_from_the_carrier():
+    channel, paths = mt.MAChannel(mt.Region.grid(0.1)), mt.sample_paths(delay_spread=1e-7)
+    with pytest.raises(ValueError, match="paths have none"):
+        channel(mt.sample_paths(), torch.zeros(2))
+    with pytest.raises(ValueError, match="count from the carrier"):
+        channel(paths, torch.tensor([2.4e9]))
+    with pytest.raises(ValueError, match=r"offsets must be a real tensor \[F\]"):
+        channel(paths, torch.zeros(2, 2))
+    with pytest.raises(ValueError, match="of the 12 paths"):
+        mt.Paths(paths.gains, paths.directions, paths.delays[:5])

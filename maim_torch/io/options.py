@@ -8,9 +8,13 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from maim_torch._utils import SPEED_OF_LIGHT
 from maim_torch._utils.options import Options, option, plain
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 log = logging.getLogger("maim_torch")
 
@@ -92,7 +96,6 @@ _INDEX_WORDS |= {"pos", "x", "y", "z"}
 _NO_PATH_WORDS = {"spread", "rms", "std", "err", "error", "mean", "group", "cable", "trigger"}
 _NO_PATH_WORDS |= {"settle", "settling", "dwell"}
 
-SPEED_OF_LIGHT = 299_792_458.0
 _DEFAULT_WAVELENGTH = 0.3
 
 
@@ -238,7 +241,21 @@ class Assignment(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileOptions(Options):
+class Subcarriers(Options):
+    """The one setting that both the channels and the signal depend on."""
+
+    num_subcarriers: int | None = option(
+        None,
+        "Number of OFDM subcarriers, which all leave from one anchor. A file's sweep is then one "
+        "wideband channel.",
+        "F",
+        rule="count",
+        group="link",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Subcarriers):
     """What the user says of a file: the keywords of ``load_channels``, and the commands' flags."""
 
     wavelength: float = option(
@@ -262,6 +279,12 @@ class FileOptions(Options):
     )
     correlation: float = option(
         0.9, "Correlation of neighboring ports, which sets the grid step.", "RHO"
+    )
+    bandwidth: float | None = option(
+        None,
+        "The band around the carrier that the subcarriers share evenly.",
+        "HZ",
+        rule="positive",
     )
     axes: str | None = option(
         None,
@@ -310,6 +333,18 @@ class FileOptions(Options):
         super().__post_init__()
         port_spacing(self.wavelength, self.correlation)
         _ = self.chosen  # raises now if a role is unknown
+        if self.bandwidth and self.num_subcarriers is None:
+            raise ValueError("bandwidth is shared by subcarriers; pass --num-subcarriers too")
+
+    def offsets(self) -> "Tensor | None":
+        """The subcarriers' offsets ``[F]`` in hertz, at which paths are summed, if any."""
+        from maim_torch.channel import subcarrier_offsets
+
+        if self.num_subcarriers is None:
+            return None
+        if self.bandwidth is None:
+            raise ValueError("num_subcarriers needs --bandwidth, to compute channels from paths")
+        return subcarrier_offsets(self.num_subcarriers, self.bandwidth)
 
     @cached_property
     def chosen(self) -> dict[str, Assignment]:

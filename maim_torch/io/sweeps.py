@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maim_torch._utils import SPEED_OF_LIGHT
 from maim_torch.io.options import (
     FREQUENCY_UNITS,
     LENGTH_UNITS,
-    SPEED_OF_LIGHT,
     FileOptions,
     first_few,
     log,
