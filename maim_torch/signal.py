@@ -5,7 +5,8 @@ anchor c at which the antenna stands, and the other log2 M bits the symbol m tha
 receiver then sees the point ``h_c · s_m``, whose label is ``c·M + m``. The N·M points are the joint
 constellation. This is spatial modulation, with one antenna's positions in place of N antennas.
 
-Several antennas can send at once, each from N anchors of its own. :class:`Signal` describes that.
+Several antennas can send at once, each from N anchors of its own. An antenna can also stay on its
+anchor for a *block* of several uses and subcarriers. :class:`Signal` describes both.
 
 References:
     Mesleh, Haas, Sinanovic, Ahn and Yun, "Spatial modulation", IEEE Trans. Veh. Technol. 57(4),
@@ -14,7 +15,7 @@ References:
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
 import torch
@@ -58,7 +59,7 @@ def bits_per_use(num_anchors: int, order: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    r"""How bits become a signal: the alphabet, and how many antennas send at once.
+    r"""How bits become a signal: the alphabet, the number of antennas, and how long each stays.
 
     It is accepted wherever ``symbols`` is, and a plain tensor means ``Signal(symbols)``. Each of
     the T antennas stands on one of its own N anchors and sends its own symbol. The signals add,
@@ -71,10 +72,18 @@ class Signal:
     symbol's bits. This is grouped index modulation. With N = 1 the antennas stand still, and it is
     spatial multiplexing.
 
+    In a *block*, each antenna stands on one anchor for D channel uses, and sends a new symbol on
+    each of F subcarriers in each use. A block carries B = T·(log2 N + D·F·log2 M) bits. Each
+    antenna's index bits come first, and then its symbols use by use, with the subcarrier fastest.
+    S blocks make a received signal ``[..., S·D, R]``. With ``num_subcarriers``, that signal and all
+    channels have an axis F before R. Es/N0 counts one use of one subcarrier.
+
     Args:
         symbols: The alphabet ``[M]`` in label order, which all antennas use. An ``nn.Parameter``
             is trained.
         num_transmitters: The number T of transmit antennas.
+        dwell: The number D of channel uses, or of OFDM symbols, for which an antenna stays.
+        num_subcarriers: The number F of subcarriers, or ``None`` for no such axis.
 
     References:
         Guo, Xu, He, Zhang, Zhang and Wu, "Fluid antenna grouping index modulation design for MIMO
@@ -91,19 +100,77 @@ class Signal:
     symbols: Tensor
     _: KW_ONLY
     num_transmitters: int = 1
+    dwell: int = 1
+    num_subcarriers: int | None = None
 
     def __post_init__(self) -> None:
         check_symbols(self.symbols)
-        check_count("num_transmitters", self.num_transmitters)
-        if not isinstance(self.num_transmitters, int):  # a NumPy integer would overflow in powers
-            object.__setattr__(self, "num_transmitters", int(self.num_transmitters))
+        for name, count in self.settings().items():
+            check_count(name, count)
+            if not isinstance(count, int):  # a NumPy integer would overflow in powers
+                object.__setattr__(self, name, int(count))
 
     def __repr__(self) -> str:
-        return f"Signal({len(self.symbols)} symbols, num_transmitters={self.num_transmitters})"
+        shown = "".join(f", {name}={count}" for name, count in self.settings().items())
+        return f"Signal({len(self.symbols)} symbols{shown})"
+
+    def settings(self) -> dict[str, int]:
+        """The keywords that make this signal from its alphabet, without an absent F."""
+        counts = {"num_transmitters": self.num_transmitters, "dwell": self.dwell}
+        if self.num_subcarriers is not None:
+            counts["num_subcarriers"] = self.num_subcarriers
+        return counts
+
+    @property
+    def block_size(self) -> int:
+        """D·F, the number of symbols that each antenna sends from one anchor."""
+        return self.dwell * (self.num_subcarriers or 1)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether it has a dwell or an axis of subcarriers, unlike the paper's link."""
+        return self.dwell > 1 or self.num_subcarriers is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its alphabet alone says all: one antenna, and no blocks."""
+        return self.num_transmitters == 1 and not self.has_blocks
 
     def with_symbols(self, symbols: Tensor) -> "Signal":
         """The same signal with another alphabet."""
-        return Signal(symbols, num_transmitters=self.num_transmitters)
+        return replace(self, symbols=symbols)
+
+    def single_use(self) -> "Signal":
+        """The signal of one use of one subcarrier."""
+        return Signal(self.symbols, num_transmitters=self.num_transmitters)
+
+    def by_subcarrier(self, values: Tensor, name: str = "channels", rows: str = "N") -> Tensor:
+        """Check a user's channels or received signal, and give them as ``[..., rows, F, R]``.
+
+        Without ``num_subcarriers`` they come as ``[..., rows, R]``, and F is 1.
+        """
+        if self.num_subcarriers is None:
+            check_complex(name, values, f"{rows}, R")
+            return values.unsqueeze(-2)
+        check_complex(name, values, f"{rows}, F, R")
+        if values.shape[-2] != self.num_subcarriers:
+            raise ValueError(
+                f"{name} must be [..., {rows}, F, R] with the signal's F = {self.num_subcarriers} "
+                f"subcarriers, got {describe(values)}"
+            )
+        return values
+
+    def flatten(self, values: Tensor) -> Tensor:
+        """``[..., F, R]`` as ``[..., F·R]``, as if the subcarriers were more receive antennas."""
+        return values if self.num_subcarriers is None else values.flatten(-2)
+
+    def unflatten(self, values: Tensor) -> Tensor:
+        """The inverse of :meth:`flatten`. Both change nothing without ``num_subcarriers``."""
+        if self.num_subcarriers is None:
+            return values
+        return torch.unflatten(
+            values, -1, (self.num_subcarriers, values.shape[-1] // self.num_subcarriers)
+        )
 
     def anchors_each(self, num_rows: int, name: str = "the number of anchors") -> int:
         """N, from the T·N rows of ``channels`` or ``positions``. It must be a power of two."""
@@ -117,11 +184,12 @@ class Signal:
         return num_rows // count
 
     def num_bits(self, num_anchors: int) -> int:
-        """The bits B of one channel use, with ``num_anchors`` anchors for each antenna."""
-        return self.num_transmitters * bits_per_use(num_anchors, len(self.symbols))
+        """The bits B of one block, with ``num_anchors`` anchors for each antenna."""
+        symbol_bits = self.block_size * check_symbols(self.symbols)
+        return self.num_transmitters * (exact_log2("num_anchors", num_anchors) + symbol_bits)
 
     def check_size(self, num_anchors: int) -> None:
-        """Refuse a joint constellation beyond the limit of the bound and the selectors."""
+        """Refuse a constellation of one use beyond the limit of the bound and the selectors."""
         check_joint_points(num_anchors, len(self.symbols), self.num_transmitters)
 
 
@@ -139,10 +207,27 @@ def check_one_transmitter(signal: Signal, what: str) -> None:
         )
 
 
+def check_no_blocks(signal: Signal, what: str) -> None:
+    """Refuse a dwell and subcarriers for ``what``, such as "Scheme 1"."""
+    if signal.has_blocks:
+        name = "dwell" if signal.dwell > 1 else "num_subcarriers"
+        raise ValueError(
+            f"{what} needs an antenna that moves at every use of one carrier, but {name} is "
+            f"{getattr(signal, name)}"
+        )
+
+
+def check_plain(signal: Signal, what: str) -> None:
+    """Refuse all but the paper's link for ``what``."""
+    check_one_transmitter(signal, what)
+    check_no_blocks(signal, what)
+
+
 def joint_constellation(channels: Tensor, symbols: Tensor | Signal) -> Tensor:
     """All noiseless points of ``channels`` ``[..., T·N, R]``, as ``[..., (N·M)^T, R]``.
 
-    They are in label order. With one antenna, anchor c with symbol m is in row ``c·M + m``.
+    They are those of one use of one subcarrier, in label order. With one antenna, anchor c with
+    symbol m is in row ``c·M + m``.
     """
     signal = as_signal(symbols)
     points = (channels.unsqueeze(-2) * signal.symbols.to(channels).unsqueeze(-1)).flatten(-3, -2)
@@ -174,12 +259,16 @@ class SymbolModule(nn.Module):
 
     symbols: Tensor
     symbol_pairs: Tensor
-    num_transmitters = 1  # modules that earlier versions pickled do not hold it
+    # Modules that earlier versions pickled do not hold these.
+    num_transmitters = 1
+    dwell = 1
+    num_subcarriers: int | None = None
 
     def __init__(self, symbols: Tensor | Signal) -> None:
         super().__init__()
         signal = as_signal(symbols)
         symbols, self.num_transmitters = signal.symbols, signal.num_transmitters
+        self.dwell, self.num_subcarriers = signal.dwell, signal.num_subcarriers
         self.symbol_bits = check_symbols(symbols)
         if isinstance(symbols, nn.Parameter):
             self.symbols = symbols
@@ -193,16 +282,22 @@ class SymbolModule(nn.Module):
 
     @property
     def signal(self) -> Signal:
-        """The module's present alphabet, with its number of antennas."""
-        return Signal(self.symbols, num_transmitters=self.num_transmitters)
+        """The module's present alphabet, with its antennas and its blocks."""
+        return Signal(
+            self.symbols,
+            num_transmitters=self.num_transmitters,
+            dwell=self.dwell,
+            num_subcarriers=self.num_subcarriers,
+        )
 
     def _signal_settings(
         self, cells: Tensor | None = None, num_cells: int | None = None
     ) -> list[str]:
         """What ``print`` shows of the alphabet, and of Scheme 1's ``cells`` if there are any."""
         settings = [f"order={len(self.symbols)}"]
-        if self.num_transmitters > 1:
-            settings.append(f"num_transmitters={self.num_transmitters}")
+        for name, count in self.signal.settings().items():
+            if count != getattr(SymbolModule, name):
+                settings.append(f"{name}={count}")
         if isinstance(self.symbols, nn.Parameter) and self.symbols.requires_grad:
             settings.append("trainable_symbols=True")
         if cells is not None:
@@ -237,8 +332,8 @@ class Modulator(SymbolModule):
     .. math:: x = h_c\, s_m
 
     Args:
-        symbols: The alphabet ``[M]`` in label order, or a :class:`Signal` for several antennas. An
-            ``nn.Parameter`` is trained.
+        symbols: The alphabet ``[M]`` in label order, or a :class:`Signal` for several antennas and
+            for blocks. An ``nn.Parameter`` is trained.
         cells: Each port's cell, ``[Q]``, for the paper's Scheme 1 (random activation). The index
             bits then choose a cell, and each use draws one of its ports uniformly.
 
@@ -259,7 +354,7 @@ class Modulator(SymbolModule):
     def __init__(self, symbols: Tensor | Signal, cells: Tensor | None = None) -> None:
         super().__init__(symbols)
         if cells is not None:
-            check_one_transmitter(self.signal, "Scheme 1 (cells=)")
+            check_plain(self.signal, "Scheme 1 (cells=)")
         self.num_cells = None if cells is None else check_cells(cells)
         self.register_buffer("cells", None if cells is None else cells.long().clone())
 
@@ -269,22 +364,24 @@ class Modulator(SymbolModule):
     def forward(
         self, bits: Tensor, channels: Tensor, *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """The noiseless received signal ``[..., S, R]`` of S channel uses.
+        """The noiseless received signal ``[..., S·D, R]`` of S blocks of D channel uses each.
+
+        With ``num_subcarriers``, the result and ``channels`` have an axis F before R.
 
         Args:
-            bits: Zeros and ones, ``[..., S, B]`` with B = T·log2(N·M). Any other value is refused
-                in eager mode on the CPU. Elsewhere a check would wait for the device or break the
-                graph, so that channel use comes out as NaN.
+            bits: Zeros and ones, ``[..., S, B]`` with B = T·(log2 N + D·F·log2 M). Any other value
+                is refused in eager mode on the CPU. Elsewhere a check would wait for the device or
+                break the graph, so that block comes out as NaN.
             channels: The anchors' channels ``[..., T·N, R]``; with ``cells``, those of all ports,
                 ``[..., Q, R]``.
             generator: The source of Scheme 1's random ports.
         """
-        check_complex("channels", channels, "N, R")
+        signal = self.signal
+        channels = signal.by_subcarrier(channels).flatten(-2)
         if self.cells is not None and channels.shape[-2] != len(self.cells):
             raise ValueError(
                 f"channels must hold all {len(self.cells)} ports of cells, got {describe(channels)}"
             )
-        signal = self.signal
         num_bits = signal.num_bits(signal.anchors_each(self.num_cells or channels.shape[-2]))
         if not isinstance(bits, Tensor) or bits.ndim < 2 or bits.shape[-1] != num_bits:
             raise ValueError(f"bits must be a tensor [..., S, {num_bits}], got {describe(bits)}")
@@ -295,30 +392,42 @@ class Modulator(SymbolModule):
             raise ValueError(f"bits must be 0 or 1, got {bits[invalid][0].item()}")
         batch = batch_shape(bits=bits.shape[:-2], channels=channels.shape[:-2])
         rows, symbol_labels = self.split_bits(is_one.expand(*batch, -1, -1), generator=generator)
-        x = self.superpose(at_ports(channels.expand(*batch, -1, -1), rows), symbol_labels)
-        return x if can_refuse else x.masked_fill(invalid.any(-1, keepdim=True), math.nan)
+        sending = at_ports(channels.expand(*batch, -1, -1), rows)
+        x = self.superpose(signal.unflatten(sending), symbol_labels)
+        if can_refuse:
+            return x
+        is_spoiled = invalid.any(-1, keepdim=True).repeat_interleave(self.dwell, -2)
+        return signal.unflatten(signal.flatten(x).masked_fill(is_spoiled, math.nan))
 
     def split_bits(
         self, bits: Tensor, *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Each antenna's row of ``channels`` and its symbol's label, for ``bits`` ``[..., S, B]``.
+        """Each antenna's row of ``channels`` and its symbols' labels, for ``bits`` ``[..., S, B]``.
 
-        Both are ``[..., S·T]``, with the antennas of one use side by side.
+        The rows are ``[..., S·T]``, with the antennas of one block side by side. The labels are
+        ``[..., S·T, D·F]``.
         """
-        count = self.num_transmitters
-        bits_each = bits.shape[-1] // count
-        labels = bits_to_labels(bits.unflatten(-1, (count, bits_each)))
-        # The antenna's number leads its label, which then counts through all T·N rows.
-        labels = (labels + (torch.arange(count, device=bits.device) << bits_each)).flatten(-2)
-        return self.ports(labels, generator=generator), labels % len(self.symbols)
+        count, size = self.num_transmitters, self.signal.block_size
+        each = bits.unflatten(-1, (count, bits.shape[-1] // count))
+        num_index_bits = each.shape[-1] - size * self.symbol_bits
+        # The antenna's number leads its index, which then counts through all T·N rows.
+        first_rows = torch.arange(count, device=bits.device) << num_index_bits
+        index = (bits_to_labels(each[..., :num_index_bits]) + first_rows).flatten(-2)
+        symbols = bits_to_labels(each[..., num_index_bits:].unflatten(-1, (size, self.symbol_bits)))
+        return self.ports(index << self.symbol_bits, generator=generator), symbols.flatten(-3, -2)
 
     def superpose(self, channels: Tensor, symbol_labels: Tensor) -> Tensor:
-        """The signal ``[..., S, R]``, from the channel ``[..., S·T, R]`` that each symbol meets."""
-        count = self.num_transmitters
-        x = channels * self.symbols.to(channels)[symbol_labels].unsqueeze(-1)
-        if count == 1:
-            return x
-        return torch.unflatten(x, -2, (x.shape[-2] // count, count)).sum(-2) / math.sqrt(count)
+        """The signal ``[..., S·D, R]``, from the channel ``[..., S·T, R]`` that each block meets.
+
+        With ``num_subcarriers``, both have an axis F before R.
+        """
+        signal, count = self.signal, self.num_transmitters
+        labels = symbol_labels.unflatten(-1, (self.dwell, self.num_subcarriers or 1))
+        symbols = self.symbols.to(channels)[labels].unsqueeze(-1)
+        x = signal.by_subcarrier(channels).unsqueeze(-3) * symbols  # [..., S·T, D, F, R]
+        if count > 1:
+            x = torch.unflatten(x, -4, (x.shape[-4] // count, count)).sum(-4) / math.sqrt(count)
+        return signal.unflatten(x.flatten(-4, -3).flatten(-2))
 
     def ports(self, labels: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         """The row of ``channels`` that sends each joint label: its anchor, or a drawn port."""

@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import erfc, logsumexp
 
 
 def q_function(x):
@@ -129,3 +129,30 @@ def pam_rates(levels, no):
     bits = range(len(levels).bit_length() - 1)
     given_bits = [entropy(labels >> bit & 1 == value) / 2 for bit in bits for value in (0, 1)]
     return np.array([whole, len(bits) * entropy(labels) - sum(given_bits)])
+
+
+def all_blocks(channels, symbols, num_transmitters=1, dwell=1):
+    """Every block written out, ``[2^B, D, F, R]`` in label order, from channels ``[T·N, F, R]``."""
+    h, symbols = np.array(channels.tolist()), symbols.tolist()
+    sequences = [
+        np.reshape(each, (dwell, h.shape[1], 1))
+        for each in itertools.product(symbols, repeat=dwell * h.shape[1])
+    ]
+    antennas = np.split(h, num_transmitters)
+    each = [[anchor * sent for anchor in anchors for sent in sequences] for anchors in antennas]
+    return np.array([sum(sent) for sent in itertools.product(*each)]) / math.sqrt(num_transmitters)
+
+
+def block_bound(channels, symbols, no, num_transmitters=1, dwell=1):
+    """The sum over written-out blocks. On equal anchors, only errors in a single use count."""
+    blocks = all_blocks(channels, symbols, num_transmitters, dwell)
+    labels, num_bits = np.arange(len(blocks)), len(blocks).bit_length() - 1
+    bits = labels[:, None] >> np.arange(num_bits)[::-1] & 1
+    differ = (bits[:, None] != bits).reshape(len(blocks), len(blocks), num_transmitters, -1)
+    index_bits = (len(channels) // num_transmitters).bit_length() - 1
+    by_use = differ[..., index_bits:].reshape(*differ.shape[:3], blocks[0, ..., 0].size, -1)
+    counts = differ[..., :index_bits].any((2, 3)) | (by_use.any((2, 4)).sum(-1) == 1)
+    points = blocks.reshape(len(blocks), -1)
+    distances = np.linalg.norm(points[:, None] - points, axis=-1)
+    errors = erfc(distances / math.sqrt(4 * no)) / 2
+    return (counts * differ.sum((2, 3)) * errors).sum() / (len(blocks) * num_bits)

@@ -48,7 +48,7 @@ def test_tiles_cover_every_pair_once(anchors, symbols, chunk, max_merged, monkey
     channels, symbols = torch.randn(2, anchors, 2, dtype=C128), symbols.to(C128)
     whole_snr_db = mt.required_snr_db(channels, symbols)
     monkeypatch.setattr(bound_module, "_CPU_CHUNK_PAIRS", chunk)
-    monkeypatch.setattr(bound_module, "_MAX_MERGED_SYMBOLS", max_merged)
+    monkeypatch.setattr("maim_torch.metrics.pairs._MAX_MERGED_SYMBOLS", max_merged)
     expected = [reference.union_bound(each, symbols, 0.3) for each in channels]
     assert mt.union_bound(channels, symbols, 0.3).tolist() == pytest.approx(expected, rel=1e-10)
     assert_close(mt.required_snr_db(channels, symbols), whole_snr_db)

@@ -24,6 +24,16 @@ def is_readable(value: Tensor) -> bool:
     return not torch.compiler.is_compiling() and value.is_cpu and not is_transformed(value)
 
 
+def can_recompute(*inputs: Tensor) -> bool:
+    """Whether a backward pass may follow, and may compute its inputs again to save memory.
+
+    The transforms of ``torch.func`` do not support such checkpoints.
+    """
+    if torch.compiler.is_compiling() or any(map(is_transformed, inputs)):
+        return False
+    return torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
+
+
 def outside_transforms(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """``function(*inputs)`` without derivatives, hidden from the transforms of ``torch.func``.
 

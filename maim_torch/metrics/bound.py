@@ -4,6 +4,9 @@ The ML detector errs only if some other joint point is nearer to ``y`` than the 
 bound adds up the probabilities of these pairwise errors, each weighted by its wrong bits. The
 4,096 points of the largest constellation make 8 million pairs, so the sum runs tile by tile.
 
+A block of symbols needs that sum only within one anchor, use by use. ``blocks.py`` has the terms
+between anchors.
+
 References:
     Huang, Shang and Alouini, "Movable-antenna index modulation (MA-IM): System framework and
     performance analysis", arXiv:2603.26153, 2026, Section V-B.
@@ -24,13 +27,19 @@ from torch.utils.checkpoint import checkpoint
 
 from maim_torch._utils.batches import align_noise
 from maim_torch._utils.checks import (
-    check_complex,
     check_noise_values,
     describe,
 )
 from maim_torch._utils.geometry import real_coordinates, squared_norm
-from maim_torch._utils.transforms import is_readable, is_transformed, outside_transforms
-from maim_torch.metrics.pairs import DifferenceWeights, PairClasses, PairWeights
+from maim_torch._utils.transforms import (
+    can_recompute,
+    is_readable,
+    is_transformed,
+    outside_transforms,
+)
+from maim_torch.metrics.blocks import joint_anchors, log_errors_between, min_distance_between
+from maim_torch.metrics.crossing import crossing_snr_db
+from maim_torch.metrics.pairs import DifferenceWeights, PairClasses, PairWeights, can_merge
 from maim_torch.signal import Signal, as_signal, joint_constellation
 
 TARGET_BER = 1e-3  # at which required SNRs are taken
@@ -38,7 +47,6 @@ TARGET_BER = 1e-3  # at which required SNRs are taken
 _CPU_CHUNK_PAIRS = 2**19  # to stay in the cache
 _DEVICE_CHUNK_PAIRS = 2**23  # to launch few kernels
 _NEGLIGIBLE_LOG_SHARE = -70.0
-_MAX_MERGED_SYMBOLS = 512  # sorting more symbols' pairs into classes costs more than it saves
 
 
 def union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tensor) -> Tensor:
@@ -51,8 +59,14 @@ def union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tensor) 
     low one. Gradients reach all three arguments. With T antennas the sum runs over their
     :math:`(NM)^T` joint points.
 
+    For a ``Signal`` with a dwell or subcarriers, it bounds the BER of the detector that decides
+    whole blocks. Between two anchors the sum runs over all pairs of blocks. Once the anchor is
+    right, the symbols are decided one by one, so within one anchor their own bounds add. At a low
+    SNR the bound of a long block grows exponentially with its length, and may overflow.
+
     Args:
-        channels: The channels ``[..., T·N, R]`` of the anchors, in label order.
+        channels: The channels ``[..., T·N, R]`` or ``[..., T·N, F, R]`` of the anchors, in label
+            order.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``.
         no: The noise power :math:`N_0` on each receive antenna.
 
@@ -80,11 +94,15 @@ def log_union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tens
         >>> round(float(log_union_bound(torch.ones(1, 1) + 0j, qam(2), no=1e-4)))
         -10006
     """
-    check_link(channels, symbols)
-    noise = align_noise(no, channels.shape[:-2], channels)
+    channels, signal = checked_link(channels, symbols)
+    noise = align_noise(no, channels.shape[:-3], channels)
     if is_readable(noise):
         check_noise_values(noise)
-    return _for_each_channel(_log_bound, channels, symbols, noise)
+    if signal.block_size == 1:
+        return _for_each_channel(_log_bound, channels.squeeze(-2), signal, noise)
+    batch = torch.broadcast_shapes(channels.shape[:-3], noise.shape)
+    flat = channels.expand(*batch, -1, -1, -1).reshape(-1, *channels.shape[-3:])
+    return _log_block_bound(flat, signal, noise.expand(batch).flatten()).reshape(batch)
 
 
 def required_snr_db(
@@ -95,19 +113,30 @@ def required_snr_db(
     .. math:: -10 \log_{10} N_0 \quad \text{where} \quad \text{bound}(N_0) = \text{target}
 
     That is Es/N0 only for symbols of unit mean energy. It is infinite where coinciding points alone
-    exceed the target. Newton's method finds the root, and implicit differentiation gives its first
-    and second derivatives; higher ones are not exact.
+    exceed the target. Implicit differentiation gives its first and second derivatives; higher ones
+    are not exact.
 
     Example:
         >>> from maim_torch import qam
         >>> round(float(required_snr_db(torch.ones(1, 1) + 0j, qam(2))), 2)
         6.79
     """
-    check_link(channels, symbols)
+    channels, signal = checked_link(channels, symbols)
     lowest = torch.finfo(channels.dtype).tiny ** 0.6
     if not lowest <= target < 0.5:
         raise ValueError(f"target must be in [{lowest:.0e}, 0.5) in {channels.dtype}, got {target}")
-    return _for_each_channel(partial(_required_snr_db, target=target), channels, symbols)
+    if signal.block_size == 1:
+        return _for_each_channel(
+            partial(_required_snr_db, target=target), channels.squeeze(-2), signal
+        )
+
+    def shortfall(channels: Tensor, symbols: Tensor) -> Tensor:
+        no = channels.real.new_ones(len(channels))
+        return _log_block_bound(channels, signal.with_symbols(symbols), no) - math.log(target)
+
+    flat = channels.reshape(-1, *channels.shape[-3:])
+    snr_db = crossing_snr_db(shortfall, flat, signal.symbols.to(channels))
+    return snr_db.reshape(channels.shape[:-3])
 
 
 def min_joint_distance(channels: Tensor, symbols: Tensor | Signal) -> Tensor:
@@ -115,32 +144,51 @@ def min_joint_distance(channels: Tensor, symbols: Tensor | Signal) -> Tensor:
 
     .. math:: \min_{(c, m) \ne (c', m')} \|h_c s_m - h_{c'} s_{m'}\|
 
+    With a dwell or subcarriers, it is the minimum distance of two whole blocks.
+
     Example:
         >>> from maim_torch import qam
         >>> min_joint_distance(torch.tensor([[1 + 0j], [1.5]]), qam(2))
         tensor(0.5000)
     """
-    check_link(channels, symbols)
+    channels, signal = checked_link(channels, symbols)
 
     def least(pairs: _Pairs) -> Tensor:
         return torch.stack(pairs.map(lambda distances, _: distances.amin(-1))).amin(0)
 
-    return _for_each_channel(least, channels, symbols)
+    if signal.block_size == 1:
+        return _for_each_channel(least, channels.squeeze(-2), signal)
+    anchors = joint_anchors(channels.reshape(-1, *channels.shape[-3:]), signal.num_transmitters)
+    parts = [min_distance_between(anchors, signal)] if anchors.shape[1] > 1 else []
+    if len(signal.symbols) > 1:
+        parts.append(_for_each_channel(least, anchors, signal).amin((1, 2)))
+    return torch.stack(parts).amin(0).reshape(channels.shape[:-3])
 
 
-def check_link(channels: Tensor, symbols: Tensor | Signal) -> int:
-    """Check the anchors and the alphabet, and give the bits per use."""
-    check_complex("channels", channels, "N, R")
+def checked_link(channels: Tensor, symbols: Tensor | Signal) -> tuple[Tensor, Signal]:
+    """Check the anchors and the alphabet, and give the channels as ``[..., T·N, F, R]``."""
     signal = as_signal(symbols)
-    num_anchors = signal.anchors_each(channels.shape[-2])
+    wideband = signal.by_subcarrier(channels)
+    num_anchors = signal.anchors_each(wideband.shape[-3])
     signal.check_size(num_anchors)
-    num_bits = signal.num_bits(num_anchors)
-    if num_bits == 0 or channels.shape[-1] == 0:
+    if signal.num_bits(num_anchors) == 0 or channels.shape[-1] == 0:
         raise ValueError(
             f"channels and symbols must carry at least one bit to one antenna, got "
             f"{describe(channels)} and {len(signal.symbols)} symbols"
         )
-    return num_bits
+    return wideband, signal
+
+
+def _log_block_bound(channels: Tensor, signal: Signal, no: Tensor) -> Tensor:
+    """The log bound ``[K]`` of blocks, for ``channels`` ``[K, T·N, F, R]`` and ``no`` ``[K]``."""
+    anchors = joint_anchors(channels, signal.num_transmitters)
+    log_errors = [log_errors_between(anchors, signal, no)] if anchors.shape[1] > 1 else []
+    if symbol_bits := signal.single_use().num_bits(1):
+        # Each anchor on each subcarrier is a link of its own, whose antennas stand still.
+        within = _for_each_channel(_log_bound, anchors, signal, no[:, None, None])
+        log_errors.append(within.flatten(1).logsumexp(1) + math.log(signal.dwell * symbol_bits))
+    num_bits = signal.num_bits(channels.shape[1] // signal.num_transmitters)
+    return torch.stack(log_errors).logsumexp(0) - math.log(anchors.shape[1] * num_bits)
 
 
 class _Tile(NamedTuple):
@@ -251,8 +299,7 @@ def _terms(
     """
     symbols, count = signal.symbols, signal.num_transmitters
     num_anchors = int(channels.shape[-2]) // count
-    # The number of classes depends on the symbols' values, which a graph or a device hides.
-    merges = channels.is_cpu and is_readable(symbols) and len(symbols) <= _MAX_MERGED_SYMBOLS
+    merges = can_merge(symbols)
     if merges and count == 1:
         table = PairWeights.of(symbols, num_anchors)
         return partial(_tiles, table), lambda part: part, table.classes
@@ -273,15 +320,14 @@ def _terms(
 
 
 def _for_each_channel(
-    reduce: Callable[..., Tensor], channels: Tensor, symbols: Tensor | Signal, *per_channel: Tensor
+    reduce: Callable[..., Tensor], channels: Tensor, signal: Signal, *per_channel: Tensor
 ) -> Tensor:
-    """``reduce(pairs, *per_channel)`` over any batch, in chunks of K channels.
+    """``reduce(pairs, *per_channel)`` on single uses ``[..., T·N, R]``, in chunks of K channels.
 
     Each of ``per_channel`` arrives as ``[K, 1]``, and ``reduce`` gives ``[K]``. The caller has
     checked the link.
     """
-    (num_anchors, num_receivers), signal = channels.shape[-2:], as_signal(symbols)
-    symbols = signal.symbols.to(channels)
+    (num_anchors, num_receivers), symbols = channels.shape[-2:], signal.symbols.to(channels)
     cut_into_tiles, to_vectors, classes = _terms(signal.with_symbols(symbols), channels)
     batch = torch.broadcast_shapes(channels.shape[:-2], *(value.shape for value in per_channel))
     flat = [channels.expand(*batch, -1, -1).reshape(-1, num_anchors, num_receivers)]
@@ -292,7 +338,7 @@ def _for_each_channel(
     needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
 
     def reduce_chunk(tiles: list[_Tile], part: Tensor, *extras: Tensor) -> Tensor:
-        recomputes = needs_gradient and len(tiles) > 1 and not is_traced
+        recomputes = len(tiles) > 1 and can_recompute(*inputs)
         if recomputes:  # the caller may change these in place before the backward pass
             part, extras = part.clone(), tuple(each.clone() for each in extras)
         pairs = _Pairs(to_vectors(part), classes, tiles, needs_gradient or is_traced, recomputes)

@@ -14,9 +14,9 @@ from torch.utils.checkpoint import checkpoint
 from maim_torch._utils.batches import align_noise
 from maim_torch._utils.checks import check_count, check_noise_values
 from maim_torch._utils.transforms import is_transformed, outside_transforms
-from maim_torch.metrics.bound import check_link
+from maim_torch.metrics.bound import checked_link
 from maim_torch.modulation import labels_to_bits
-from maim_torch.signal import Signal, joint_constellation
+from maim_torch.signal import Signal, check_no_blocks, joint_constellation
 
 _CHUNK_SCORES = 2**20  # log-likelihoods computed at once, which bounds the memory
 _MIN_LOG_LIKELIHOOD = -60.0  # below the largest; lower ones would only give slow denormals
@@ -70,7 +70,9 @@ def information_rate(
         >>> round(float(information_rate(torch.ones(1, 1) + 0j, qam(2), no=1.0)), 2)
         0.72
     """
-    num_bits = check_link(channels, symbols)
+    signal = checked_link(channels, symbols)[1]
+    check_no_blocks(signal, "information_rate")
+    num_bits = signal.num_bits(signal.anchors_each(channels.shape[-2]))
     check_count("num_samples", num_samples)
     noise_power = align_noise(no, channels.shape[:-2], channels)
     if _is_untransformed(noise_power):

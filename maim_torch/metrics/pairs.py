@@ -27,6 +27,7 @@ from maim_torch.modulation import labels_to_bits
 from maim_torch.signal import all_sums
 
 _MAX_CACHED_SYMBOLS = 256  # more have megabytes of classes
+_MAX_MERGED_SYMBOLS = 512  # sorting more symbols' pairs into classes costs more than it saves
 
 
 def hamming_distances(first: Tensor, second: Tensor, num_labels: int) -> Tensor:
@@ -54,6 +55,11 @@ class PairClasses(NamedTuple):
         least = torch.finfo(self.first.dtype).eps
         first = self.first.where(self.first.abs() > least, least)
         return first.abs().square(), self.second / first
+
+
+def can_merge(symbols: Tensor) -> bool:
+    """Whether :func:`pair_classes` pays. It reads the symbols, which a graph or a device hides."""
+    return is_readable(symbols) and len(symbols) <= _MAX_MERGED_SYMBOLS
 
 
 def pair_classes(symbols: Tensor) -> PairClasses:

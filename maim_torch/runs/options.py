@@ -3,13 +3,14 @@
 PyTorch is imported only where it is used, so that ``--help`` can list these fields without it.
 """
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from maim_torch._utils.options import Options, option, settings_of, warn_of_no_effect
-from maim_torch.io.options import FileOptions, wavelength_at
+from maim_torch.io.options import FileOptions, Subcarriers, wavelength_at
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor, dtype
@@ -29,7 +30,7 @@ def noise_power(snr_db: float | None) -> float | None:
     return None if snr_db is None else 10 ** (-snr_db / 10)
 
 
-def ebn0_db(snr_db: float, num_bits: int) -> float:
+def ebn0_db(snr_db: float, num_bits: float) -> float:
     """Convert Es/N0 to Eb/N0 = Es/N0 - 10 log10(B), in dB, for B uncoded bits per use."""
     return snr_db - 10 * math.log10(num_bits)
 
@@ -84,8 +85,8 @@ class Ports(FileOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Antennas(Options):
-    """The settings that say how many antennas send at once, and how far apart they stay."""
+class Antennas(Subcarriers):
+    """The settings that say how many antennas send at once, and how they may move."""
 
     num_transmitters: int = option(
         1,
@@ -97,11 +98,32 @@ class Antennas(Options):
     antenna_gap: float = option(
         0.0, "Empty space between neighboring strips.", "METERS", rule="positive or zero"
     )
+    dwell: int = option(
+        1, "Channel uses, or OFDM symbols, for which an antenna stays.", "D", rule="count"
+    )
+    max_travel: float | None = option(
+        None, "Largest distance between two anchors of one antenna.", "METERS", rule="positive"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.antenna_gap and self.num_transmitters == 1:
             raise ValueError("antenna_gap lies between several antennas, but num_transmitters is 1")
+
+    def signal_of(self, symbols: "Tensor") -> "Signal":
+        """Build the signal in which these antennas send the alphabet ``symbols``."""
+        from maim_torch.signal import Signal
+
+        return Signal(
+            symbols,
+            num_transmitters=self.num_transmitters,
+            dwell=self.dwell,
+            num_subcarriers=self.num_subcarriers,
+        )
+
+    def limits(self) -> dict[str, Any]:
+        """Return the limits on the anchors' places, as keywords of ``make_selector``."""
+        return {"antenna_gap": self.antenna_gap, "max_travel": self.max_travel}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,13 +169,15 @@ class Modulation(Antennas):
 
     def make_signal(self) -> "Signal":
         """Build the alphabet of :meth:`make_symbols` into a signal for all antennas."""
-        from maim_torch.signal import Signal
-
-        return Signal(self.make_symbols(), num_transmitters=self.num_transmitters)
+        return self.signal_of(self.make_symbols())
 
     def num_bits(self) -> int:
-        """Return the bits per channel use, B = T·log2(N·M). The QAM baselines carry as many."""
+        """Return the bits B of one block. The QAM baselines carry as many."""
         return self.make_signal().num_bits(self.anchors)
+
+    def bits_per_use(self) -> float:
+        """Return the bits of one use of one subcarrier, for which rates and Eb/N0 are stated."""
+        return self.num_bits() / self.make_signal().block_size
 
 
 def _as_pair(symbol: object) -> tuple[float, float]:
@@ -188,6 +212,12 @@ class Channels(Ports):
     k_factor: float = option(
         0.0, "Rice's K of a random channel, linear.", "K", rule="positive or zero"
     )
+    delay_spread: float = option(
+        0.0,
+        "Mean of a random channel's exponential delays, for --num-subcarriers.",
+        "SECONDS",
+        rule="positive or zero",
+    )
     line_ports: int | None = option(
         None,
         "Put this many ports on a line of twice the half width, instead of the square grid.",
@@ -202,6 +232,10 @@ class Channels(Ports):
         super().__post_init__()
         if self.channels is not None and (self.angles != "paper" or self.k_factor):
             raise ValueError("angles and k_factor describe random channels, not those of a file")
+        if self.delay_spread and self.channels is not None:
+            raise ValueError("delay_spread describes random channels, not those of a file")
+        if self.delay_spread and self.num_subcarriers is None:
+            raise ValueError("delay_spread has no effect on one carrier; pass --num-subcarriers")
 
     def grid(self) -> "Region":
         from maim_torch.region import Region, papers_half_width
@@ -216,22 +250,37 @@ class Channels(Ports):
         return super().values() | {"normalize": self.normalize or (self.channels and "each")}
 
     def warn_of_file_options(self) -> None:
-        """Warn of settings that only a file would use, in a run on random channels."""
+        """In a run on random channels, warn of settings that do not do what they suggest."""
         names = [each.name for each in settings_of(FileOptions)]
         unused = self.given(*names[names.index("axes") :])  # those before it shape the grid
         unused += ["normalize"] if self.normalize == "each" else []
         warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
+        if self.offsets() is not None and not self.delay_spread:
+            logging.getLogger("maim_torch").warning(
+                "Warning: without --delay-spread, all subcarriers fade alike."
+            )
 
     def draw_paths(
         self, batch: tuple[int, ...], generator: "Generator", dtype: "dtype | None" = None
     ) -> "Paths":
         """Draw the paths of random channels from the distribution that the settings describe."""
+        import torch
+
         from maim_torch.channel import sample_paths
 
-        sizes = batch, self.num_paths, self.num_receivers
-        return sample_paths(
-            *sizes, angles=self.angles, k_factor=self.k_factor, generator=generator, dtype=dtype
+        paths = sample_paths(
+            batch,
+            self.num_paths,
+            self.num_receivers,
+            angles=self.angles,
+            k_factor=self.k_factor,
+            delay_spread=self.delay_spread,
+            generator=generator,
+            dtype=dtype,
         )
+        if self.num_subcarriers is not None and paths.delays is None:
+            paths.delays = torch.zeros_like(paths.directions[..., 0])
+        return paths
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
         super()._warn_of_overridden(channels)
@@ -256,7 +305,7 @@ class Channels(Ports):
             replace(self, wavelength=channels.region.wavelength) if origin == "file" else self
         ).grid()
         region.wavelength_origin = origin
-        h, ports = MAChannel(region)(channels.paths), torch.arange(self.line_ports)
+        h, ports = MAChannel(region)(channels.paths, self.offsets()), torch.arange(self.line_ports)
         return replace(channels, h=h, region=region, ports=ports)
 
 

@@ -40,7 +40,8 @@ class ChannelSource:
     """Gives a run's channels in batches of eight: random ones, or the first ones of a file.
 
     A random channel depends only on the seed, the ``purpose`` and its number. Without a ``count``
-    there are ``default`` random channels, or all channels of the file.
+    there are ``default`` random channels, or all channels of the file. With ``num_subcarriers``,
+    every channel has an axis F before R.
     """
 
     def __init__(self, setting: Channels, count: int | None, default: int, purpose: str) -> None:
@@ -55,7 +56,8 @@ class ChannelSource:
             self.names = [str(index) for index in range(count or default)]
             self.ports = torch.arange(len(self.region.positions))
             self.num_receivers = setting.num_receivers
-            sizes = max(len(self.ports), setting.num_paths), setting.num_receivers
+            per_port = (setting.num_subcarriers or 1) * setting.num_receivers
+            sizes = max(len(self.ports), setting.num_paths), per_port
             check_unpacked("a batch of channels", unpacked_bytes((_BATCH_SIZE, *sizes)))
         else:
             self.inputs = channels_fingerprint(str(setting.channels), self.file)
@@ -118,7 +120,7 @@ class ChannelSource:
         paths = self.paths(batch)
         assert paths is not None
         assert self.region is not None
-        return MAChannel(self.region).at(paths, positions)
+        return MAChannel(self.region).at(paths, positions, self.setting.offsets())
 
     def off_port(
         self, batch: slice, ports: Tensor, offsets: Tensor, generator: torch.Generator

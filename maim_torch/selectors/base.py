@@ -8,7 +8,6 @@ from torch import Tensor
 
 from maim_torch._utils.batches import noise_per_channel
 from maim_torch._utils.checks import (
-    check_complex,
     check_enough_ports,
     check_port_count,
     describe,
@@ -30,7 +29,7 @@ class Selection(NamedTuple):
 
     Attributes:
         ports: The numbers ``[..., T·N]`` of distinct ports.
-        channels: The rows ``[..., T·N, R]`` of ``h`` at those ports.
+        channels: The rows ``[..., T·N, R]`` or ``[..., T·N, F, R]`` of ``h`` at those ports.
     """
 
     ports: Tensor
@@ -159,6 +158,7 @@ class Selector(SymbolModule):
         """The ports ``[K, T·N]`` for ``h`` ``[K, Q, R]`` and ``no`` ``[K]``.
 
         ``h`` comes scaled to a peak of 1, ``symbols`` to unit energy, and ``no`` to match.
+        Subcarriers come as further receive antennas, so R stands for F·R.
         """
         raise NotImplementedError
 
@@ -168,18 +168,22 @@ class Selector(SymbolModule):
 
     def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
         scaled, symbols, noise = self.normalize(h, no)
-        size = self.num_transmitters * self.num_anchors
-        step = max(1, _CHUNK_PORT_ANCHORS // (h.shape[-2] * size))
+        signal, size = self.signal, self.num_transmitters * self.num_anchors
+        step = max(
+            1, _CHUNK_PORT_ANCHORS // (scaled.shape[1] * max(size, self.num_subcarriers or 1))
+        )
         if self.num_transmitters > 1:  # a joint search holds many designs of each channel
-            step = min(step, _CHUNK_JOINT_POINTS >> max(8, self.signal.num_bits(self.num_anchors)))
+            num_bits = signal.single_use().num_bits(self.num_anchors)
+            step = min(step, _CHUNK_JOINT_POINTS >> max(8, num_bits))
         ports = torch.zeros(len(scaled), size, dtype=torch.long, device=h.device)
         with torch.no_grad(), torch.autocast(h.device.type, enabled=False):
             for start in range(0, len(scaled), step):
                 part = slice(start, start + step)
                 part_noise = None if noise is None else noise[part]
                 ports[part] = self.choose(scaled[part], symbols, part_noise)
+        h = signal.flatten(h)
         ports = ports.reshape(*h.shape[:-2], size)
-        return Selection(ports, at_ports(h, ports))
+        return Selection(ports, signal.unflatten(at_ports(h, ports)))
 
     def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
         """The weights that the result depends on, by which a resumed run knows its selector."""
@@ -189,15 +193,15 @@ class Selector(SymbolModule):
         self, h: Tensor, no: float | Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Check the arguments of a call, and give those of :meth:`choose`."""
-        check_complex("h", h, "Q, R")
+        given, h = describe(h), self.signal.by_subcarrier(h, "h", "Q").flatten(-2)
         num_ports = h.shape[-2]
         check_port_count(num_ports)
         if self.region is not None and num_ports != len(self.region.positions):
             raise ValueError(
-                f"h must have the region's {len(self.region.positions)} ports, got {describe(h)}"
+                f"h must have the region's {len(self.region.positions)} ports, got {given}"
             )
         if h.shape[-1] == 0:
-            raise ValueError(f"h must be [..., Q, R] with a receive antenna, got {describe(h)}")
+            raise ValueError(f"h must be [..., Q, R] with a receive antenna, got {given}")
         check_enough_ports(num_ports, self.num_anchors, self.num_transmitters)
         flat = h.detach().resolve_conj().reshape(-1, *h.shape[-2:])
         parts = torch.view_as_real(flat)
