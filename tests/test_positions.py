@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 import maim_torch as mt
 from maim_torch.positions import near_pairs
-from maim_torch.positions.descent import ShiftedAnchors
+from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.region import free_axes
 from maim_torch.strips import strip_ports
 from tests import reference

@@ -1,31 +1,29 @@
-"""Anchors off the grid: a damped Newton method on their positions.
+"""Anchors off the grid: a local descent on their positions.
 
-The channel is a known sum of plane waves, so the bound is a smooth function of the positions. Each
-step solves ``(Hessian + damping·I) · step = −gradient``. As in the Levenberg-Marquardt method, the
-damping falls after a step that helps and rises after one that does not. A coordinate that presses
-against the border of the region, or of its antenna's strip, is held fixed.
+The channel is a known sum of plane waves, so the bound is a smooth function of the positions. This
+module checks and scales the problem, and judges the end of the descent against its start.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import batch_shape, divided, flat_batch, noise_per_channel
 from maim_torch._utils.checks import check_planar, check_positive, describe
-from maim_torch.channel import MAChannel, Paths
+from maim_torch.channel import MAChannel, Paths, check_offsets
 from maim_torch.metrics.bound import TARGET_BER, log_union_bound, required_snr_db
-from maim_torch.positions.near_pairs import LocalField, NearBound, NearDifferences, NearPairs
-from maim_torch.region import CELL_TOLERANCE, Region, free_axes
-from maim_torch.signal import Signal, as_signal, check_one_transmitter
+from maim_torch.positions.anchors import ShiftedAnchors
+from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
+from maim_torch.positions.newton import newton, quasi_newton
+from maim_torch.positions.travel_limit import TravelLimit
+from maim_torch.region import CELL_TOLERANCE, Region
+from maim_torch.signal import Signal, as_signal, check_no_blocks, check_one_transmitter
 from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
 _FALLBACK_SNR_DB = 40.0  # where to work on a start that meets the target at no SNR
 _LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
-_MAX_STEPS = 40
-_LONGEST_STEP = 0.5  # in radians of phase: the field's expansion holds about that far
-_MIN_PROGRESS = 3e-4  # of the log bound in one step, which is about as many dB
 _MIN_GAIN = 1e-5  # below it, rounding might hide a loss
 _CHUNK_TERMS = 2**18
 
@@ -39,6 +37,8 @@ def optimize_positions(
     *,
     position_error: float = 0,
     antenna_gap: float = 0,
+    max_travel: float | None = None,
+    offsets: Tensor | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
 
@@ -52,6 +52,8 @@ def optimize_positions(
     first antenna's anchors first. All move together on the joint bound. Each starts and stays in
     its antenna's strip, borders included.
 
+    With a dwell or subcarriers it lowers the bound of whole blocks, by a quasi-Newton method.
+
     Args:
         paths: The channel, true or from :func:`fit_paths`.
         region: The anchors start and stay in the bounding box of its ports. If the ports lie on
@@ -59,8 +61,13 @@ def optimize_positions(
         no: The noise power at which to lower the bound. Without it, the required SNR is lowered.
         position_error: The standard deviation of the antenna's landing error on each axis, in
             meters. The bound that accounts for it is then lowered, at ``no`` or else at the SNR
-            that the start requires without that error. It needs T = 1.
+            that the start requires without that error. It needs T = 1 and no blocks.
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
+        max_travel: No two anchors of one antenna end more than these meters apart. The start must
+            keep to that too. One that exceeds it by rounding alone is first drawn in.
+        offsets: The subcarriers' distances ``[F]`` from the carrier in hertz, as ``MAChannel``
+            takes them. They are required exactly if the signal has ``num_subcarriers``, and
+            ``paths`` then needs delays.
 
     References:
         Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", Journal of
@@ -75,18 +82,31 @@ def optimize_positions(
     """
     channel, signal = MAChannel(region), as_signal(symbols)
     _check(paths, region, positions, signal)
+    _check_band(paths, region, signal, offsets)
     strips = _strips(region, positions, signal.num_transmitters, antenna_gap)
+    travel = None
+    if max_travel is not None:
+        travel = TravelLimit(max_travel, signal.num_transmitters)
+        travel.check(positions)
     check_positive("position_error", position_error, allow_zero=True)
     if position_error:
         check_one_transmitter(signal, "position_error")
+        check_no_blocks(signal, "position_error")
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
-    with torch.no_grad(), torch.autocast(positions.device.type, enabled=False):
+    # The descent for blocks takes gradients, which tensors made in inference mode would refuse.
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(positions.device.type, enabled=False),
+    ):
         # One row for each channel, also where one set of paths serves many starts.
         numbers = torch.arange(paths.batch.numel()).view(paths.batch).expand(batch).flatten()
         paths = paths[None][torch.unravel_index(numbers, (1, *paths.batch))]
         gains = paths.gains.to(torch.promote_types(paths.gains.dtype, positions.dtype))
         paths = replace(paths, gains=gains, directions=paths.directions.to(gains.real))
         start = flat_batch(positions.to(gains.device), batch)
+        if travel is not None:
+            start = travel.draw_in(start)
         # Gains and symbols of any scale become comparable, and no square underflows.
         peak, amplitude = gains.abs().amax((1, 2)), signal.symbols.abs().max().to(gains.real)
         paths, signal = (
@@ -98,19 +118,22 @@ def optimize_positions(
             noise = (noise_per_channel(no, batch, gains).sqrt() / (peak * amplitude)).square()
         error = float(position_error) * 2 * math.pi / region.wavelength
         num_anchors = signal.anchors_each(start.shape[1])
-        bound = (
-            NearPairs(signal.symbols, num_anchors, error)
-            if signal.num_transmitters == 1
-            else NearDifferences(signal, num_anchors)
-        )
-        moved = start.clone()
-        step = max(1, _CHUNK_TERMS // bound.weights.numel())
+        bound: NearBound | None = None
+        if signal.has_blocks:
+            num_terms = num_anchors ** (2 * signal.num_transmitters) * (signal.num_subcarriers or 1)
+        else:
+            bound = (
+                NearPairs(signal.symbols, num_anchors, error)
+                if signal.num_transmitters == 1
+                else NearDifferences(signal, num_anchors)
+            )
+            num_terms = bound.weights.numel()
+        moved, step = start.clone(), max(1, _CHUNK_TERMS // num_terms)
         for first in range(0, len(start), step):
             part = slice(first, first + step)
             part_noise = None if noise is None else noise[part]
-            moved[part] = _improve(
-                channel, paths[part], start[part], strips, signal, part_noise, bound
-            )
+            anchors = ShiftedAnchors.build(channel, paths[part], start[part], strips, travel)
+            moved[part] = _improve(anchors, start[part], signal, offsets, part_noise, bound)
     return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
 
 
@@ -142,6 +165,26 @@ def _check(paths: Paths, region: Region, positions: Tensor, signal: Signal) -> N
         )
 
 
+def _check_band(paths: Paths, region: Region, signal: Signal, offsets: Tensor | None) -> None:
+    if offsets is None:
+        if signal.num_subcarriers is not None:
+            raise ValueError(
+                f"a signal with {signal.num_subcarriers} subcarriers needs their offsets in hertz"
+            )
+        return
+    check_offsets(offsets, region.wavelength)
+    if len(offsets) != signal.num_subcarriers:
+        raise ValueError(
+            f"{len(offsets)} offsets need a Signal with num_subcarriers={len(offsets)}, got "
+            f"{signal.num_subcarriers}"
+        )
+    if paths.delays is None or not paths.delays.isfinite().all():
+        raise ValueError(
+            "offsets need a finite delay for each path; pass delay_spread= to sample_paths, or "
+            "delays= to Paths"
+        )
+
+
 def _strips(
     region: Region, positions: Tensor, num_transmitters: int, antenna_gap: float
 ) -> StripLimits | None:
@@ -166,140 +209,45 @@ def _strips(
 
 
 def _improve(
-    channel: MAChannel,
-    paths: Paths,
+    anchors: ShiftedAnchors,
     start: Tensor,
-    strips: StripLimits | None,
     signal: Signal,
+    offsets: Tensor | None,
     no: Tensor | None,
-    bound: NearBound,
+    bound: NearBound | None,
 ) -> Tensor:
-    """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel."""
-    anchors = ShiftedAnchors.build(channel, paths, start, strips)
+    """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel.
+
+    Blocks have no ``bound`` of near pairs.
+    """
+
+    def channels_at(positions: Tensor) -> Tensor:
+        return anchors.channel.at(anchors.paths, positions, offsets)
+
+    def log_bound(channels: Tensor, no: Tensor) -> Tensor:
+        return log_union_bound(channels, signal, no)
 
     def noise_at(target: float) -> Tensor:
-        snr_db = required_snr_db(channel.at(paths, start), signal, target)
+        snr_db = required_snr_db(channels_at(start), signal, target)
         return torch.pow(10, -snr_db.nan_to_num(posinf=_FALLBACK_SNR_DB) / 10)
 
     # The descent sees only near pairs and unrounded positions, so the exact bound judges its end.
     def score(positions: Tensor) -> Tensor:
         if no is None:
-            return required_snr_db(channel.at(paths, positions), signal, TARGET_BER)
-        if bound.position_error:
+            return required_snr_db(channels_at(positions), signal, TARGET_BER)
+        if bound is not None and bound.position_error:
             return bound.log_bound(anchors.field(positions), no)
-        return log_union_bound(channel.at(paths, positions), signal, no)
+        return log_bound(channels_at(positions), no)
 
-    if no is None and bound.position_error:
+    if no is None and bound is not None and bound.position_error:
         no = noise_at(TARGET_BER)  # with the error, no SNR may be enough to meet the target
     target = TARGET_BER if no is None else _LOWEST_BOUND
-    shift = _descend(anchors, bound, target, noise_at(target), no)
+    aim = math.log(target), noise_at(target), no
+    if bound is None:
+        shift = quasi_newton(anchors, log_bound, offsets, *aim)
+    else:
+        shift = newton(anchors, bound, *aim)
     end = anchors.positions(shift).to(start)
+    if anchors.travel is not None:
+        end = anchors.travel.draw_in(end)
     return end.where((score(end) < score(start) - _MIN_GAIN)[:, None, None], start)
-
-
-@dataclass(frozen=True)
-class ShiftedAnchors:
-    """The anchors of K channels, as a function of their shift from the start.
-
-    A shift ``[K, N, D]`` is in radians of phase, along the D axes on which the region extends.
-    """
-
-    channel: MAChannel
-    paths: Paths  # with gains [K, L, (1 + D + D²)·R], of the field and of its derivatives
-    start: Tensor  # [K, N, 2]
-    meters_per_radian: Tensor  # [D, 2], the meters moved by a shift of 1 on each axis
-    box: tuple[Tensor, Tensor]  # the two corners [N, 2] between which each anchor stays
-    min_shift: Tensor  # [K, N, D]
-    max_shift: Tensor
-
-    @classmethod
-    def build(
-        cls, channel: MAChannel, paths: Paths, start: Tensor, strips: StripLimits | None = None
-    ) -> "ShiftedAnchors":
-        region, start = channel.region, start.to(paths.directions)
-        axes = free_axes(region.positions, region.wavelength).to(start)
-        ports, wavenumber = region.positions.to(start), 2 * math.pi / region.wavelength
-        # A plane wave's derivative is that wave times j·direction.
-        once = 1j * (paths.directions @ axes.T)
-        twice = (once.unsqueeze(-1) * once.unsqueeze(-2)).flatten(-2)
-        orders = torch.cat([torch.ones_like(once[..., :1]), once, twice], -1)
-        gains = (orders.unsqueeze(-1) * paths.gains.unsqueeze(-2)).flatten(-2)
-        least, most = (
-            wavenumber * (end - start @ axes.T) for end in (ports @ axes.T).aminmax(dim=0)
-        )
-        box = ports.amin(0).repeat(start.shape[1], 1), ports.amax(0).repeat(start.shape[1], 1)
-        if strips is not None:
-            axis = strips.axis
-            box[0][:, axis], box[1][:, axis] = strips.lower, strips.upper
-            # Only the first free axis crosses the strips: x, or a rail that may be slanted.
-            room = torch.stack(box)[:, None, :, axis] - start[..., axis]
-            back, ahead = (wavenumber * room / axes[0, axis]).aminmax(dim=0)
-            least[..., 0].clamp_(min=back)
-            most[..., 0].clamp_(max=ahead)
-        paths = replace(paths, gains=gains)
-        return cls(channel, paths, start, axes / wavenumber, box, least, most)
-
-    def __getitem__(self, channels: Tensor) -> "ShiftedAnchors":
-        batched = "paths", "start", "min_shift", "max_shift"
-        return replace(self, **{name: getattr(self, name)[channels] for name in batched})
-
-    def positions(self, shift: Tensor) -> Tensor:
-        return (self.start + shift @ self.meters_per_radian).clamp(*self.box)
-
-    def field(self, positions: Tensor) -> LocalField:
-        num_axes = len(self.meters_per_radian)
-        sizes = [1, num_axes, num_axes**2]
-        orders = self.channel.at(self.paths, positions)
-        values, slopes, curvatures = orders.unflatten(-1, (sum(sizes), -1)).split(sizes, -2)
-        return LocalField(values.squeeze(-2), slopes, curvatures.unflatten(-2, (num_axes, -1)))
-
-
-def _descend(
-    anchors: ShiftedAnchors, bound: NearBound, target: float, no: Tensor, min_no: Tensor | None
-) -> Tensor:
-    """The shifts ``[K, N, D]`` after damped Newton steps. Each channel stops on its own.
-
-    The noise power starts at ``no`` and follows the one at which the bound meets ``target``, but
-    stays at ``min_no`` or above.
-    """
-    min_no = torch.zeros_like(no) if min_no is None else min_no
-    no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
-    shift, active = final.clone(), torch.arange(len(no), device=no.device)
-    damping = torch.full_like(no, 16 / shift.shape[1])  # an anchor's share of the bound is 1/N
-    for _ in range(_MAX_STEPS):
-        here = bound.expand(anchors.field(anchors.positions(shift)), no)
-        descent = -here.gradient.view_as(shift)
-        is_free = torch.where(descent > 0, shift < anchors.max_shift, shift > anchors.min_shift)
-        step, failed = _newton_step(here.hessian, descent, is_free, damping)
-        trial = (shift + step).clamp(anchors.min_shift, anchors.max_shift)
-        log_bound = bound.log_bound(anchors.field(anchors.positions(trial)), no)
-        is_better = log_bound < here.log_bound
-        shift = final[active] = trial.where(is_better[:, None, None], shift)
-        damping = torch.where(is_better, damping * 0.4, damping * 4)
-
-        excess = log_bound.minimum(here.log_bound) - math.log(target)
-        change = (-excess / here.d_log_no).nan_to_num().clamp(-1, 1).exp()
-        last_no, no = no, (no * change).maximum(min_no)
-        goes_on = (descent * step).sum((1, 2)) > _MIN_PROGRESS
-        goes_on |= failed | ((no / last_no - 1).abs() > 0.01)
-        if not goes_on.any():
-            break
-        if not goes_on.all():
-            anchors, shift, active = anchors[goes_on], shift[goes_on], active[goes_on]
-            no, min_no, damping = no[goes_on], min_no[goes_on], damping[goes_on]
-    return final
-
-
-def _newton_step(
-    hessian: Tensor, descent: Tensor, is_free: Tensor, damping: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The step ``[K, N, D]`` in the free coordinates, and where ``[K]`` rounding left none."""
-    free = is_free.flatten(1)
-    system = hessian * (free.unsqueeze(1) & free.unsqueeze(2))
-    system.diagonal(dim1=1, dim2=2).add_(damping.unsqueeze(-1))
-    factor, status = torch.linalg.cholesky_ex(system)
-    right_side = (descent * is_free).flatten(1).unsqueeze(-1)
-    step = torch.cholesky_solve(right_side, factor).view_as(descent)
-    failed = (status != 0) | ~step.isfinite().all(-1).all(-1)
-    step = step.where(~failed[:, None, None], 0)
-    return step * (_LONGEST_STEP / step.norm(dim=-1, keepdim=True)).clamp(max=1), failed

@@ -1,0 +1,124 @@
+"""Two descents on the anchors' positions: Newton's method, and a quasi-Newton one.
+
+Each step solves ``(Hessian + damping·I) · step = −gradient``. As in the Levenberg-Marquardt method,
+the damping falls after a step that helps and rises after one that does not. The bound of single
+uses has a Hessian from its near pairs. Any other objective needs only a gradient, from whose
+changes the BFGS update estimates the Hessian.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from maim_torch.positions.anchors import ShiftedAnchors
+from maim_torch.positions.near_pairs import NearBound
+
+# From the anchors' channels and the noise powers [K] to a value [K] that rises with the noise.
+Objective = Callable[[Tensor, Tensor], Tensor]
+
+_MAX_STEPS = 40
+_MAX_QUASI_STEPS = 100
+_MIN_PROGRESS = 3e-4  # of the log bound in one step, which is about as many dB
+
+
+def newton(
+    anchors: ShiftedAnchors, bound: NearBound, target: float, no: Tensor, min_no: Tensor | None
+) -> Tensor:
+    """The shifts ``[K, N, D]`` after damped Newton steps. Each channel stops on its own.
+
+    The noise power starts at ``no`` and follows the one at which the log bound meets ``target``,
+    but stays at ``min_no`` or above.
+    """
+    min_no = torch.zeros_like(no) if min_no is None else min_no
+    no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
+    shift, active = final.clone(), torch.arange(len(no), device=no.device)
+    damping = torch.full_like(no, 16 / shift.shape[1])  # an anchor's share of the bound is 1/N
+    for _ in range(_MAX_STEPS):
+        here = bound.expand(anchors.field(anchors.positions(shift)), no)
+        trial, promised, failed = anchors.step(shift, here.gradient, here.hessian, damping)
+        log_bound = bound.log_bound(anchors.field(anchors.positions(trial)), no)
+        is_better = log_bound < here.log_bound
+        shift = final[active] = trial.where(is_better[:, None, None], shift)
+        damping = torch.where(is_better, damping * 0.4, damping * 4)
+
+        excess = log_bound.minimum(here.log_bound) - target
+        change = (-excess / here.d_log_no).nan_to_num().clamp(-1, 1).exp()
+        last_no, no = no, (no * change).maximum(min_no)
+        goes_on = promised > _MIN_PROGRESS
+        goes_on |= failed | ((no / last_no - 1).abs() > 0.01)
+        if not goes_on.any():
+            break
+        if not goes_on.all():
+            anchors, shift, active = anchors[goes_on], shift[goes_on], active[goes_on]
+            no, min_no, damping = no[goes_on], min_no[goes_on], damping[goes_on]
+    return final
+
+
+def quasi_newton(
+    anchors: ShiftedAnchors,
+    objective: Objective,
+    offsets: Tensor | None,
+    target: float,
+    no: Tensor,
+    min_no: Tensor | None,
+) -> Tensor:
+    """Like :func:`newton`, for any differentiable ``objective`` of the channels at ``offsets``."""
+
+    def evaluate(anchors: ShiftedAnchors, shift: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        """The value, its gradient ``[K, N·D]``, and its derivative by ln(no)."""
+        inputs = anchors.positions(shift).requires_grad_(), no.clone().requires_grad_()
+        with torch.enable_grad():
+            value = objective(anchors.channel.at(anchors.paths, inputs[0], offsets), inputs[1])
+            by_position, by_noise = torch.autograd.grad(value.sum(), inputs)
+        return value.detach(), (by_position @ anchors.meters_per_radian.T).flatten(1), by_noise * no
+
+    min_no = torch.zeros_like(no) if min_no is None else min_no
+    no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
+    shift, active = final.clone(), torch.arange(len(no), device=no.device)
+    value, gradient, d_log_no = evaluate(anchors, shift, no)
+    hessian = torch.diag_embed(torch.full_like(gradient, 8 / shift.shape[1]))
+    damping = torch.full_like(no, 1 / shift.shape[1])
+    for _ in range(_MAX_QUASI_STEPS):
+        change = ((target - value) / d_log_no).nan_to_num().clamp(-1, 1).exp()
+        last_no, no = no, (no * change).maximum(min_no)
+        # The value is nearly linear in 1/no, which saves evaluating it again at the new noise.
+        ratio = last_no / no
+        value, d_log_no = value + d_log_no * (1 - ratio), d_log_no * ratio
+        gradient = gradient * ratio.unsqueeze(-1)
+
+        trial, promised, failed = anchors.step(shift, gradient, hessian, damping)
+        new_value, new_gradient, new_d_log_no = evaluate(anchors, trial, no)
+        hessian = _bfgs_update(hessian, (trial - shift).flatten(1), new_gradient - gradient)
+        # A value that was carried to a much different noise is too rough to judge the step.
+        is_moving = (ratio - 1).abs() > 0.01
+        is_better = new_value < value + d_log_no.abs() * (ratio - 1).square()
+        shift = final[active] = trial.where(is_better[:, None, None], shift)
+        value, d_log_no = new_value.where(is_better, value), new_d_log_no.where(is_better, d_log_no)
+        gradient = new_gradient.where(is_better.unsqueeze(-1), gradient)
+        damping = torch.where(is_better, damping * 0.4, damping * 4)
+
+        goes_on = (promised > _MIN_PROGRESS / 3) | failed | is_moving
+        if not goes_on.any():
+            break
+        if not goes_on.all():
+            state = shift, active, no, min_no, damping, value, gradient, d_log_no, hessian
+            shift, active, no, min_no, damping, value, gradient, d_log_no, hessian = (
+                each[goes_on] for each in state
+            )
+            anchors = anchors[goes_on]
+    return final
+
+
+def _bfgs_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The Hessian ``[K, P, P]`` that explains the gradient's ``change`` along ``step`` ``[K, P]``.
+
+    Where the objective is hardly convex, Powell's damping mixes in the change that the old Hessian
+    expects, so that the new one stays positive definite.
+    """
+    step, change = step.unsqueeze(-1), change.unsqueeze(-1)
+    expected = hessian @ step
+    old, new = step.mT @ expected, step.mT @ change
+    change = expected.lerp(change, (0.8 * old / (old - new)).where(new < 0.2 * old, 1))
+    updated = hessian - expected * expected.mT / old + change * change.mT / (step.mT @ change)
+    return updated.where(updated.isfinite().all((1, 2), keepdim=True), hessian)
