@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import align_noise, batch_shape
-from maim_torch._utils.checks import check_cells, check_complex, check_positive, describe
+from maim_torch._utils.checks import check_cells, check_positive, describe
 from maim_torch.detectors._engine.dispatch import detect, score_dtype
 from maim_torch.detectors._engine.kernels import Block, Search
 from maim_torch.detectors._engine.llrs import Output
-from maim_torch.signal import Signal, SymbolModule, check_one_transmitter
+from maim_torch.modulation import labels_to_bits
+from maim_torch.signal import Signal, SymbolModule, check_plain
 
 Method = Literal["app", "maxlog"]
 
@@ -38,7 +39,7 @@ class Detector(SymbolModule, ABC):
         self.method = method
         self.cell_sizes: list[int] = []
         if cells is not None:
-            check_one_transmitter(self.signal, "Scheme 1 (cells=)")
+            check_plain(self.signal, "Scheme 1 (cells=)")
             check_cells(cells)
             cells = cells.long().clone()
             self.cell_sizes = torch.bincount(cells).tolist()
@@ -67,12 +68,15 @@ class Detector(SymbolModule, ABC):
 
         .. math:: \mathrm{LLR}_b = \ln P(b = 1 \mid y) - \ln P(b = 0 \mid y)
 
+        For a signal with blocks, S counts blocks and B the bits of one, and ``y`` has S·D uses.
+        With ``num_subcarriers``, ``y`` and ``channels`` have an axis F before R.
+
         Args:
             y: The received signals ``[..., S, R]``, for S channel uses and R receive antennas.
             channels: The anchors' channels ``[..., T·N, R]`` for T transmit antennas, or with
                 ``cells`` those of all ports. Its batch shape broadcasts with that of ``y``.
             no: The variance of the complex noise at each antenna. A tensor is aligned from the
-                left with ``[..., S]``.
+                left with the axes of ``y`` before R, as in ``awgn``.
             prior: A priori LLRs that broadcast to ``[..., S, B]``, where ±∞ marks a known bit.
                 Subtract a finite prior from the result to get extrinsic LLRs.
             err_var: The variance of the true channel around ``channels``, for each anchor and
@@ -81,9 +85,10 @@ class Detector(SymbolModule, ABC):
 
         Returns:
             The LLRs ``[..., S, B]``, transmitter by transmitter, each with its anchor's bits before
-            its symbol's.
+            its symbols'.
         """
-        return self._run(self.method, self._check(y, channels), y, channels, no, prior, err_var)
+        num_bits = self.signal.num_bits(self._check(y, channels))
+        return self._run(self.method, num_bits, y, channels, no, prior, err_var)
 
     def log_posterior(
         self, y: Tensor, channels: Tensor, no: float | Tensor, err_var: float | Tensor | None = None
@@ -95,9 +100,17 @@ class Detector(SymbolModule, ABC):
         Anchor c with symbol m has the label ``c·M + m``. The labels of several transmitters are
         the digits of the joint label in base N·M, the first one's most significant. The sums are
         exact, whatever ``method`` is. The arguments are those of :meth:`forward`.
+
+        For a signal with blocks, the labels take the place of the axis R of ``y``. Each use of each
+        subcarrier gets the marginal posterior of its own joint label, given its whole block. The
+        uses share their anchors, so a block's posterior is not the product of these. It is
+        :math:`P(c \mid y) \prod_u P(c, m_u \mid y) / P(c \mid y)`, where :math:`P(c \mid y)` is
+        any one use's posterior summed over its symbols.
         """
-        num_labels = 2 ** self._check(y, channels)
-        return self._run("log_posterior", num_labels, y, channels, no, None, err_var)
+        num_labels = 2 ** self.signal.single_use().num_bits(self._check(y, channels))
+        width = self.signal.block_size * num_labels
+        output = self._run("log_posterior", width, y, channels, no, None, err_var)
+        return self._by_use(output, num_labels)
 
     def decide(self, y: Tensor, channels: Tensor) -> Tensor:
         r"""Find the joint labels ``[..., S]`` of the nearest points, as the paper's detectors do.
@@ -107,31 +120,55 @@ class Detector(SymbolModule, ABC):
         Here q runs over the searched ports. The label is ``c·M + m``, where c is that anchor, or
         with ``cells`` that port's cell. Several transmitters are decided jointly, with the labels
         of :meth:`log_posterior`. This minimum-distance decision needs no noise variance.
+
+        For a signal with blocks it finds the nearest whole block. The result has the shape of ``y``
+        without R, and holds that block's anchors with each use's own symbols.
         """
         self._check(y, channels)
-        return self._run("decide", 1, y.detach(), channels.detach(), 1.0).squeeze(-1)
+        labels = self._run("decide", self.signal.block_size, y.detach(), channels.detach(), 1.0)
+        return self._by_use(labels, 1).squeeze(-1)
+
+    def decide_bits(self, y: Tensor, channels: Tensor) -> Tensor:
+        """Give the decisions of :meth:`decide` as bits ``[..., S, B]``, ordered as the LLRs are."""
+        signal = self.signal
+        num_index_bits = self._check(y, channels).bit_length() - 1
+        count, each = signal.num_transmitters, num_index_bits + self.symbol_bits
+        labels = self._run("decide", signal.block_size, y.detach(), channels.detach(), 1.0)
+        bits = labels_to_bits(labels, count * each).unflatten(-1, (count, each)).transpose(-2, -3)
+        index_bits, symbol_bits = bits[..., 0, :num_index_bits], bits[..., num_index_bits:]
+        return torch.cat([index_bits, symbol_bits.flatten(-2)], -1).flatten(-2)
+
+    def _by_use(self, output: Tensor, width: int) -> Tensor:
+        """``[..., S, D·F·width]`` with the axes of ``y``, and ``width`` in place of R."""
+        uses = output.unflatten(-1, (self.dwell, (self.num_subcarriers or 1) * width))
+        return self.signal.unflatten(uses.flatten(-3, -2))
 
     def _check(self, y: Tensor, channels: Tensor) -> int:
-        """Check the shapes, and give the bits per use."""
-        check_complex("y", y, "S, R")
-        check_complex("channels", channels, "N, R")
+        """Check the shapes, and give the number N of each antenna's anchors."""
+        signal = self.signal
+        num_uses = signal.by_subcarrier(y, "y", "S").shape[-3]
+        num_rows = signal.by_subcarrier(channels).shape[-3]
+        if num_uses % signal.dwell:
+            raise ValueError(
+                f"y must hold whole blocks, but its {num_uses} uses are not a multiple of the "
+                f"dwell of {signal.dwell}"
+            )
         if y.shape[-1] != channels.shape[-1] or y.shape[-1] == 0:
             raise ValueError(
                 f"y [..., S, R] and channels [..., N, R] must have the same receive antennas, "
                 f"got {describe(y)} and {describe(channels)}"
             )
-        if self.cells is not None and channels.shape[-2] != len(self.cells):
+        if self.cells is not None and num_rows != len(self.cells):
             raise ValueError(
                 f"channels must hold all {len(self.cells)} ports of cells, got {describe(channels)}"
             )
-        signal, num_rows = self.signal, len(self.cell_sizes) or channels.shape[-2]
+        num_rows = len(self.cell_sizes) or num_rows
         num_anchors = signal.anchors_each(num_rows, "the number of anchors in channels")
         if signal.num_transmitters > 1:
             signal.check_size(num_anchors)
-        num_bits = signal.num_bits(num_anchors)
-        if num_bits == 0:
+        if signal.num_bits(num_anchors) == 0:
             raise ValueError("channels and symbols must carry at least one bit, got 1 and 1")
-        return num_bits
+        return num_anchors
 
     def _run(
         self,
@@ -144,28 +181,31 @@ class Detector(SymbolModule, ABC):
         err_var: float | Tensor | None = None,
     ) -> Tensor:
         """Flatten the batch into one axis, detect, and give the output as ``[..., S, width]``."""
-        batch = batch_shape(y=y.shape[:-2], channels=channels.shape[:-2])
-        shape = (*batch, y.shape[-2])
+        signal = self.signal
+        rank = 2 if signal.num_subcarriers is None else 3  # of y and channels, without the batch
+        batch = batch_shape(y=y.shape[:-rank], channels=channels.shape[:-rank])
+        uses, shape = (*batch, *y.shape[-rank:-1]), (*batch, y.shape[-rank] // signal.dwell)
         precision = score_dtype(y, channels)
-        noise = align_noise(no, shape, y.new_empty(0, dtype=precision))
-        if not _expands(noise, shape):
-            raise ValueError(f"no must align from the left with {list(shape)}, got {describe(no)}")
+        noise = align_noise(no, uses, y.new_empty(0, dtype=precision))
+        if not _expands(noise, uses):
+            raise ValueError(f"no must align from the left with {list(uses)}, got {describe(no)}")
         is_real = isinstance(prior, Tensor) and prior.is_floating_point()
         if prior is not None and not (is_real and _expands(prior, (*shape, width))):
             raise ValueError(
                 f"prior must be real and broadcast to {[*shape, width]}, got {describe(prior)}"
             )
         variance = _error_variance(err_var, channels, noise)
-        is_one_block = math.prod(channels.shape[:-2]) == 1  # one channel serves all uses
-        flat = (1, math.prod(shape)) if is_one_block else (math.prod(batch), shape[-1])
+        is_shared = math.prod(channels.shape[:-rank]) == 1  # one channel serves all uses
+        flat = (1, math.prod(shape)) if is_shared else (math.prod(batch), shape[-1])
+        block_axes = (signal.dwell, signal.num_subcarriers or 1) if signal.block_size > 1 else ()
 
         def per_channel(values: Tensor) -> Tensor:
-            if is_one_block:
-                return values.reshape(1, *values.shape[-2:])
-            return values.expand(*batch, -1, -1).flatten(0, -3)
+            own = values.shape[-rank:]
+            values = values if is_shared else values.expand(*batch, *own)
+            return values.reshape(flat[0], own[0], *block_axes[1:], own[-1])
 
         def per_use(values: Tensor, size: int) -> Tensor:
-            return values.expand(*shape, size).reshape(*flat, size)
+            return values.expand(*uses, size).reshape(*flat, *block_axes, size)
 
         symbols = self.symbols.detach() if output == "decide" else self.symbols
         block = Block(
@@ -174,7 +214,7 @@ class Detector(SymbolModule, ABC):
             None if variance is None else per_channel(variance),
             per_use(torch.view_as_real(y.resolve_conj()).flatten(-2), 2 * y.shape[-1]),
             per_use(noise.unsqueeze(-1), 1),
-            None if prior is None else per_use(prior, width),
+            None if prior is None else prior.expand(*shape, width).reshape(*flat, width),
         )
         return detect(self._search(y.device), output, block, width).reshape(*shape, width)
 

@@ -30,7 +30,7 @@ from maim_torch.detectors._engine.llrs import Marginalizer, log_zero
 from maim_torch.detectors.base import Method
 from maim_torch.detectors.ml import MLDetector
 from maim_torch.detectors.two_stage import best_groups, sort_by_group
-from maim_torch.signal import Signal, as_signal, check_one_transmitter
+from maim_torch.signal import Signal, as_signal, check_plain
 
 _CHUNK_TERMS = 2**25  # the points' scores in a chunk, which are computed group by group
 _CHUNK_LABEL_SCORES = 2**21  # the labels' scores, which are held at once, in several copies
@@ -85,7 +85,7 @@ class ClusterDetector(MLDetector):
         top_k: int = 16,
         method: Method = "app",
     ) -> None:
-        check_one_transmitter(as_signal(symbols), "ClusterDetector")
+        check_plain(as_signal(symbols), "ClusterDetector")
         check_cells(cells)
         super().__init__(symbols, method, cells)
         check_count("num_clusters", num_clusters)

@@ -10,7 +10,7 @@ from maim_torch.detectors._engine.kernels import Groups, Search
 from maim_torch.detectors._engine.llrs import Marginalizer
 from maim_torch.detectors.base import Method
 from maim_torch.detectors.ml import FullSearch, MLDetector, cell_scores
-from maim_torch.signal import Signal, as_signal, check_one_transmitter
+from maim_torch.signal import Signal, as_signal, check_plain
 
 _FEW_GROUPS = 32
 _BLOCK = 4
@@ -62,7 +62,7 @@ class TwoStageDetector(MLDetector):
         top_k: int,
         method: Method = "app",
     ) -> None:
-        check_one_transmitter(as_signal(symbols), "TwoStageDetector")
+        check_plain(as_signal(symbols), "TwoStageDetector")
         num_cells = check_cells(cells)
         super().__init__(symbols, method, cells)
         check_count("top_k", top_k)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.transforms import is_transformed
+from maim_torch.detectors._engine.blocks import BlockKernel, Choice
 from maim_torch.detectors._engine.chunks import (
     chunk_gradients,
     run_checkpointed,
@@ -46,7 +47,7 @@ def detect(search: Search, output: Output, block: Block, width: int) -> Tensor:
     """A detector's output ``[K, S, width]``."""
     num_uses = block.y.shape[0] * block.y.shape[1]
     if torch.compiler.is_compiling():
-        kernel = _traceable_kernel(search, output, block)
+        kernel = _kernel(DirectKernel, search, output, block)
         # An exported program has to stand alone, and to serve every length. Otherwise a single
         # chunk is left to the compiler to fuse, except on a CPU, where the product is faster.
         max_uses = 0 if block.y.is_cpu else kernel.uses_per_chunk
@@ -55,17 +56,25 @@ def detect(search: Search, output: Output, block: Block, width: int) -> Tensor:
         return _run_as_operator(search, output, block, width)
     if num_uses == 0 or _is_transformed(block):
         # No checkpointing here: nested forward derivatives through a custom function are zero.
-        if num_uses and _suits_matched_filter(search, block, in_place=False):
-            kernel = _matched_filter_kernel(search, output, block, in_place=False)
-        else:
-            kernel = _traceable_kernel(search, output, block)
+        kernel = _kernel(_transformed_kernel if num_uses else DirectKernel, search, output, block)
         return (run_whole if num_uses <= kernel.uses_per_chunk else run_chunks)(kernel, block)
-    kernel = _eager_kernel(search, output, block)
+    kernel = _kernel(_eager_kernel, search, output, block)
     is_small = kernel.batches_channels and num_uses <= kernel.uses_per_chunk
     if block.y.is_cpu:
-        is_small &= num_uses * search.num_points(block) <= CACHE_SCORES
+        is_small &= block.no.numel() * search.num_points(block) <= CACHE_SCORES
     # Storing so few scores for the backward pass costs less than computing them again.
     return (run_whole if is_small else run_checkpointed)(kernel, block)
+
+
+def _kernel(choose: Choice, search: Search, output: Output, block: Block) -> Kernel:
+    """The kernel of a call, given a way to ``choose`` one for single uses."""
+    if block.y.ndim > 3:
+        kernel: Kernel = BlockKernel(choose, search, output, block)
+    else:
+        kernel = choose(search, output, block)
+    if _overrides.uses_per_chunk is not None:
+        kernel.uses_per_chunk = _overrides.uses_per_chunk
+    return kernel
 
 
 def _eager_kernel(search: Search, output: Output, block: Block) -> Kernel:
@@ -73,8 +82,8 @@ def _eager_kernel(search: Search, output: Output, block: Block) -> Kernel:
     if _suits_matched_filter(search, block, in_place=True):
         return _matched_filter_kernel(search, output, block, in_place=True)
     if _is_plain_cpu(block) and block.err_var is None:
-        return _with_overrides(ProductKernel(search, output, block))
-    return _traceable_kernel(search, output, block)
+        return ProductKernel(search, output, block)
+    return DirectKernel(search, output, block)
 
 
 def _is_plain_cpu(block: Block) -> bool:
@@ -96,12 +105,14 @@ def _suits_matched_filter(search: Search, block: Block, in_place: bool) -> bool:
 
 def _matched_filter_kernel(search: Search, output: Output, block: Block, in_place: bool) -> Kernel:
     kind = MatchedFilterKernel if search.num_transmitters == 1 else JointMatchedFilterKernel
-    return _with_overrides(kind(search, output, block, in_place))
+    return kind(search, output, block, in_place)
 
 
-def _traceable_kernel(search: Search, output: Output, block: Block) -> Kernel:
-    """A kernel that works on every device, and that transforms and the compiler can follow."""
-    return _with_overrides(DirectKernel(search, output, block))
+def _transformed_kernel(search: Search, output: Output, block: Block) -> Kernel:
+    """The fastest kernel that the transforms of ``torch.func`` can follow."""
+    if _suits_matched_filter(search, block, in_place=False):
+        return _matched_filter_kernel(search, output, block, in_place=False)
+    return DirectKernel(search, output, block)
 
 
 def score_dtype(y: Tensor, channels: Tensor) -> torch.dtype:
@@ -144,12 +155,6 @@ def takes_cpu_path(values: Tensor) -> bool:
     return values.is_cpu and not _overrides.off_cpu
 
 
-def _with_overrides(kernel: Kernel) -> Kernel:
-    if _overrides.uses_per_chunk is not None:
-        kernel.uses_per_chunk = _overrides.uses_per_chunk
-    return kernel
-
-
 # The operators take a block, the output and its width, and the class name and fields of a search.
 _ARGUMENTS = (
     "Tensor channels, Tensor symbols, Tensor? err_var, Tensor y, Tensor no, Tensor? prior, "
@@ -182,7 +187,7 @@ def _lower(*arguments: Any) -> Any:
     """
     search, output, block = _unpack(arguments)
     if _is_transformed(block):
-        return run_whole(_traceable_kernel(search, output, block), block)
+        return run_whole(_kernel(DirectKernel, search, output, block), block)
     return _chunks(*arguments)
 
 
@@ -195,7 +200,7 @@ torch.library.impl("maim_torch::detect", "FuncTorchBatchedDecomposition", _lower
 @torch.library.custom_op("maim_torch::chunks", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def _chunks(*arguments: Any) -> Tensor:
     search, output, block = _unpack(arguments)
-    return run_chunks(_eager_kernel(search, output, block), block)
+    return run_chunks(_kernel(_eager_kernel, search, output, block), block)
 
 
 @_chunks.register_fake
@@ -218,7 +223,7 @@ def _gradients(grad: Tensor, needed: list[bool], *arguments: Any) -> list[Tensor
             None if value is None else value.detach().requires_grad_(is_needed)
             for value, is_needed in zip(block, needed, strict=True)
         ]
-        found = chunk_gradients(_eager_kernel(search, output, block), Block(*leaves), grad)
+        found = chunk_gradients(_kernel(_eager_kernel, search, output, block), Block(*leaves), grad)
     return [each for each in found if each is not None]
 
 

@@ -36,7 +36,11 @@ _EMPTY_LABEL_GAP = 60.0
 
 
 class Block(NamedTuple):
-    """A detector's inputs: K channels with S uses each. ``no`` sets the scores' precision."""
+    """A detector's inputs: K channels with S uses each. ``no`` sets the scores' precision.
+
+    With a dwell or subcarriers, S counts whole blocks. Before their last axis, ``channels`` and
+    ``err_var`` then have an axis F, and ``y`` and ``no`` the axes D and F.
+    """
 
     channels: Tensor  # [K, T·N, R]
     symbols: Tensor  # [M]
@@ -146,9 +150,23 @@ class Kernel(ABC):
     def scores(self, points: list[Tensor], layout: Any, chunk: Chunk) -> Tensor:
         """The scores ``[K, N·M, U]``, without the prior."""
 
+    def like_scores(self, values: Tensor) -> Tensor:
+        """``[K, U, width]`` with the uses laid out as in :meth:`scores`, here ``[K, width, U]``."""
+        return values.mT
+
+    def by_channel(self, values: Tensor, chunk: Chunk) -> Tensor:
+        """From the layout of :meth:`scores` to ``[K, width, U]``."""
+        return values
+
     def evaluate(self, points: list[Tensor], layout: Any, chunk: Chunk) -> Tensor:
         """The output ``[K, width, U]``, differentiable to any order."""
-        return llrs.demap(self.scores(points, layout, chunk), chunk.prior, self.marginalize)
+        output = llrs.demap(
+            self.scores(points, layout, chunk), self._prior(chunk), self.marginalize
+        )
+        return self.by_channel(output, chunk)
+
+    def _prior(self, chunk: Chunk) -> Tensor | None:
+        return None if chunk.prior is None else self.like_scores(chunk.prior).mT
 
     def linear_domain_llrs(self, points: list[Tensor], chunk: Chunk) -> Tensor | None:
         """A faster :meth:`evaluate` outside autograd, or None where there is none."""

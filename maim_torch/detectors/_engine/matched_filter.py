@@ -121,17 +121,13 @@ class MatchedFilterKernel(Kernel):
             )
         return torch.cat([total.flatten(1, 2), size * logs], 1)
 
-    def evaluate(self, points: list[Tensor], layout: None, chunk: Chunk) -> Tensor:
-        output = llrs.demap(self.scores(points, None, chunk), self._prior(chunk), self.marginalize)
-        return self._by_channel(output, chunk)
-
     def linear_domain_llrs(self, points: list[Tensor], chunk: Chunk) -> Tensor | None:
         if not self._tries_linear_domain:
             return None
         with torch.no_grad():
             output = llrs.linear_domain_llrs(self._posterior_scores(points, chunk))
         self._tries_linear_domain = output is not None
-        return None if output is None else self._by_channel(output, chunk)
+        return None if output is None else self.by_channel(output, chunk)
 
     def linear_domain_backward(
         self, points: list[Tensor], chunk: Chunk, d_llrs: Tensor
@@ -139,7 +135,7 @@ class MatchedFilterKernel(Kernel):
         if not self._tries_linear_domain:
             return None
         scores = self._posterior_scores(points, chunk)
-        d_llrs = self._uses_last(d_llrs.transpose(1, 2)).view(1, d_llrs.shape[1], -1)
+        d_llrs = self.like_scores(d_llrs.transpose(1, 2))
         with torch.no_grad():
             d_scores = llrs.linear_domain_backward(scores.detach(), d_llrs)
         self._tries_linear_domain = d_scores is not None
@@ -149,8 +145,9 @@ class MatchedFilterKernel(Kernel):
         scores, prior = self.scores(points, None, chunk), self._prior(chunk)
         return scores if prior is None else llrs.add_prior(scores, prior, in_place=True)
 
-    def _prior(self, chunk: Chunk) -> Tensor | None:
-        return None if chunk.prior is None else self._uses_last(chunk.prior).flatten(1).T[None]
+    def like_scores(self, values: Tensor) -> Tensor:
+        """``[K, U, width]`` as ``[1, width, K·U]``."""
+        return self._uses_last(values).view(1, values.shape[2], values.shape[0] * values.shape[1])
 
     def _uses_last(self, values: Tensor) -> Tensor:
         return values.permute(self._axes).contiguous()
@@ -161,10 +158,10 @@ class MatchedFilterKernel(Kernel):
         by_antenna: Tensor = torch.unflatten(planes, 0, values.shape[1:]).transpose(0, 1)
         return by_antenna.unsqueeze(self._axes.index(1) + 1)
 
-    def _by_channel(self, output: Tensor, chunk: Chunk) -> Tensor:
+    def by_channel(self, values: Tensor, chunk: Chunk) -> Tensor:
         """``[1, width, K·U]`` as ``[K, width, U]``."""
         sizes = [chunk.y.shape[axis] for axis in self._axes[1:]]
-        by_axis: Tensor = torch.unflatten(output[0], 1, sizes)
+        by_axis: Tensor = torch.unflatten(values[0], 1, sizes)
         return by_axis.permute(self._axes.index(0), 0, self._axes.index(1))
 
 
