@@ -1,72 +1,241 @@
 """The baselines: conventional QAM from antennas that do not move.
 
-Each sends as many bits per channel use as index modulation with T antennas, N anchors and M
-symbols. Either one antenna sends (N·M)^T-QAM, or each of the T sends N·M-QAM. They also differ in
-the ports and in how the transmit power is matched.
+Each sends as many bits as index modulation with T antennas, N anchors and M symbols. Either one
+antenna sends (N·M)^T-QAM, or each of the T sends N·M-QAM. They also differ in the ports and in how
+the transmit power is matched.
+
+The B bits of a block are spread evenly over its D·F uses. Where that does not come out even, some
+uses carry one bit more than the others, as in the bit loading of multicarrier systems.
 """
 
+import math
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, first_max, squared_norm
+from maim_torch.metrics.bound import TARGET_BER, log_union_bound, required_snr_db
+from maim_torch.metrics.crossing import crossing_snr_db
 from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.signal import Signal, as_signal
+
+_HIGHEST_SNR_DB = 120.0  # at which ports are compared if the best so far never meets the target
+
+
+class Part(NamedTuple):
+    """Those uses and subcarriers of a block that send one ``signal``, with ``num_bits`` bits."""
+
+    signal: Signal
+    num_bits: int
+    uses: slice = slice(None)
+    subcarriers: slice = slice(None)
+
+    def band(self, values: Tensor) -> Tensor:
+        """A view of the part's subcarriers in ``values`` ``[..., F, R]``, if there is that axis."""
+        return values if self.signal.num_subcarriers is None else values[..., self.subcarriers, :]
+
+
+@dataclass(frozen=True)
+class BitLoading:
+    """A block in parts that are sent and detected independently. Uses in no part stay silent.
+
+    ``signal`` gives the shape of the whole block, and the parts' bits follow each other. Index
+    modulation is a single part, and so is QAM of a single order.
+    """
+
+    signal: Signal
+    parts: list[Part]
+
+    @classmethod
+    def uniform(cls, signal: Signal, num_anchors: int) -> "BitLoading":
+        """The block that is ``signal`` throughout."""
+        return cls(signal, [Part(signal, signal.num_bits(num_anchors))])
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.parts[0].signal.block_size == self.signal.block_size
+
+    @property
+    def num_bits(self) -> int:
+        return sum(part.num_bits for part in self.parts)
+
+    def log_union_bound(self, channels: Tensor, no: float | Tensor) -> Tensor:
+        """The log of the parts' union bounds, averaged with their bits as the weights."""
+        terms = [
+            log_union_bound(part.band(channels), part.signal, no)
+            + math.log(part.num_bits / self.num_bits)
+            for part in self.parts
+        ]
+        return torch.stack(terms).logsumexp(0)
+
+    def required_snr_db(self, channels: Tensor) -> Tensor:
+        """The Es/N0 ``[K]`` at which that bound is 1e-3, on K channels."""
+        if self.is_uniform:
+            return required_snr_db(channels, self.signal)
+        return crossing_snr_db(
+            lambda scaled, _: self.log_union_bound(scaled, 1.0) - math.log(TARGET_BER),
+            channels,
+            channels.new_ones(1),  # the parts keep their own alphabets
+        )
 
 
 class Baseline(NamedTuple):
     """One way to send conventional QAM at the rate of index modulation.
 
     Attributes:
-        port: Where the antenna stays. ``"strongest"`` is the port of the largest ‖h‖², as in
-            transmit antenna selection, and ``"center"`` is a fixed antenna under fading. ``"none"``
-            is the AWGN channel, with h = 1 at every receive antenna. ``"searched"`` keeps all T
-            antennas, on the ports that ``STANDING_SELECTOR`` finds for one anchor each.
+        port: Where the antenna stays. ``"best"`` is the port of the lowest required SNR, as in
+            transmit antenna selection; on one carrier it has the largest ‖h‖². ``"center"`` is a
+            fixed antenna under fading. ``"none"`` is the AWGN channel, with h = 1 at every receive
+            antenna. ``"searched"`` keeps all T antennas, on the ports that ``STANDING_SELECTOR``
+            finds for one anchor each.
         equal_power: Whether the QAM has unit mean power, or the peak power of the alphabet that it
             is compared with. Both are totals over the antennas, so T changes neither.
     """
 
-    port: Literal["none", "strongest", "center", "searched"]
+    port: Literal["none", "best", "center", "searched"]
     equal_power: Literal["mean", "peak"]
 
-    def ports(self, h: Tensor, region: Region | None) -> Tensor:
+    def loading(self, num_anchors: int, symbols: Tensor | Signal) -> BitLoading:
+        """The QAM that carries the bits of ``symbols`` on ``num_anchors`` anchors per antenna.
+
+        Of two orders, the higher one fills the first subcarriers, each for its whole dwell. Under a
+        mean power both have the same least distance, and under a peak power both reach the peak.
+        """
+        rival = as_signal(symbols)
+        if self.port == "searched" and rival.has_blocks:
+            raise ValueError(
+                "qam_standing has no search for ports under a dwell or subcarriers; "
+                "qam_best_mean is one standing antenna with the same bits"
+            )
+        count = rival.num_transmitters if self.port == "searched" else 1
+        bits, num_higher = divmod(rival.num_bits(num_anchors) // count, rival.block_size)
+        uses = {bits + 1: num_higher, bits: rival.block_size - num_higher}
+        alphabets = {
+            each: qam(2**each, dtype=rival.symbols.dtype, device=rival.symbols.device)
+            for each in uses
+            if each and uses[each]
+        }
+        if self.equal_power == "peak":
+            peak = rival.symbols.abs().max()
+            alphabets = {n: each * peak / each.abs().max() for n, each in alphabets.items()}
+        elif num_higher:
+            on_grid = {n: each / each.real.abs().min() for n, each in alphabets.items()}
+            energy = sum(uses[n] * each.abs().square().mean() for n, each in on_grid.items())
+            alphabets = {
+                n: each * (rival.block_size / energy) ** 0.5 for n, each in on_grid.items()
+            }
+        block = replace(rival, symbols=alphabets[max(alphabets)], num_transmitters=count)
+        if not num_higher:
+            return BitLoading.uniform(block, 1)
+
+        dwell, width = rival.dwell, rival.num_subcarriers or 1
+        edge, split = divmod(num_higher, dwell)  # the subcarrier and the use where the order falls
+        rectangles = [
+            (bits + 1, slice(0, dwell), slice(0, edge)),
+            (bits + 1, slice(0, split), slice(edge, edge + 1)),
+            (bits, slice(split, dwell), slice(edge, edge + 1)),
+            (bits, slice(0, dwell), slice(edge + 1, width)),
+        ]
+        parts = []
+        for each, times, band in rectangles:
+            length, size = times.stop - times.start, band.stop - band.start
+            if each and length and size:
+                subcarriers = rival.num_subcarriers and size
+                signal = Signal(alphabets[each], dwell=length, num_subcarriers=subcarriers)
+                parts.append(Part(signal, signal.num_bits(1), times, band))
+        return BitLoading(block, parts)
+
+    def symbols(self, num_anchors: int, symbols: Tensor | Signal) -> Tensor:
+        """The alphabet of :meth:`loading`; of two, that of the higher order."""
+        return self.loading(num_anchors, symbols).signal.symbols
+
+    def ports(self, h: Tensor, region: Region | None, loading: BitLoading | None = None) -> Tensor:
         """The antenna's port ``[K, 1]`` for each of the channels ``h`` ``[K, Q, R]``.
 
-        Without a ``region``, the center is the port in the middle of the list.
+        Channels ``[K, Q, F, R]`` need the ``loading``. Without a ``region``, the center is the port
+        in the middle of the list.
         """
         assert self.port != "searched"
-        if self.port == "strongest":
+        if self.port == "best" and h.ndim == 3:
             return first_max(squared_norm(h)).unsqueeze(-1)
+        if self.port == "best":
+            assert loading is not None
+            return torch.stack([_best_port(each, loading) for each in h]).unsqueeze(-1)
         center = h.shape[1] // 2 if region is None else int(region.center_ports(1))
         return torch.full((len(h), 1), center, device=h.device)
 
     def channels(self, h: Tensor, ports: Tensor) -> Tensor:
-        """The channel ``[K, 1, R]`` over which the QAM is sent from ``ports`` ``[K, 1]``."""
-        h_at_port = at_ports(h, ports)
-        return torch.ones_like(h_at_port) if self.port == "none" else h_at_port
+        """The channel ``[K, 1, R]`` over which the QAM is sent from ``ports`` ``[K, 1]``.
 
-    def signal(self, num_anchors: int, symbols: Tensor | Signal) -> Signal:
-        """The QAM that carries the bits of ``symbols`` on ``num_anchors`` anchors per antenna."""
-        rival = as_signal(symbols)
-        count = rival.num_transmitters if self.port == "searched" else 1
-        order = 2 ** (rival.num_bits(num_anchors) // count)
-        alphabet = qam(order, dtype=rival.symbols.dtype, device=rival.symbols.device)
-        if self.equal_power == "peak":
-            alphabet = alphabet * rival.symbols.abs().max() / alphabet.abs().max()
-        return Signal(alphabet, num_transmitters=count)
-
-    def symbols(self, num_anchors: int, symbols: Tensor | Signal) -> Tensor:
-        """The alphabet of :meth:`signal`."""
-        return self.signal(num_anchors, symbols).symbols
+        At the best port, subcarriers ``[K, 1, F, R]`` are listed from the strongest to the weakest.
+        That gives the higher order to the strongest, and any silence to the weakest.
+        """
+        at_port = at_ports(h.flatten(2), ports).view(len(h), 1, *h.shape[2:])
+        if self.port == "best" and h.ndim == 4:
+            return at_ports(at_port, squared_norm(at_port).argsort(descending=True, stable=True))
+        return torch.ones_like(at_port) if self.port == "none" else at_port
 
 
 STANDING_SELECTOR = "scheme6+refine"
 BASELINES = {
     "qam": Baseline("none", "mean"),
-    "qam_best_mean": Baseline("strongest", "mean"),
-    "qam_best_peak": Baseline("strongest", "peak"),
+    "qam_best_mean": Baseline("best", "mean"),
+    "qam_best_peak": Baseline("best", "peak"),
     "qam_fixed_port": Baseline("center", "mean"),
     "qam_standing": Baseline("searched", "mean"),
 }
+
+
+def baseline_snr_db(
+    name: str, h: Tensor, num_anchors: int, symbols: Tensor | Signal, region: Region | None = None
+) -> Tensor:
+    """The required Es/N0 ``[K]`` of a baseline with one antenna, in dB.
+
+    It carries the bits that ``symbols`` carries on ``num_anchors`` anchors, over the channels ``h``
+    ``[K, Q, R]`` or ``[K, Q, F, R]``. Only ``qam_fixed_port`` uses the ``region``.
+
+    Example:
+        >>> h = torch.tensor([[[0.5 + 0j], [1]]])
+        >>> baseline_snr_db("qam_best_mean", h, 1, qam(2)).round(decimals=2)
+        tensor([6.7900])
+    """
+    baseline = BASELINES[name]
+    loading = baseline.loading(num_anchors, symbols)
+    return loading.required_snr_db(baseline.channels(h, baseline.ports(h, region, loading)))
+
+
+@torch.no_grad()
+def _best_port(h: Tensor, loading: BitLoading) -> Tensor:
+    """The port of ``h`` ``[Q, F, R]`` on which ``loading`` has the lowest required SNR.
+
+    One deep fade rules the error rate, so the total power would be a poor guide. At the required
+    SNR of any one port, exactly those ports are better that have a lower bound. So each round keeps
+    only those, and tries the best of them next.
+    """
+    # With one anchor, the bound depends on each subcarrier's ‖h‖ alone.
+    gains = squared_norm(h / h.abs().max()).sqrt().sort(descending=True).values
+    channels, ports = gains[:, None, :, None].to(h.dtype), torch.arange(len(h), device=h.device)
+    best = first_max(gains[:, loading.parts[-1].subcarriers][:, -1])
+    rounding = torch.finfo(h.dtype).eps ** 0.5
+    while True:
+        snr_db = loading.required_snr_db(channels[best].unsqueeze(0)).clamp(max=_HIGHEST_SNR_DB)
+        no = 10 ** (-float(snr_db) / 10)
+        # A large alphabet's bound is too slow for all ports, and a lower limit rules out most.
+        ports = ports[(_least_bound(gains[ports], loading, no) <= TARGET_BER) | (ports == best)]
+        bounds = loading.log_union_bound(channels[ports], no)
+        is_better = bounds < bounds[ports == best] - rounding
+        if not is_better.any():
+            return best
+        best, ports = ports[bounds.argmin()], ports[is_better]
+
+
+def _least_bound(gains: Tensor, loading: BitLoading, no: float) -> Tensor:
+    """The bound ``[Q]`` on ``gains`` ``[Q, F]``, with just one nearest neighbor of each symbol."""
+    errors = gains.new_zeros(len(gains))
+    for signal, _, _, subcarriers in loading.parts:
+        margin = signal.symbols.real.abs().min() / math.sqrt(no)
+        errors += signal.dwell * (gains[:, subcarriers] * margin).erfc().sum(-1) / 2
+    return errors / loading.num_bits

@@ -260,7 +260,7 @@ def _build_scheme(
     num_bits = config.num_bits()
     baseline = BASELINES.get(parts.selector) if entry.custom_selector is None else None
     if baseline:
-        signal = baseline.signal(config.anchors, signal)
+        signal = baseline.loading(config.anchors, signal).signal
     if parts.is_robust:
         check_one_transmitter(config.make_signal(), "/robust")
     if parts.uses_err_var and not config.pilots:

@@ -137,7 +137,7 @@ class BaselinePort(PortSelection):
     """Chooses the single port of a QAM baseline."""
 
     def __init__(self, context: StageContext, baseline: Baseline) -> None:
-        self.baseline, self.uses_channel = baseline, baseline.port == "strongest"
+        self.baseline, self.uses_channel = baseline, baseline.port == "best"
         self.region = context.source.region
 
     def __call__(self, known: ChannelBatch) -> Tensor:
@@ -327,17 +327,29 @@ def move_off_grid(
     no: float | None,
     position_error: float,
     antenna_gap: float = 0,
+    *,
+    max_travel: float | None = None,
+    offsets: Tensor | None = None,
 ) -> Anchors:
     """Apply ``+continuous``, for the benchmark and for ``maim select``.
 
     The anchors start at ``ports`` ``[K, T·N]``, and ``optimize_positions`` moves them to lower the
-    union bound on the ``known`` paths. The channels that it returns are those of the ``true`` ones.
+    union bound on the ``known`` paths. The channels that it returns are those of the ``true`` ones,
+    on the subcarriers at ``offsets`` if there are any.
     """
     start = region.positions[ports.cpu()]
     positions = optimize_positions(
-        known, region, start, symbols, no, position_error=position_error, antenna_gap=antenna_gap
+        known,
+        region,
+        start,
+        symbols,
+        no,
+        position_error=position_error,
+        antenna_gap=antenna_gap,
+        max_travel=max_travel,
+        offsets=offsets,
     )
-    return Anchors(MAChannel(region).at(true, positions), positions=positions)
+    return Anchors(MAChannel(region).at(true, positions, offsets), positions=positions)
 
 
 PLACEMENTS: dict[str, Callable[[StageContext], Placement]] = {
