@@ -3,7 +3,7 @@
 python experiments/sionna_rt.py   # needs the rt extra, and LLVM 19 on a CPU
 
 From a trace with one transmit antenna, our model must predict what Sionna RT finds at each antenna
-of a 5 × 5 array. The result is in docs/files.md#sionna-rt.
+of a 5 × 5 array, and its frequency response. The results are in docs/files.md#sionna-rt.
 """
 
 import torch
@@ -43,12 +43,23 @@ def traced_array(side: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(positions), torch.from_numpy(gains[0, ..., 0]).sum(-1).permute(1, 2, 0)
 
 
+def traced_response(offsets: Tensor) -> Tensor:
+    """Give Sionna RT's channels ``[transmitters, F, R]`` at ``offsets`` hertz from the carrier."""
+    _, traced = trace(side=1)
+    response = traced.cfr(offsets.numpy(), normalize_delays=False, out_type="numpy")
+    return torch.from_numpy(response[0, :, :, 0, 0]).permute(1, 2, 0)
+
+
 def main() -> None:
     channel, paths = traced_channel()
     positions, expected = traced_array(side=5)
     error = (channel.at(paths, positions)[0] - expected).norm() / expected.norm()
     print(f"{paths.gains.shape[-2]} paths; relative error against Sionna RT's array: {error:.1e}")
-    if not error < 1e-3:
+    offsets = torch.linspace(-50e6, 50e6, 64)
+    expected, ours = traced_response(offsets), channel.at(paths, torch.zeros(1, 2), offsets)
+    band_error = (ours[0, :, 0] - expected).norm() / expected.norm()
+    print(f"Over 100 MHz, against its frequency response: {band_error:.1e}")
+    if not (error < 1e-3 and band_error < 1e-3):
         raise SystemExit("the channels differ")
 
     h, symbols = channel(paths)[0, 0], mt.qam(4)

@@ -361,6 +361,7 @@ def test_sionna_rt_agrees_with_its_own_array(run):
 
     out = run("sionna_rt.py")
     assert numbers(out, "Sionna RT's array: #")[0] < 1e-4
+    assert numbers(out, "frequency response: #")[0] < 1e-4
     assert numbers(out, "refine: required Es/N0 #") < numbers(out, "scheme6: required Es/N0 #")
 
 

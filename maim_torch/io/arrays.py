@@ -30,7 +30,7 @@ from maim_torch.io.options import (
     path_quantity,
 )
 from maim_torch.io.paths import paths_from_arrays
-from maim_torch.io.sweeps import Sweep, choose_frequencies, swept_names
+from maim_torch.io.sweeps import Sweep, choose_for_ports, swept_names
 from maim_torch.io.variables import (
     Coordinates,
     CoordinateVariables,
@@ -314,9 +314,11 @@ def channels_from_arrays(
     h = h.reshape(sizes.get("k", 1), sizes.get("f", 1), num_ports, sizes.get("r", 1))
     used = coordinates.sources if coordinates else {}
     units = [each.unit for each in used.values()]
+    if options.num_subcarriers and "f" in sizes and not count:  # only their order is known
+        sweep, count = Sweep(np.arange(sizes["f"]), "axis f", in_hertz=False), sizes["f"]
     # A single frequency is no sweep. `stated_carrier` decides whether it is the carrier.
     swept = sweep if count or options.frequency else None
-    frequencies = choose_frequencies(swept, options, stated_carrier(variables, channel, units))
+    frequencies = choose_for_ports(swept, options, stated_carrier(variables, channel, units))
     if sweep and count:
         labels = [str(k) for k in range(len(h))] if len(h) > 1 else None
         names, h = swept_names(labels, sweep, frequencies.kept), h[:, frequencies.kept]
@@ -328,9 +330,9 @@ def channels_from_arrays(
         if "z" in used and without_constant_z(positions, frequencies.wavelength).shape[1] == 3:
             check_z_unit(used["z"].name, used["z"].unit, units)
     sweeps = np.repeat(range(h.shape[0]), h.shape[1])
-    wavelengths = frequencies.wavelengths_at(np.tile(frequencies.kept, len(h)), units)
+    entries = np.tile(frequencies.kept, len(h))
     h = h.reshape(len(names), *h.shape[2:])
-    found = channels_from_ports(h, positions, names, frequencies, sweeps, wavelengths)
+    found = channels_from_ports(h, positions, names, frequencies, sweeps, entries, units)
     return found, _unused(variables, channel, used, sizes)
 
 

@@ -4,7 +4,7 @@ These leave out what was not measured, project three coordinates onto the plane 
 scale the channels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
@@ -18,6 +18,7 @@ from torch import Tensor
 from maim_torch._utils.batches import root_mean_square
 from maim_torch._utils.checks import check_port_count
 from maim_torch.channel import Paths
+from maim_torch.io.bands import wideband_channels
 from maim_torch.io.options import first_few, log, role_flag
 from maim_torch.io.sweeps import FrequencyChoice
 from maim_torch.region import Region, plane_coordinates
@@ -39,7 +40,7 @@ class ChannelSet:
 
     Attributes:
         h: The channels ``[K, Q, R]`` at Q ports and R receive antennas, in complex128 and in the
-            file's own scale.
+            file's own scale. With ``num_subcarriers`` they are ``[K, Q, F, R]``.
         region: The ports' positions and the wavelength, or ``None`` if the file has no positions.
         names: The name of each channel, such as ``hall`` or ``2.45 GHz``.
         ports: ``[Q]``, each port's number in the file. Ports that were not measured are skipped.
@@ -49,6 +50,7 @@ class ChannelSet:
             sweep gives several channels.
         wavelengths: ``[K]``, each channel's wavelength in meters, if they differ.
         places: ``[Q, 3]``, the file's x, y and z of each port in meters, if z varies.
+        offsets: ``[F]``, each subcarrier's distance from the carrier in hertz, if it is known.
     """
 
     h: Tensor
@@ -60,6 +62,7 @@ class ChannelSet:
     sweeps: Tensor | None = None
     wavelengths: Tensor | None = None
     places: Tensor | None = None
+    offsets: Tensor | None = None
 
     def places_at(self, positions: Tensor) -> Tensor:
         """``positions`` ``[..., 2]`` in the region, in the file's own two or three coordinates.
@@ -82,8 +85,12 @@ class ChannelSet:
         return self.normalized("each")
 
     def normalized(self, which: Literal["each", "all", "none"]) -> "ChannelSet":
-        """The channels that are not all zero, with ``each`` or ``all`` at unit mean power."""
-        kept = self.h.abs().amax((1, 2)) > 0
+        """The channels that are not all zero, with ``each`` or ``all`` at unit mean power.
+
+        One factor scales the whole band of a channel, so its subcarriers keep their fading.
+        """
+        axes = tuple(range(1, self.h.ndim))
+        kept = self.h.abs().amax(axes) > 0
         if not kept.any():
             raise ValueError("every channel is zero at every port")
         names = list(compress(self.names, kept.tolist()))
@@ -94,15 +101,16 @@ class ChannelSet:
                 first_few(all_zero),
             )
         h = self.h[kept]
-        amplitudes = root_mean_square(h, (1, 2))
+        amplitudes = root_mean_square(h, axes)
         overall = root_mean_square(amplitudes)
         scale = {"each": amplitudes, "all": overall, "none": torch.ones_like(overall)}[which]
         log.info(SCALING[which])
         if which == "each":
-            _warn_of_lost_fading(amplitudes, h[0].numel())
+            # Subcarriers may all fade together, so they do not count as further values.
+            _warn_of_lost_fading(amplitudes, h.shape[1] * h.shape[-1])
         if which == "none":
             log.info("Their mean power is %.1f dB.", 20 * overall.log10())
-        paths = self.paths and self.paths[kept] / scale
+        paths = self.paths and self.paths[kept] / scale.flatten()
         sweeps = None if self.sweeps is None else self.sweeps[kept]
         wavelengths = None if self.wavelengths is None else self.wavelengths[kept]
         return replace(
@@ -161,20 +169,26 @@ def channels_from_ports(
     names: list[str],
     frequencies: FrequencyChoice,
     sweeps: ArrayLike,
-    wavelengths: np.ndarray | None,
+    entries: ArrayLike,
+    length_units: Container[str | None],
 ) -> ChannelSet:
     """The ports of ``h`` ``[K, Q, R]`` that have a value in every channel and at every antenna.
 
     Args:
         positions: ``[Q, 2]`` or ``[Q, 3]``, in meters.
-        frequencies: Gives the region its wavelength.
+        frequencies: Gives the region its wavelength. With a band, each sweep becomes one channel.
         sweeps: A label for each channel, which the frequencies of one sweep share.
-        wavelengths: Each channel's own, if they differ.
+        entries: Each channel's place in the file's sweep.
+        length_units: Those in which the file gave the positions.
     """
     check_port_count(h.shape[1])
     if h.size == 0:
         raise ValueError("it holds no channel values")
-    is_missing = np.isnan(h)
+    wavelengths, offsets = frequencies.wavelengths_at(entries, length_units), None
+    if frequencies.band:
+        h, names, offsets = wideband_channels(h, sweeps, entries, frequencies.band)
+        sweeps = names
+    is_missing = np.isnan(h).reshape(*h.shape[:2], -1)
     has_values = ~is_missing.all((1, 2))
     if not has_values.any():
         raise ValueError("no port has a value")
@@ -187,7 +201,7 @@ def channels_from_ports(
         raise ValueError(
             "no port has a value in every channel; the channels must share their ports"
         )
-    if (infinite := np.isinf(h).any((0, 2)) & ~missing).any():
+    if (infinite := np.isinf(h).reshape(is_missing.shape).any((0, 2)) & ~missing).any():
         raise ValueError(
             f"port {infinite.argmax()} has an infinite value; write NaN to leave it out"
         )
@@ -218,6 +232,7 @@ def channels_from_ports(
         torch.from_numpy(kept),
         places=places,
         wavelengths=None if wavelengths is None else torch.from_numpy(wavelengths[has_values]),
+        offsets=None if offsets is None else torch.from_numpy(offsets),
     ).in_sweeps(np.asarray(sweeps)[has_values])
 
 

@@ -146,7 +146,8 @@ class Fields:
     def numbers(self, field: Field, allow_complex: bool = False) -> np.ndarray:
         """The column's numbers in the file's unit, with NaN where a cell is empty."""
         if field.place not in self._numbers:
-            values, decimal = [], self._decimal
+            # The delays have no say in how the other columns are read, but have one in their own.
+            values, decimal = [], self._mark(field) if field.role == "delay" else self._decimal
             for line, text in zip(self.lines, self.texts(field), strict=True):
                 try:
                     values.append(parse_number(text, decimal))
@@ -191,7 +192,12 @@ class Fields:
 
     @cached_property
     def _decimal(self) -> str:
+        return self._mark()
+
+    def _mark(self, *others: Field) -> str:
+        """The decimal mark of the values, the coordinates and ``others``."""
         places = [each.place for role in (*VALUE_ROLES, *_UNITS_BY_ROLE) for each in self.all(role)]
+        places += [each.place for each in others]
         return self.options.decimal or decimal_mark(
             (line, row[place])
             for line, row in zip(self.lines, self.rows, strict=True)

@@ -93,7 +93,11 @@ def load_channels(
             network analyzer's data it is the S-parameter, by default ``"S21"``.
         **options: Any of the following.
 
-            - ``frequency``: The carrier in hertz. Of a sweep, only the nearest frequency is kept.
+            - ``frequency``: The carrier in hertz. Of a sweep, only the nearest frequency is kept,
+              unless there are subcarriers.
+            - ``num_subcarriers``, ``bandwidth``: Make wideband channels on F subcarriers, which
+              share this band in hertz around the carrier. Paths then need their delays. Each sweep
+              gives one channel, at its nearest frequencies; by default the band is all of it.
             - ``columns``: The column or variable for each role, such as
               ``{"re": "A", "x_mm": "stage", "z": "none"}``.
             - ``positions``: Those that hold the positions: ``"X,Y"``, ``"X,Y,Z"``, the name of one
@@ -109,7 +113,8 @@ def load_channels(
     Returns:
         A :class:`~maim_torch.io.ChannelSet`. Its ``h`` ``[K, Q, R]`` holds K channels in the file's
         own scale, and its ``region`` is ``None`` if the file has no positions. ``names`` has the
-        name of each channel, and ``ports`` each port's number in the file.
+        name of each channel, and ``ports`` each port's number in the file. With subcarriers,
+        ``h`` is ``[K, Q, F, R]``, and ``offsets`` has their distances from the carrier in hertz.
 
     Raises:
         ValueError: If the file is missing, damaged, too large or ambiguous. For an ambiguous file,
@@ -143,11 +148,12 @@ def read_channels(path: Path, options: FileOptions) -> ChannelSet:
         raise ValueError(f"cannot read {path}: {error}") from None
     placed = "without" if channels.region is None else "with"
     log.info(
-        "Read %s: %d channel(s), %d ports %s positions, %d receive antenna(s).",
+        "Read %s: %d channel(s), %d ports %s positions, %s%d receive antenna(s).",
         path,
         *channels.h.shape[:2],
         placed,
-        channels.h.shape[2],
+        f"{options.num_subcarriers} subcarrier(s), " if options.num_subcarriers else "",
+        channels.h.shape[-1],
     )
     return channels
 

@@ -267,7 +267,8 @@ class FileOptions(Subcarriers):
     )
     frequency: float | None = option(
         None,
-        "The carrier frequency. Of a file's sweep, the nearest one is taken.",
+        "The carrier frequency. Of a file's sweep, the nearest one is taken, unless there are "
+        "subcarriers.",
         "HZ",
         rule="positive",
     )
@@ -282,7 +283,8 @@ class FileOptions(Subcarriers):
     )
     bandwidth: float | None = option(
         None,
-        "The band around the carrier that the subcarriers share evenly.",
+        "The band around the carrier that the subcarriers share evenly; by default a file's whole "
+        "sweep.",
         "HZ",
         rule="positive",
     )
@@ -409,7 +411,9 @@ def _chosen_roles(
         pairs += zip("xyz", names if len(names) > 1 else [*names, "none"], strict=False)
     chosen: dict[str, Assignment] = {}
     for role, title in pairs:
-        column, name = parse_column(re.sub(r"^delay_\w+", "delay", role)), str(title).strip()
+        # Units of time are not among UNITS, where they would make a frequency of "f_s".
+        column = parse_column(re.sub(r"^delay_(\w+)", r"delay (\1)", role))
+        name = str(title).strip()
         if column is None:
             raise ValueError(f"--columns has no role {role!r}; the roles are {_ROLES_HELP}")
         key = ALIASES.get(column.role, column.role)

@@ -6,7 +6,7 @@ angles the direction is (sin zenith · sin azimuth, cos zenith).
 """
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from maim_torch.channel import MAChannel, Paths, path_directions
 from maim_torch.io.channel_set import ChannelSet, UnusedData
 from maim_torch.io.columns import radians_per_unit
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
+from maim_torch.io.delays import Delays, is_delay_name, path_delays
 from maim_torch.io.options import DIRECTION_ROLES, FileOptions, log, parse_column, role_flag
 from maim_torch.io.sweeps import FrequencyChoice, Sweep, choose_frequencies, swept_names
 from maim_torch.io.variables import (
@@ -34,6 +35,8 @@ _PLANES = {
 }
 _USUAL_AXES = {(1, 1): "l", (2, 2): "kl", (3, 2): "klr"}  # by the ranks of gains and angles
 _ROUNDING = 1e-3  # radians
+# Brings an array with a value for each path into the shape [K, L], if it fits the gains.
+_ByPath = Callable[[np.ndarray], np.ndarray | None]
 
 
 class Angles(NamedTuple):
@@ -76,6 +79,7 @@ def channels_from_paths(
     gains: np.ndarray,
     polar: Angles,
     azimuth: Angles,
+    find_delays: Callable[[], list[Delays]],
     names: list[str],
     frequencies: FrequencyChoice,
     options: FileOptions,
@@ -83,8 +87,9 @@ def channels_from_paths(
     """The channels that paths of these ``gains`` ``[K, L, R]`` make on the grid of ``options``."""
     region = Region.grid(options.half_width, frequencies.wavelength, options.correlation)
     region.wavelength_origin = frequencies.origin
-    shape = len(names), len(region.positions), gains.shape[-1]
-    check_unpacked("its channels", unpacked_bytes(shape))
+    delays = path_delays(find_delays, np.abs(gains).max(-1) > 0, options)
+    if options.num_subcarriers is not None:
+        _check_one_carrier(frequencies)
     theta, phi = polar.values, azimuth.values
     uses_paper_angles = polar.role == "theta" or azimuth.role == "phi"
     if not uses_paper_angles:
@@ -93,10 +98,13 @@ def channels_from_paths(
         # The paper's φ starts at the region's x axis, which is the tracer's y.
         phi = np.pi / 2 - phi
     directions = path_directions(torch.from_numpy(theta), torch.from_numpy(phi))
-    paths = Paths(torch.from_numpy(gains), directions)
+    paths = Paths(
+        torch.from_numpy(gains), directions, None if delays is None else torch.from_numpy(delays)
+    )
+    h, offsets = sum_paths(paths, region, options), options.offsets()
     log.info(
         "Taking %d paths on a grid for a wavelength of %g m, %s. Their gains are taken to hold at "
-        "the carrier, so delays are not used.",
+        "the carrier.",
         gains.any(-1).sum(),
         region.wavelength,
         _PLANES["theta" if uses_paper_angles else "zenith"],
@@ -106,7 +114,31 @@ def channels_from_paths(
             "Warning: the paths have several carriers, but positions are for that one wavelength. "
             "For true meters, pick a carrier with --frequency."
         )
-    return ChannelSet(MAChannel(region)(paths), region, names, torch.arange(shape[1]), paths)
+    return ChannelSet(h, region, names, torch.arange(h.shape[1]), paths, offsets=offsets)
+
+
+def sum_paths(paths: Paths, region: Region, options: FileOptions) -> torch.Tensor:
+    """A file's channels at the ports of ``region``, on the subcarriers of ``options`` if any."""
+    count, num_paths, num_receivers = paths.gains.shape
+    rows = max(len(region.positions), num_paths)  # each path has a gain on each subcarrier
+    shape = count, rows, options.num_subcarriers or 1, num_receivers
+    check_unpacked("its channels", unpacked_bytes(shape))
+    h: torch.Tensor = MAChannel(region)(paths, options.offsets())
+    return h
+
+
+def _check_one_carrier(frequencies: FrequencyChoice) -> None:
+    if frequencies.wavelengths is not None:
+        raise ValueError(
+            "subcarriers lie around one carrier, but its paths have several; pick one with "
+            "--frequency"
+        )
+    if frequencies.origin == "assumed":
+        log.warning(
+            "Warning: the subcarriers' wavelengths follow from the carrier's, which is assumed to "
+            "be %g m. Pass --frequency or --wavelength.",
+            frequencies.wavelength,
+        )
 
 
 def paths_from_arrays(
@@ -134,7 +166,8 @@ def paths_from_arrays(
             "(channel), l (path) and r (receive antenna), as in --axes lr or --axes kl"
         )
     units = radians_per_unit([each.as_field(role) for role, each in angles.items()], options)
-    values, directions = np.nan_to_num(arranged[0], posinf=np.inf, neginf=np.inf), arranged[1]
+    values, by_path = np.nan_to_num(arranged[0], posinf=np.inf, neginf=np.inf), arranged[1]
+    directions = np.array(list(map(by_path, given)))
     if not (np.isfinite(values).all() and np.isfinite(directions[:, values.any(-1)]).all()):
         raise ValueError("a path has an infinite gain, or a gain but no angle")
     roles = " and ".join(f"{each.name!r} as {role}" for role, each in angles.items())
@@ -148,7 +181,13 @@ def paths_from_arrays(
         Angles(role, each.name, np.nan_to_num(angle[kept], posinf=0, neginf=0) * unit)
         for (role, each), angle, unit in zip(angles.items(), directions, units, strict=True)
     )
-    found = channels_from_paths(values[kept], polar, azimuth, names, frequencies, options)
+
+    def delays() -> list[Delays]:
+        return [
+            each._replace(values=each.values[kept]) for each in _delays(variables, gains, by_path)
+        ]
+
+    found = channels_from_paths(values[kept], polar, azimuth, delays, names, frequencies, options)
     unused = [
         UnusedData(each.name, each.leaf, each.flat(), "ports")
         for each in variables.related_to(gains)
@@ -166,6 +205,25 @@ def _departure_angles(variables: Variables, gains: Variable) -> dict[str, Variab
     for role in filter(options.assigns, DIRECTION_ROLES):
         present[role] = variables.assigned(options.chosen[role], gains)
     return {role: present[role] for role in direction_roles(present, options) or ()}
+
+
+def _delays(variables: Variables, gains: Variable, by_path: _ByPath) -> list[Delays]:
+    """The variables that may hold the paths' delays; those beside the gains, if there are any."""
+    if variables.options.assigns("delay"):
+        named = [variables.assigned(variables.options.chosen["delay"], gains)]
+    else:
+        named = [each for each in variables.related_to(gains) if is_delay_name(each.leaf)]
+        named = [each for each in named if each.size > 1 or gains.size == 1]
+        named = [each for each in named if each.scope == gains.scope] or named
+    found = []
+    for each in named:
+        if (values := by_path(given := _padded(each, np.nan))) is None:
+            raise ValueError(
+                f"{each.name!r} of shape {list(given.shape)} does not give one for each path, in "
+                "the shape of the angles"
+            )
+        found.append(Delays(each.name, each.leaf, [each.unit], values))
+    return found
 
 
 def _are_ports(variables: Variables, values: Variable, angles: dict[str, Variable]) -> bool:
@@ -203,8 +261,8 @@ def _padded(variable: Variable, filler: float) -> np.ndarray:
 
 def _arrange_axes(
     gains: np.ndarray, angles: list[np.ndarray], axes: str
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The gains ``[K, L, R]`` and both angles ``[2, K, L]``, if shapes and ``axes`` settle them."""
+) -> tuple[np.ndarray, _ByPath] | None:
+    """The gains ``[K, L, R]`` and the angles' arrangement, if shapes and ``axes`` settle them."""
     has_sionna_axes = gains.ndim in (5, 6) and angles[0].ndim in (3, 5)
     if has_sionna_axes and not axes and gains.shape[4] == angles[0].shape[-1]:
         return _from_sionna_axes(gains, angles)
@@ -230,11 +288,17 @@ def _arrange_axes(
     if any(each.shape not in by_shape for each in angles):
         return None
     gains = as_klr(gains, axes).astype(complex)
-    arranged = [as_klr(each, by_shape[each.shape])[..., 0] for each in angles]
-    return gains, np.array([np.broadcast_to(each, gains.shape[:2]) for each in arranged], float)
+
+    def by_path(values: np.ndarray) -> np.ndarray | None:
+        if (letters := by_shape.get(values.squeeze().shape)) is None:
+            return None
+        arranged = as_klr(values.squeeze(), letters)[..., 0]
+        return np.broadcast_to(arranged, gains.shape[:2]).astype(float)
+
+    return gains, by_path
 
 
-def _from_sionna_axes(gains: np.ndarray, angles: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _from_sionna_axes(gains: np.ndarray, angles: list[np.ndarray]) -> tuple[np.ndarray, _ByPath]:
     """:func:`_arrange_axes` for arrays in Sionna RT's order, with one channel for each link.
 
     The gains' axes are receivers, their antennas, transmitters, their antennas, paths, and maybe
@@ -245,9 +309,13 @@ def _from_sionna_axes(gains: np.ndarray, angles: list[np.ndarray]) -> tuple[np.n
         raise ValueError("Sionna RT's paths must have one transmit antenna and one time step")
     if any(each.size != math.prod(by_link) for each in angles):
         raise ValueError("Sionna RT's paths must be computed with synthetic_array=True")
-    directions = np.reshape(angles, (2, -1, by_link[-1])).astype(float)
+
+    def by_path(values: np.ndarray) -> np.ndarray | None:
+        fits = values.size == math.prod(by_link)
+        return values.reshape(-1, by_link[-1]).astype(float) if fits else None
+
     antennas_last = np.moveaxis(gains.reshape(*gains.shape[:3], -1), 1, -1)
-    return antennas_last.reshape(*directions.shape[1:], -1).astype(complex), directions
+    return antennas_last.reshape(-1, *antennas_last.shape[-2:]).astype(complex), by_path
 
 
 def _check_zenith(zenith: np.ndarray, given: Angles) -> None:
@@ -273,7 +341,9 @@ def paths_from_sionna(paths: Any, orientation: ArrayLike = (0.0, 0.0, 0.0)) -> P
     .. math:: R^\top (\sin\theta \cos\varphi,\ \sin\theta \sin\varphi,\ \cos\theta)^\top,
 
     where :math:`R` is the rotation from the transmitter's frame to the scene's. The gains are those
-    of the baseband channel at the carrier, and so include the phase of each path's delay.
+    of the baseband channel at the carrier, and so include the phase of each path's delay. The
+    delays are absolute, so at a frequency's offset from the carrier the channel is that of
+    ``paths.cfr(normalize_delays=False)``. A path that a link lacks has zero gain and delay.
 
     Args:
         paths: The result of ``PathSolver``, with ``synthetic_array=True`` (its default).
@@ -283,11 +353,12 @@ def paths_from_sionna(paths: Any, orientation: ArrayLike = (0.0, 0.0, 0.0)) -> P
 
     Returns:
         Paths with the batch ``[receivers, transmitters]``, with gains ``[..., L, R]`` for the R
-        antennas of a receiver, and directions ``[..., L, 2]``.
+        antennas of a receiver, directions ``[..., L, 2]`` and delays ``[..., L]``.
     """
     if not paths.synthetic_array:
         raise ValueError("paths must be computed with synthetic_array=True, got False")
-    gains, _ = paths.cir(normalize_delays=False, out_type="numpy")  # [rx, R, tx, antennas, L, time]
+    # The gains are [rx, R, tx, antennas, L, time], and the delays [rx, tx, L].
+    gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
     if gains.shape[3] != 1:
         raise ValueError(
             f"the transmitter must have one antenna and one polarization, got {gains.shape[3]}"
@@ -298,7 +369,9 @@ def paths_from_sionna(paths: Any, orientation: ArrayLike = (0.0, 0.0, 0.0)) -> P
     )
     local = departure @ _rotations(orientation, gains.shape[2])  # [rx, tx, L, 3] @ [tx, 3, 3]
     by_link = torch.from_numpy(gains[:, :, :, 0, :, 0]).permute(0, 2, 3, 1)
-    return Paths(by_link, torch.from_numpy(local[..., 1:]).to(by_link.real))
+    directions = torch.from_numpy(local[..., 1:]).to(by_link.real)
+    # Sionna RT gives the delay -1 to a path that a link lacks.
+    return Paths(by_link, directions, torch.from_numpy(delays.clip(0)).to(by_link.real))
 
 
 def _rotations(orientation: ArrayLike, num_transmitters: int) -> np.ndarray:

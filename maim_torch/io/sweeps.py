@@ -147,6 +147,15 @@ def find_carrier(
     return float(carrier), source
 
 
+class Band(NamedTuple):
+    """The subcarriers that the user asks of a ``sweep``, around its value ``center``."""
+
+    sweep: Sweep
+    center: float
+    num_subcarriers: int
+    bandwidth: float | None  # in hertz; by default the whole sweep
+
+
 class FrequencyChoice(NamedTuple):
     """Which of a sweep's frequencies are kept, and the wavelength in meters."""
 
@@ -154,6 +163,7 @@ class FrequencyChoice(NamedTuple):
     wavelength: float
     origin: Literal["given", "file", "assumed"]  # of the wavelength
     wavelengths: np.ndarray | None  # of each entry of the sweep, if the kept ones differ
+    band: Band | None = None  # if each sweep becomes one wideband channel
 
     def wavelengths_at(
         self, entries: ArrayLike, length_units: Container[str | None]
@@ -176,17 +186,8 @@ def choose_frequencies(
     flag, or else from the file's ``carrier`` in hertz, or else is 0.3 m. A narrow sweep that
     reaches down to zero is taken as baseband offsets from the carrier.
     """
-    kept, hertz = np.arange(1 if sweep is None else len(sweep.values)), None
-    if sweep and sweep.is_absolute:
-        hertz = sweep.values
-    elif (
-        sweep
-        and carrier
-        and sweep.in_hertz
-        and sweep.values.min() <= 0 < carrier - 2 * np.ptp(sweep.values)
-    ):
-        hertz = carrier + sweep.values
-        log.info("Taking %r as offsets from the carrier.", sweep.source)
+    kept = np.arange(1 if sweep is None else len(sweep.values))
+    hertz = None if sweep is None else _radio_frequencies(sweep, carrier)
     if hertz is not None and not np.ptp(hertz):
         carrier = float(hertz[0])
     elif hertz is not None and carrier and not _is_near_range(carrier, hertz):
@@ -223,6 +224,60 @@ def choose_frequencies(
     log.info("The frequency sets the wavelength to %.6g m.", wavelength_at(carrier))
     origin: Literal["given", "file"] = "given" if options.frequency else "file"
     return FrequencyChoice(kept, wavelength_at(carrier), origin, wavelengths)
+
+
+def choose_for_ports(
+    sweep: Sweep | None, options: FileOptions, carrier: float | None = None
+) -> FrequencyChoice:
+    """:func:`choose_frequencies` for values at ports, whose sweep may give the subcarriers.
+
+    All entries are then kept, since only the values tell which of them were measured. The band lies
+    around ``--frequency``, or else the file's ``carrier``, or else the middle of the sweep.
+    """
+    if options.num_subcarriers is None:
+        return choose_frequencies(sweep, options, carrier)
+    if sweep is None or not np.ptp(sweep.values):
+        raise ValueError(
+            "subcarriers need a frequency sweep or paths with delays, and it has neither; leave "
+            "out --num-subcarriers, or name the frequencies with --columns frequency=NAME (and "
+            "their axis with f in --axes)"
+        )
+    if not sweep.in_hertz and (flags := options.given("frequency", "bandwidth")):
+        raise ValueError(
+            f"{sweep.source!r} holds {sweep} in an unknown unit, so --{flags[0]} cannot pick; "
+            "leave it out, or name the frequencies with their unit, as in --columns "
+            "frequency_ghz=NAME"
+        )
+    center = float(sweep.values.min() + sweep.values.max()) / 2
+    if (hertz := _radio_frequencies(sweep, carrier or options.frequency)) is not None:
+        sweep, center = replace(sweep, values=hertz), float(hertz.min() + hertz.max()) / 2
+        if carrier and not hertz.min() <= carrier <= hertz.max():
+            log.warning("Warning: the file's carrier lies outside its sweep, and is not used.")
+            carrier = None
+        center = carrier = options.frequency or carrier or center
+    if options.frequency:
+        sweep.nearest(options.frequency)  # refuses one outside the sweep
+    band = Band(sweep, center, options.num_subcarriers, options.bandwidth)
+    kept = np.arange(len(sweep.values))
+    if carrier:
+        log.info("The carrier is %s.", replace(sweep, in_hertz=True).name(carrier))
+    if options.given("wavelength"):
+        _warn_of_other_wavelength(options.wavelength, carrier)
+        return FrequencyChoice(kept, options.wavelength, "given", None, band)
+    if carrier is None:
+        return FrequencyChoice(kept, options.wavelength, "assumed", None, band)
+    origin: Literal["given", "file"] = "given" if options.frequency else "file"
+    return FrequencyChoice(kept, wavelength_at(carrier), origin, None, band)
+
+
+def _radio_frequencies(sweep: Sweep, carrier: float | None) -> np.ndarray | None:
+    """The sweep in hertz, if it holds radio frequencies or offsets from the ``carrier``."""
+    if sweep.is_absolute:
+        return sweep.values
+    if carrier and sweep.in_hertz and sweep.values.min() <= 0 < carrier - 2 * np.ptp(sweep.values):
+        log.info("Taking %r as offsets from the carrier.", sweep.source)
+        return np.asarray(carrier + sweep.values)
+    return None
 
 
 def _is_near_range(value: float, others: np.ndarray) -> bool:

@@ -24,6 +24,7 @@ from maim_torch.io.channel_set import (
 )
 from maim_torch.io.columns import Field, Fields, flag, read_values, value_formats
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
+from maim_torch.io.delays import Delays, is_delay_name
 from maim_torch.io.options import (
     CARRIER_ROLES,
     S_PARAMETER,
@@ -38,6 +39,7 @@ from maim_torch.io.sweeps import (
     CarrierCandidate,
     FrequencyChoice,
     Sweep,
+    choose_for_ports,
     choose_frequencies,
     find_carrier,
     swept_names,
@@ -175,10 +177,11 @@ def _frequencies(fields: Fields) -> Sweep | None:
     return Sweep.of(numbers, field.unit, field.title)
 
 
-def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_ChannelRows], FrequencyChoice]:
+def _channels(
+    fields: Fields, sweep: Sweep | None, frequencies: FrequencyChoice
+) -> list[_ChannelRows]:
     """One channel per label and kept frequency."""
     labels = fields.labels("channel")
-    frequencies = choose_frequencies(sweep, fields.options, _carrier(fields))
     kept = frequencies.kept
     names: list[str] = labels
     order = list(dict.fromkeys(labels))
@@ -199,10 +202,7 @@ def _channels(fields: Fields, sweep: Sweep | None) -> tuple[list[_ChannelRows], 
         if lacking := sorted(set(labels) - {labels[row] for row in kept}):
             log.warning("Left out the channels that lack that frequency: %s.", first_few(lacking))
     label_of = dict(zip(names, labels, strict=True))
-    channels = [
-        _ChannelRows(name, groups[name], label_of[name], names is not labels) for name in order
-    ]
-    return channels, frequencies
+    return [_ChannelRows(name, groups[name], label_of[name], names is not labels) for name in order]
 
 
 def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list[_ChannelRows]]:
@@ -213,7 +213,8 @@ def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list
         is_shared = sweep.values.min() > 0 and 2 * len(np.unique(sweep.values)) <= len(sweep.values)
         sweep = sweep if sweep.is_absolute or (is_shared and not sweep.in_hertz) else None
     _check_spellings(fields, must_differ=False)
-    channels, frequencies = _channels(fields, sweep)
+    frequencies = choose_frequencies(sweep, fields.options, _carrier(fields))
+    channels = _channels(fields, sweep, frequencies)
     names, groups = [each.name for each in channels], [each.rows for each in channels]
     directions = [fields.one(role) for role in roles]
     fields.mark_used(*directions)
@@ -230,18 +231,43 @@ def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list
     longest = max(sum(map(len, antennas)) for antennas in groups)
     check_unpacked("its paths", unpacked_bytes((len(names), longest, num_receivers + 1)))
     padded = np.zeros((len(names), longest, num_receivers), complex)
-    angles = np.zeros((2, len(names), longest))
+    row_of = np.full((len(names), longest), -1)
     for k, antennas in enumerate(groups):
         rows = np.concatenate(antennas)
         antenna = np.repeat(range(num_receivers), list(map(len, antennas)))
         padded[k, range(len(rows)), antenna] = np.nan_to_num(gains[rows])
-        angles[:, k, : len(rows)] = np.nan_to_num([theta[rows], phi[rows]])
+        row_of[k, : len(rows)] = rows
+
+    def by_path(values: np.ndarray) -> np.ndarray:
+        return np.where(row_of >= 0, values[row_of], 0.0)
+
     polar, azimuth = (
-        Angles(field.role, field.title, values)
-        for field, values in zip(directions, angles, strict=True)
+        Angles(field.role, field.title, np.nan_to_num(by_path(values)))
+        for field, values in zip(directions, (theta, phi), strict=True)
     )
-    found = channels_from_paths(padded, polar, azimuth, names, frequencies, fields.options)
+    timed = _delay_fields(fields)
+
+    def delays() -> list[Delays]:
+        units = fields.table.units
+        return [
+            Delays(f.title, f.title, [units[f.place]], by_path(fields.numbers(f))) for f in timed
+        ]
+
+    found = channels_from_paths(padded, polar, azimuth, delays, names, frequencies, fields.options)
+    if found.paths and found.paths.delays is not None:
+        fields.mark_used(*timed)
     return found.in_sweeps([each.label for each in channels]), channels
+
+
+def _delay_fields(fields: Fields) -> list[Field]:
+    """The columns that may hold the paths' delays."""
+    if fields.options.assigns("delay"):
+        return fields.all("delay")
+    return [
+        field._replace(role="delay")
+        for field in fields.unused()
+        if is_delay_name(field.title) and any(fields.texts(field))
+    ]
 
 
 def _check_spellings(fields: Fields, must_differ: bool) -> None:
@@ -298,12 +324,13 @@ def _port_table(fields: Fields) -> tuple[ChannelSet, list[_ChannelRows]]:
             log.warning("Each port has one frequency only, so %r is no sweep.", sweep.source)
             sweep = None
     _check_spellings(fields, must_differ=True)
-    channels, frequencies = _channels(fields, sweep)
+    frequencies = choose_for_ports(sweep, fields.options, _carrier(fields))
+    channels = _channels(fields, sweep, frequencies)
     h, positions = _arrange_by_port(fields, channels, values[:, None], frequencies.wavelength)
     names, labels = [each.name for each in channels], [each.label for each in channels]
     first_rows = [each.rows[0][0] for each in channels]
-    wavelengths = frequencies.wavelengths_at(first_rows, _length_units(fields))
-    found = channels_from_ports(h[:, 0], positions, names, frequencies, labels, wavelengths)
+    units = _length_units(fields)
+    found = channels_from_ports(h[:, 0], positions, names, frequencies, labels, first_rows, units)
     return found, channels
 
 
@@ -333,11 +360,10 @@ def _file_list(fields: Fields, folder: Path) -> tuple[ChannelSet, list[_ChannelR
     names = list(groups)
     if len(listed.sweep.values) > 1 or len(names) == 1:
         names = swept_names(names if len(names) > 1 else None, listed.sweep, frequencies.kept)
-    sweeps = np.repeat(range(len(h)), h.shape[1])
-    entries = np.tile(frequencies.kept, len(h))
-    wavelengths = frequencies.wavelengths_at(entries, _length_units(fields))
+    sweeps = np.repeat(list(groups) if frequencies.band else np.arange(len(h)), h.shape[1])
+    entries, units = np.tile(frequencies.kept, len(h)), _length_units(fields)
     found = channels_from_ports(
-        h.reshape(len(names), *h.shape[2:]), positions, names, frequencies, sweeps, wavelengths
+        h.reshape(len(names), *h.shape[2:]), positions, names, frequencies, sweeps, entries, units
     )
     return replace(found, files=listed.files), channels
 

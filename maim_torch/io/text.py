@@ -53,6 +53,7 @@ class Table:
     header_line: int
     rows: list[list[str]]
     lines: list[int]  # each row's line in the file, from 1
+    units: list[str]  # the row of units, as typed; empty cells if there is none
 
 
 def decode(content: bytes, encoding: str | None, has_names: bool = True) -> str:
@@ -242,15 +243,18 @@ def read_table(text: str, options: FileOptions) -> Table:
         numbers.append(line)
     # Dashes below the header mean no units in a sweep. Elsewhere they are an unmeasured port.
     is_swept = any(each and each.role in ("frequency", "file") for each in columns)
+    units = [""] * len(header)
     if rows and (_is_units_row(rows[0]) or (is_swept and set(rows[0]) == {"-"})):
-        columns = [_with_unit(*each) for each in zip(header, columns, rows[0], strict=True)]
+        units = [cell.strip("()[]-") for cell in rows[0]]
+        columns = [_with_unit(*each) for each in zip(header, columns, units, strict=True)]
         rows, numbers = rows[1:], numbers[1:]
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise ValueError(f"it has no rows below the header in line {header_line}")
     if rows[filled[-1]][0].lower().rstrip(":") in ("total", "sum", "mean", "average"):
         raise ValueError(f"line {numbers[filled[-1]]} is a row of totals; delete it")
-    return Table(header, columns, header_line, rows[: filled[-1] + 1], numbers[: filled[-1] + 1])
+    end = filled[-1] + 1
+    return Table(header, columns, header_line, rows[:end], numbers[:end], units)
 
 
 def _names_like_comments(records: list[tuple[int, list[str]]], width: int) -> set[str]:
@@ -280,11 +284,10 @@ def _is_units_row(row: list[str]) -> bool:
     return is_dashes or (any(map(UNITS.get, units)) and not any(map(_NUMERIC.fullmatch, row)))
 
 
-def _with_unit(title: str, column: ColumnRole | None, cell: str) -> ColumnRole | None:
-    """``column`` with the unit that ``cell``, in the row below the header, gives it."""
-    typed = cell.strip("()[]-")
+def _with_unit(title: str, column: ColumnRole | None, typed: str) -> ColumnRole | None:
+    """``column`` with the unit that is ``typed`` in the row below the header."""
     unit = UNITS.get(unicodedata.normalize("NFKC", typed).lower(), typed)
-    if column is None or not unit or column.unit == unit:
+    if column is None or not unit or column.unit == unit or column.role == "delay":
         return column
     if column.unit:
         raise ValueError(f"the column {title!r} has the other unit {typed!r} below it")

@@ -23,7 +23,7 @@ from maim_torch.io.options import (
     log,
     s_parameter_ports,
 )
-from maim_torch.io.sweeps import FrequencyChoice, Sweep, choose_frequencies
+from maim_torch.io.sweeps import FrequencyChoice, Sweep, choose_for_ports
 from maim_torch.io.text import MISSING, decode, read_table
 
 SUFFIX = re.compile(r"\.(?:[syzgh](\d+)p|ts)", re.IGNORECASE)
@@ -88,7 +88,7 @@ def read_sweeps(
             scatter[names[row]] = norms[0] > _MAX_SCATTER * norms[1]
         sweep = Sweep(distinct, names[row])
         if listed is None:
-            frequencies = choose_frequencies(sweep, options)
+            frequencies = choose_for_ports(sweep, options)
             check_unpacked("its sweeps", unpacked_bytes((len(names), len(frequencies.kept))))
             values = np.full((len(names), len(frequencies.kept)), np.nan, complex)
             listed = ListedSweeps(values, sweep, frequencies, tuple(dict.fromkeys(paths.values())))

@@ -292,7 +292,7 @@ class Channels(Ports):
         """Read a file, and evaluate a list of paths on the line of ports if there is one."""
         import torch
 
-        from maim_torch.channel import MAChannel
+        from maim_torch.io.paths import sum_paths
 
         channels = super()._load(path)
         if self.line_ports is None:
@@ -305,7 +305,7 @@ class Channels(Ports):
             replace(self, wavelength=channels.region.wavelength) if origin == "file" else self
         ).grid()
         region.wavelength_origin = origin
-        h, ports = MAChannel(region)(channels.paths, self.offsets()), torch.arange(self.line_ports)
+        h, ports = sum_paths(channels.paths, region, self), torch.arange(self.line_ports)
         return replace(channels, h=h, region=region, ports=ports)
 
 

@@ -78,7 +78,7 @@ class ChannelSource:
 
     @cached_property
     def mean_power(self) -> float:
-        """The mean of |h|² over all ports and antennas: 1, unless a file keeps its own scale."""
+        """The mean of |h|² over all ports, subcarriers and antennas: 1, or a file's own scale."""
         if self.file is None or self.setting.normalize != "none":
             return 1.0
         return float(squared_norm(self.file.h).mean()) / self.num_receivers
@@ -88,6 +88,11 @@ class ChannelSource:
         """The interpolator that gives a scan's channels between its ports."""
         assert self.file is not None
         assert self.region is not None
+        if self.setting.num_subcarriers is not None:
+            raise ValueError(
+                "a scan is interpolated between its ports on one carrier only, but num_subcarriers "
+                f"is {self.setting.num_subcarriers}"
+            )
         interpolator = Interpolator(self.region)
         interpolator.warn_of_misfit(self.h(self.batches[0]))
         if interpolator.is_rail:

@@ -152,7 +152,10 @@ def test_a_damaged_file_reads_or_raises_the_clear_error(tmp_path, name):
 def test_sionna_paths_leave_in_the_transmitters_y_z_plane():
     traced = SimpleNamespace(
         synthetic_array=True,
-        cir=lambda **_: (np.arange(2, dtype=np.complex64).reshape(1, 2, 1, 1, 1, 1), None),
+        cir=lambda **_: (
+            np.arange(2, dtype=np.complex64).reshape(1, 2, 1, 1, 1, 1),
+            np.zeros((1, 1, 1)),
+        ),
         theta_t=np.full((1, 1, 1), np.pi / 3),
         phi_t=np.full((1, 1, 1), np.pi / 2),
     )
@@ -167,7 +170,7 @@ def test_each_sionna_transmitter_has_its_own_orientation():
     # Three transmitters, receivers and paths, so that a mix-up of axes cannot hide behind a shape.
     traced = SimpleNamespace(
         synthetic_array=True,
-        cir=lambda **_: (np.ones((3, 1, 3, 1, 3, 1), np.complex64), None),
+        cir=lambda **_: (np.ones((3, 1, 3, 1, 3, 1), np.complex64), np.zeros((3, 3, 3))),
         theta_t=np.full((3, 3, 3), np.pi / 2),
         phi_t=np.full((3, 3, 3), 1.0),
     )
@@ -184,7 +187,7 @@ def test_a_sionna_transmitter_turns_by_yaw_pitch_and_roll():
     (yaw, pitch, roll), zenith, azimuth = (0.3, -0.8, 1.1), 1.0, 2.0
     traced = SimpleNamespace(
         synthetic_array=True,
-        cir=lambda **_: (np.ones((1,) * 6, complex), None),
+        cir=lambda **_: (np.ones((1,) * 6, complex), np.zeros((1, 1, 1))),
         theta_t=np.full((1, 1, 1), zenith),
         phi_t=np.full((1, 1, 1), azimuth),
     )
