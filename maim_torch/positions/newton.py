@@ -7,6 +7,7 @@ changes the BFGS update estimates the Hessian.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +18,17 @@ from maim_torch.positions.near_pairs import NearBound
 # From the anchors' channels and the noise powers [K] to a value [K] that rises with the noise.
 Objective = Callable[[Tensor, Tensor], Tensor]
 
-_MAX_STEPS = 40
-_MAX_QUASI_STEPS = 100
-_MIN_PROGRESS = 3e-4  # of the log bound in one step, which is about as many dB
+
+class _Schedule(NamedTuple):
+    max_steps: int
+    min_progress: float  # of the log bound in one step, which is about as many dB
+    min_damping: float  # from a lower one, it would take many failed steps to rise again
+
+
+_BRIEF = _Schedule(40, 3e-4, 0)
+# Anchors that slide along a limit, or that have only an estimated Hessian, cross long plateaus.
+_PATIENT = _Schedule(200, 5e-5, 1e-5)
+_NUDGE = 1e-3  # in radians of phase
 
 
 def newton(
@@ -34,18 +43,19 @@ def newton(
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
     shift, active = final.clone(), torch.arange(len(no), device=no.device)
     damping = torch.full_like(no, 16 / shift.shape[1])  # an anchor's share of the bound is 1/N
-    for _ in range(_MAX_STEPS):
+    schedule = _BRIEF if anchors.travel is None else _PATIENT
+    for _ in range(schedule.max_steps):
         here = bound.expand(anchors.field(anchors.positions(shift)), no)
         trial, promised, failed = anchors.step(shift, here.gradient, here.hessian, damping)
         log_bound = bound.log_bound(anchors.field(anchors.positions(trial)), no)
         is_better = log_bound < here.log_bound
         shift = final[active] = trial.where(is_better[:, None, None], shift)
-        damping = torch.where(is_better, damping * 0.4, damping * 4)
+        damping = torch.where(is_better, damping * 0.4, damping * 4).clamp(min=schedule.min_damping)
 
         excess = log_bound.minimum(here.log_bound) - target
         change = (-excess / here.d_log_no).nan_to_num().clamp(-1, 1).exp()
         last_no, no = no, (no * change).maximum(min_no)
-        goes_on = promised > _MIN_PROGRESS
+        goes_on = promised > schedule.min_progress
         goes_on |= failed | ((no / last_no - 1).abs() > 0.01)
         if not goes_on.any():
             break
@@ -75,11 +85,14 @@ def quasi_newton(
 
     min_no = torch.zeros_like(no) if min_no is None else min_no
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
-    shift, active = final.clone(), torch.arange(len(no), device=no.device)
+    # Coinciding anchors have no gradient that would part them, so each first takes its own nudge.
+    nudges = torch.linspace(-_NUDGE, _NUDGE, final.shape[1]).to(final).unsqueeze(-1)
+    shift = nudges.clamp(anchors.min_shift, anchors.max_shift)
+    active = torch.arange(len(no), device=no.device)
     value, gradient, d_log_no = evaluate(anchors, shift, no)
     hessian = torch.diag_embed(torch.full_like(gradient, 8 / shift.shape[1]))
     damping = torch.full_like(no, 1 / shift.shape[1])
-    for _ in range(_MAX_QUASI_STEPS):
+    for _ in range(_PATIENT.max_steps):
         change = ((target - value) / d_log_no).nan_to_num().clamp(-1, 1).exp()
         last_no, no = no, (no * change).maximum(min_no)
         # The value is nearly linear in 1/no, which saves evaluating it again at the new noise.
@@ -96,9 +109,9 @@ def quasi_newton(
         shift = final[active] = trial.where(is_better[:, None, None], shift)
         value, d_log_no = new_value.where(is_better, value), new_d_log_no.where(is_better, d_log_no)
         gradient = new_gradient.where(is_better.unsqueeze(-1), gradient)
-        damping = torch.where(is_better, damping * 0.4, damping * 4)
+        damping = torch.where(is_better, damping * 0.4, damping * 4).clamp(min=_PATIENT.min_damping)
 
-        goes_on = (promised > _MIN_PROGRESS / 3) | failed | is_moving
+        goes_on = (promised > _PATIENT.min_progress) | failed | is_moving
         if not goes_on.any():
             break
         if not goes_on.all():
