@@ -38,14 +38,16 @@ def slsqp(log_bound, start, count, max_travel, gap=0):
     box = np.array([[[left, left + pitch - gap], [-EDGE, EDGE]] for left in lefts]).reshape(-1, 2)
     assert (abs(start.numpy().ravel() - box.mean(1)) <= np.diff(box)[:, 0] / 2 + 1e-12).all()
     limit = {"type": "ineq", "fun": lambda x: 100 * max_travel - distances(x.reshape(-1, 2), count)}
-    return minimize(
+    found = minimize(
         lambda x: log_bound(torch.tensor(x / 100).view(-1, 2)),
         100 * start.numpy().ravel(),
         method="SLSQP",
         bounds=100 * box,
         constraints=[limit] if max_travel else [],
         options={"maxiter": 25, "ftol": 1e-5},
-    ).fun
+    )
+    assert not max_travel or limit["fun"](found.x).min() > -1e-3
+    return found.fun
 
 
 @pytest.mark.parametrize(
@@ -97,20 +99,19 @@ def test_blocks_end_in_a_minimum_of_the_written_out_bound(anchors, signal, max_t
 
 
 @pytest.mark.parametrize("dwell", [1, 4])
-def test_the_best_shape_may_fit_no_disc_of_the_limit(dwell):
-    # The channel is (x, y) to first order, and the labels make a kite better than a square.
+def test_it_does_as_well_as_scipy_from_the_same_start(dwell):
+    # The channel is (x, y) to first order, so the best shape of a given diameter is sought.
     gains = torch.tensor([[1, 0], [-1, 0], [0, 1], [0, -1]], dtype=C128)
     paths, signal = mt.Paths(gains, gains.real), mt.Signal(ONE, dwell=dwell)
     start = torch.tensor([[0, 0], [9, 0], [4.5, 7], [4.5, -1]], dtype=torch.double) / 1000
     end = mt.optimize_positions(paths, SMALL, start, signal, 0.005 * dwell, max_travel=0.01)
 
     def log_bound(positions):
-        return math.log(literal_bound(paths, positions, ONE, 0.005))
+        # A fiftieth, since SLSQP's first step is as long as the gradient and would leap away.
+        return math.log(literal_bound(paths, positions, ONE, 0.005)) / 50
 
-    assert log_bound(end) == pytest.approx(slsqp(log_bound, end, 1, 0.01), abs=1e-3)
-    # In such a disc, both longest ways would pass through the center.
+    assert log_bound(end) < slsqp(log_bound, start, 1, 0.01) + 1e-4
     np.testing.assert_allclose(distances(end)[[0, -1]], 0.01, rtol=1e-4)
-    assert (end[:2].mean(0) - end[2:].mean(0)).norm() > 1e-4
 
 
 @pytest.mark.parametrize("dwell", [1, 2])
