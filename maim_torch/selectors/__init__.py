@@ -21,11 +21,14 @@ from maim_torch.selectors.classical import (
     Scheme5,
     Scheme6,
 )
+from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.gumbel import GumbelSelector
 from maim_torch.selectors.joint import JointRefine
 from maim_torch.selectors.learned.targets import LearnedSelector
 from maim_torch.selectors.search import Refine
+from maim_torch.selectors.travel import TravelRefine, WithinTravel
 from maim_torch.signal import Signal, as_signal
+from maim_torch.travel import check_max_travel, is_free_to_travel
 
 __all__ = ["LearnedSelector", "Selection", "Selector", "make_selector"]
 
@@ -56,6 +59,7 @@ def make_selector(
     symbols: Tensor | Signal,
     *,
     antenna_gap: float = 0,
+    max_travel: float | None = None,
     **options: Any,
 ) -> Selector:
     """A selector in eval mode, by name. Called on ``h`` ``[..., Q, R]``, it gives a ``Selection``.
@@ -69,12 +73,17 @@ def make_selector(
     With a ``Signal`` of several antennas, each keeps to its own strip of the region. The classical
     schemes then run in each strip on its own, and the others design all antennas together.
 
+    With a dwell or subcarriers, the others minimize the bound of whole blocks, for one antenna.
+    The classical schemes ignore the dwell, and treat subcarriers like further receive antennas.
+
     Args:
         name: One of these names, alone or with ``+refine``.
         num_anchors: N for each antenna, a power of two.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``.
-        region: May be ``None``, except for Schemes 2 to 4, ``antenna_gap`` and ``position_error``.
+        region: May be ``None``, except for Schemes 2 to 4 and for arguments in meters.
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
+        max_travel: The largest distance in meters between two anchors of one antenna. The selector
+            then also finds the best part of the region for them.
         options: ``learned`` and ``fixed`` take ``checkpoint``; ``gumbel`` takes ``steps`` and
             ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All of these take
             ``generator``.
@@ -86,8 +95,9 @@ def make_selector(
         torch.Size([2, 16, 1])
     """
     known = selector_options(name)
-    if "num_transmitters" in options:
-        raise ValueError("num_transmitters is no option; pass Signal(symbols, num_transmitters=T)")
+    if misplaced := options.keys() & {"num_transmitters", "dwell", "num_subcarriers"}:
+        key = min(misplaced)
+        raise ValueError(f"{key} is no option; pass Signal(symbols, {key}=...) as the symbols")
     if unknown := sorted(options.keys() - known):
         takes = ", ".join(sorted(known)) or "no options"
         raise ValueError(f"{name} has no option {unknown[0]!r}; it takes {takes}")
@@ -95,17 +105,54 @@ def make_selector(
     def own(make: Callable[..., Selector]) -> dict[str, Any]:
         return {key: options[key] for key in _keywords(make) & options.keys()}
 
-    base = name.removesuffix("+refine")
-    make, signal = SELECTORS[base], as_signal(symbols)
-    if signal.num_transmitters > 1 and not getattr(make, "serves_several", True):
-        selector: Selector = EachStrip(make, num_anchors, signal, region, antenna_gap)
+    base, signal = name.removesuffix("+refine"), as_signal(symbols)
+    make, link = SELECTORS[base], (num_anchors, signal, region)
+    is_classical = not getattr(make, "serves_several", True)
+    make = partial(make, **own(make)) if own(make) else make
+    check_max_travel(max_travel, region)
+    if max_travel and isinstance(region, Region):
+        if num_anchors == 1 or is_free_to_travel(region, max_travel):
+            max_travel = None
+        elif signal.num_transmitters > 1 and (base != name or not is_classical) and name != "fixed":
+            return _joint_within_travel(name, max_travel, *link, antenna_gap, options).eval()
+        elif base != "fixed":
+            make = partial(WithinTravel, make, max_travel)
+    if signal.num_transmitters > 1 and is_classical:
+        selector: Selector = EachStrip(make, *link, antenna_gap)
     else:
-        selector = make(num_anchors, signal, region, **own(make))
+        selector = make(*link)
         selector.set_antenna_gap(antenna_gap)
-    if base != name:
+    if isinstance(selector, FixedSelector) and max_travel:
+        selector.check_travel(max_travel)
+    selector.max_travel = max_travel
+    if base != name and max_travel:
+        selector = TravelRefine(selector, **own(Refine))
+    elif base != name:
         refine = Refine if signal.num_transmitters == 1 else JointRefine
         selector = refine(selector, **own(Refine))
     return selector.eval()
+
+
+def _joint_within_travel(
+    name: str,
+    max_travel: float,
+    num_anchors: int,
+    signal: Signal,
+    region: Region | None,
+    antenna_gap: float,
+    options: dict[str, Any],
+) -> Selector:
+    """Several antennas that are designed together, on the ports of one neighborhood for each."""
+    assert region is not None
+    if name.removesuffix("+refine") in ("scheme2", "scheme3", "scheme4", "fixed"):
+        raise ValueError(
+            f"{name} cannot keep several antennas within a max_travel; use scheme6+refine"
+        )
+
+    def make(num_anchors: int, signal: Signal, region: None) -> Selector:
+        return make_selector(name, region, num_anchors, signal, **options)
+
+    return WithinTravel(make, max_travel, num_anchors, signal, region, antenna_gap)
 
 
 def selector_options(name: str) -> set[str]:

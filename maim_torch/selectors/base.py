@@ -94,6 +94,15 @@ class Candidates:
         return lookup.scatter_(1, self.ports, indices).gather(1, ports)
 
 
+def check_can_optimize(signal: Signal) -> None:
+    """Refuse the one kind of signal whose bound the selectors cannot minimize."""
+    if signal.num_transmitters > 1 and signal.block_size > 1:
+        raise ValueError(
+            "learned, gumbel and +refine cannot design several transmit antennas for a dwell or "
+            "for subcarriers; use one antenna, or a classical scheme such as scheme6"
+        )
+
+
 class Selector(SymbolModule):
     """Chooses N anchors among the Q ports of ``h`` ``[..., Q, R]``, and gives a :class:`Selection`.
 
@@ -111,6 +120,7 @@ class Selector(SymbolModule):
         serves_several: Whether :meth:`choose` designs several antennas together. If not,
             ``make_selector`` runs one such selector in each strip.
         antenna_gap: The empty space between neighboring strips, in meters.
+        max_travel: The largest distance between two anchors of one antenna, if it is limited.
     """
 
     uses_channel: bool = True
@@ -118,6 +128,7 @@ class Selector(SymbolModule):
     settings: ClassVar[tuple[str, ...]] = ()
     serves_several: ClassVar[bool] = False
     antenna_gap = 0.0
+    max_travel: float | None = None
 
     def __init__(
         self, num_anchors: int, symbols: Tensor | Signal, region: Region | None = None
@@ -126,6 +137,8 @@ class Selector(SymbolModule):
         if exact_log2("num_anchors", num_anchors) + self.symbol_bits == 0:
             raise ValueError("num_anchors and symbols must carry at least one bit, got 1 and 1")
         self.signal.check_size(num_anchors)
+        if self.optimizes_bound:
+            check_can_optimize(self.signal)
         if not (self.symbols.isfinite().all() and self.symbols.any()):
             raise ValueError("symbols must be finite and not all zero")
         if not isinstance(region, Region | None):
@@ -150,9 +163,13 @@ class Selector(SymbolModule):
         shown = [f"num_anchors={self.num_anchors}", *self._signal_settings()]
         if self.region is not None:
             shown.append(f"num_ports={len(self.region.positions)}")
-        if self.antenna_gap:
-            shown.append(f"antenna_gap={self.antenna_gap}")
-        return ", ".join([*shown, *(f"{name}={getattr(self, name)}" for name in self.settings)])
+        limits = [name for name in ("antenna_gap", "max_travel") if getattr(self, name)]
+        shown += [f"{name}={getattr(self, name)}" for name in (*limits, *self.settings)]
+        return ", ".join(shown)
+
+    def check_num_ports(self, num_ports: int) -> None:
+        """Refuse a number of ports among which this selector cannot choose."""
+        check_enough_ports(num_ports, self.num_anchors, self.num_transmitters)
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         """The ports ``[K, T·N]`` for ``h`` ``[K, Q, R]`` and ``no`` ``[K]``.
@@ -202,7 +219,7 @@ class Selector(SymbolModule):
             )
         if h.shape[-1] == 0:
             raise ValueError(f"h must be [..., Q, R] with a receive antenna, got {given}")
-        check_enough_ports(num_ports, self.num_anchors, self.num_transmitters)
+        self.check_num_ports(num_ports)
         flat = h.detach().resolve_conj().reshape(-1, *h.shape[-2:])
         parts = torch.view_as_real(flat)
         peak = parts.abs().amax((1, 2, 3))

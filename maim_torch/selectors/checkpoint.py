@@ -164,7 +164,7 @@ def shipped_target_network(num_anchors: int, symbols: Tensor | Signal) -> str | 
     signal = as_signal(symbols)
     name = _TARGET_NETWORKS.get((num_anchors, len(signal.symbols)))
     fits = name and equivalent(qam(len(signal.symbols)), signal.symbols)
-    return name if fits and signal.num_transmitters == 1 else None
+    return name if fits and signal.is_plain else None
 
 
 def checkpoint_file(path: Path) -> Path:

@@ -2,7 +2,7 @@
 
 ``h_q`` is the channel of port q, and ``s_m`` a symbol. docs/model.md says how we read the paper
 where it leaves a choice. These schemes serve one antenna, and :class:`EachStrip` repeats one for
-several.
+several. They treat a port's subcarriers like further receive antennas, and ignore the dwell.
 
 References:
     Huang, Shang and Alouini, "Movable-antenna index modulation (MA-IM): System framework and
@@ -18,6 +18,7 @@ References:
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -188,14 +189,7 @@ class Edas(Selector):
     ) -> None:
         super().__init__(num_anchors, symbols, region)
         if region is not None:
-            self._check_size(len(region.positions))
-
-    def normalize(
-        self, h: Tensor, no: float | Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        arguments = super().normalize(h, no)
-        self._check_size(h.shape[-2])
-        return arguments
+            self.check_num_ports(len(region.positions))
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         greedy = scheme6_ports(h, symbols, self.num_anchors)
@@ -208,7 +202,8 @@ class Edas(Selector):
             best.append(_widest_subset(distances, distances[start][:, start].min(), len(start)))
         return torch.stack(best)
 
-    def _check_size(self, num_ports: int) -> None:
+    def check_num_ports(self, num_ports: int) -> None:
+        super().check_num_ports(num_ports)
         if math.comb(num_ports, self.num_anchors) > MAX_SUBSETS:
             raise ValueError(
                 f"edas is exact, and {self.num_anchors} of {num_ports:,} ports exceed its limit of "
@@ -264,9 +259,11 @@ class EachStrip(Selector):
         if region is not None:
             strips = self.strips(len(region.positions), region.positions.device)
             parts = [region.part(ports) for ports in strips]
-        self.antennas = nn.ModuleList(scheme(num_anchors, self.symbols, part) for part in parts)
+        alone = replace(self.signal, num_transmitters=1)
+        self.antennas = nn.ModuleList(scheme(num_anchors, alone, part) for part in parts)
         self.uses_channel = self.antennas[0].uses_channel  # type: ignore[assignment]
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         antennas = zip(self.antennas, self.strips(h.shape[1], h.device), strict=True)
+        h = self.signal.unflatten(h)
         return torch.cat([ports[one(h[:, ports]).ports] for one, ports in antennas], 1)

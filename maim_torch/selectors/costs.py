@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, real_coordinates, squared_norm
+from maim_torch.metrics.blocks import craig_sums
 from maim_torch.metrics.bound import log_union_bound, required_snr_db
 from maim_torch.metrics.pairs import PairWeights
-from maim_torch.signal import Signal
+from maim_torch.signal import Signal, as_signal
 
 # Search gains about this much on Scheme 6, so it starts by aiming that far below.
 EXPECTED_GAIN_DB = 1.5
@@ -28,6 +29,8 @@ EXPECTED_GAIN_DB = 1.5
 _CHUNK_TERMS = 2**17
 _MAX_SQUARED_MARGIN = 60.0  # beyond it erfc adds nothing, and would give slow denormals
 _LOWEST_SEARCH_BOUND = 1e-15
+_SEARCH_ANGLES = 6  # of Craig's integral; good to about 1% for the pairs that count
+_MAX_LOG_COST = 40.0  # a long block's cost would overflow
 _TIE = 1e-3  # in dB or in the log bound; far above rounding, which depends on the scale of h
 _FALLBACK_SNR_DB = 40.0  # where to work on a design that meets the target at no SNR
 # The tangent of log2 erfc(√x) at x = 4.
@@ -94,6 +97,11 @@ class BoundCosts(PairCosts):
 
     def __getitem__(self, channels: Tensor | slice) -> Self:
         return replace(self, no=self.no[channels])
+
+    @property
+    def terms_per_pair(self) -> int:
+        """The number of distances between two anchors, by which the work grows."""
+        return len(self.ratio)
 
     def own(self, ports: Tensor) -> Tensor:
         return self._merged_by_gap()._own(ports)
@@ -233,6 +241,72 @@ class ExponentialCosts(BoundCosts):
         return _bounded_exp2_(exact_product(left, prepared))
 
 
+@dataclass(frozen=True)
+class BlockCosts(BoundCosts):
+    """The bound of blocks as pair costs, by Craig's form. The features are ``[K, P, F·R]``."""
+
+    order: int = 1
+    dwell: int = 1
+    num_subcarriers: int = 1
+
+    @property
+    def terms_per_pair(self) -> int:
+        return len(self.ratio) * self.num_subcarriers
+
+    def own(self, ports: Tensor) -> Tensor:
+        each = super().own(self._by_subcarrier(ports))
+        return self.dwell * torch.unflatten(each, 1, (self.num_subcarriers, -1)).sum(1)
+
+    def prepare(self, ports: Tensor) -> Tensor:
+        """``[K, F, D, P]``: the prepared ports of each subcarrier."""
+        prepared = super().prepare(self._by_subcarrier(ports))
+        return torch.unflatten(prepared, 2, (self.num_subcarriers, -1)).transpose(1, 2).contiguous()
+
+    def against(self, anchors: Tensor, prepared: Tensor) -> Tensor:
+        left = self._left_factor(self._by_subcarrier(anchors))
+        left = left.unflatten(1, (self.num_subcarriers, -1))  # [K, F, A, classes, D]
+        (count, _, num_anchors), num_ports = left.shape[:3], prepared.shape[-1]
+        room = _CHUNK_TERMS // (2 * self.terms_per_pair)
+        width = min(num_ports, max(16, room))
+        height = min(num_anchors, max(1, room // width))
+        table = prepared.new_empty(count, num_anchors, 2, num_ports)
+        for k in slices(count, max(1, room // (height * width))):
+            for a in slices(num_anchors, height):
+                for p in slices(num_ports, width):
+                    table[k, a, :, p] = self._pair_costs(left[k, :, a], prepared[k, ..., p])
+        return table
+
+    def _pair_costs(self, left: Tensor, prepared: Tensor) -> Tensor:
+        margins = exact_product(left.flatten(0, 1), prepared.flatten(0, 1)).clamp_(min=0)
+        margins = margins.unflatten(0, left.shape[:2]).permute(3, 1, 0, 2, 4).contiguous()
+        # The sizes of the classes add up to M², where Craig's sums take them over M.
+        scale = self.weights[1].sum() / self.order
+        sums = craig_sums(margins, self.weights / scale, self.dwell, _SEARCH_ANGLES)
+        return sums.clamp_(-_MAX_SQUARED_MARGIN, _MAX_LOG_COST).exp_().movedim(0, 2) * (2 * scale)
+
+    def _expands_squares(self, num_coordinates: int) -> bool:
+        return True
+
+    def _by_subcarrier(self, ports: Tensor) -> Tensor:
+        """``[K, F·P, R]``: each subcarrier of each port, as if it were a port."""
+        return torch.unflatten(ports, 2, (self.num_subcarriers, -1)).transpose(1, 2).flatten(1, 2)
+
+
+def bound_costs(signal: Signal, num_anchors: int, no: Tensor) -> BoundCosts:
+    """The union bound of one antenna's ``signal`` as pair costs, at the noise powers ``[K]``."""
+    if signal.block_size == 1:
+        return BoundCosts.build(signal.symbols, num_anchors, no)
+    costs, order = BlockCosts.build(signal.symbols, num_anchors, no), len(signal.symbols)
+    bits_share = signal.single_use().num_bits(num_anchors) / signal.num_bits(num_anchors)
+    return replace(
+        costs,
+        weights=bits_share * costs.weights,
+        order=order,
+        dwell=signal.dwell,
+        num_subcarriers=signal.num_subcarriers or 1,
+    )
+
+
 def twice_q_(squared_margins: Tensor) -> Tensor:
     """``erfc(√x)``, the error probability of a pair in its two orders. It overwrites x."""
     tiny = torch.finfo(squared_margins.dtype).tiny
@@ -278,6 +352,7 @@ def search_noise(
     Without ``no`` it lies ``below_db`` under their required SNR. A given ``no`` is raised where
     the costs would underflow and all ports would look alike.
     """
+    anchors = as_signal(symbols).unflatten(anchors)
     if no is None:
         snr_db = required_snr_db(anchors, symbols).nan_to_num(posinf=_FALLBACK_SNR_DB)
         return torch.pow(10, (below_db - snr_db) / 10)
@@ -293,6 +368,7 @@ def best_design(
     """
     ports = torch.stack(designs, 1)
     anchors = at_ports(h, ports.flatten(1)).unflatten(1, ports.shape[1:])
+    anchors = as_signal(symbols).unflatten(anchors)
     if no is None:
         scores = required_snr_db(anchors, symbols)
     else:

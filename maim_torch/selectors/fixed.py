@@ -47,8 +47,9 @@ from maim_torch.selectors.trainable import (
     TrainableSelector,
     check_same_signal,
 )
-from maim_torch.signal import Signal, as_signal
+from maim_torch.signal import Signal, as_signal, check_no_blocks
 from maim_torch.strips import strip_ports
+from maim_torch.travel import TRAVEL_TOLERANCE, travel
 
 _MAX_FEATURES = 512
 _NEGLIGIBLE_POWER = 1e-6  # of a feature, as a share of the strongest one's
@@ -232,11 +233,22 @@ class FixedSelector(TrainableSelector):
                 "m; train it with that gap, on these ports"
             )
 
+    def check_travel(self, max_travel: float) -> None:
+        """Refuse a limit that the stored anchors break."""
+        assert self.region is not None
+        positions = self.region.positions[self.network.ports.to(self.region.positions.device)]
+        needed = float(travel(positions, self.num_transmitters))
+        if needed > max_travel * (1 + TRAVEL_TOLERANCE / 2):
+            raise ValueError(
+                f"the checkpoint's anchors lie up to {needed:.4g} m apart, beyond the max_travel "
+                f"of {max_travel:g} m; train it on a smaller region"
+            )
+
     def normalize(
         self, h: Tensor, no: float | Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         arguments, num_ports = super().normalize(h, no), self.network.logits.shape[1]
-        if h.shape[-2] != num_ports:
+        if arguments[0].shape[1] != num_ports:
             raise ValueError(f"h must have the checkpoint's {num_ports} ports, got {describe(h)}")
         return arguments
 
@@ -244,6 +256,7 @@ class FixedSelector(TrainableSelector):
         return self.network.ports.to(h.device).repeat(len(h), 1)
 
     def prepare(self, examples: Examples) -> None:
+        check_no_blocks(self.signal, "the training of fixed")
         try:
             self.network.check_region(examples.region, len(examples.ports))
         except ValueError as error:

@@ -30,6 +30,7 @@ from maim_torch._utils.checks import check_count, check_positive
 from maim_torch._utils.geometry import at_ports, farthest_points, first_max, squared_norm
 from maim_torch.region import Region
 from maim_torch.selectors.base import Candidates, Selector
+from maim_torch.selectors.blocks import block_problem
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import EXPECTED_GAIN_DB, BoundCosts, PairCosts, search_noise
 from maim_torch.selectors.joint import JointProblem, anchors_of
@@ -42,6 +43,7 @@ TEMPERATURE = 3.0
 RELABEL_EVERY = 10  # steps
 
 _CANDIDATES = 1024
+_BLOCK_CANDIDATES = 512
 _ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
 _CONTEXT_ANCHORS = 16
 _STEPS = 250
@@ -107,6 +109,10 @@ class GumbelSelector(Selector):
         generator = generator_or_fixed(self.generator, h.device)
         if self.num_transmitters > 1:
             return self._choose_joint(JointProblem.of(self, h, symbols, no), generator)
+        if self.signal.block_size > 1:
+            signal = self.signal.with_symbols(symbols)
+            costs, candidates, _ = block_problem(h, signal, self.num_anchors, no, _BLOCK_CANDIDATES)
+            return gumbel_search(costs, candidates, self.steps, self.temperature, generator)
         # Scheme 6 only tells roughly at which SNR the design will work.
         reference = at_ports(h, scheme6_ports(h, symbols, self.num_anchors))
         noise = search_noise(reference, symbols, no, EXPECTED_GAIN_DB)

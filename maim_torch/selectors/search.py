@@ -22,16 +22,19 @@ from maim_torch._utils.checks import check_count, check_positive
 from maim_torch._utils.geometry import at_ports
 from maim_torch.fitting.interpolation import Interpolator
 from maim_torch.metrics.bound import log_union_bound, required_snr_db
-from maim_torch.selectors.base import Candidates, Selector
+from maim_torch.selectors.base import Candidates, Selector, check_can_optimize
+from maim_torch.selectors.blocks import BELOW_ROUGH_DB, rough_design, worth_trying
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import (
     EXPECTED_GAIN_DB,
     BoundCosts,
     PairCosts,
     PositionErrorCosts,
+    best_design,
+    bound_costs,
     search_noise,
 )
-from maim_torch.signal import check_one_transmitter
+from maim_torch.signal import Signal, check_plain
 
 # A step must gain this share of the cost, so that rounding cannot make the search cycle.
 _MIN_GAIN = 1e-4
@@ -279,6 +282,7 @@ class Refine(Selector):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(start.num_anchors, start.signal, start.region)
+        check_can_optimize(self.signal)
         self.set_antenna_gap(start.antenna_gap)
         check_count("effort", effort)
         check_positive("position_error", position_error, allow_zero=True)
@@ -287,7 +291,7 @@ class Refine(Selector):
         self.position_error = position_error
         self.generator = generator
         if position_error:
-            check_one_transmitter(self.signal, "a design for a position_error")
+            check_plain(self.signal, "a design for a position_error")
             _ = self._interpolator  # so that unfit ports are refused at once
 
     @cached_property
@@ -307,44 +311,54 @@ class Refine(Selector):
         weights = self.start.deciding_weights(num_receivers)
         return {f"start.{name}": value for name, value in weights.items()}
 
+    def features(self, h: Tensor) -> Tensor:
+        """What :meth:`costs` read of each port."""
+        if not self.position_error:
+            return h
+        return torch.cat([h, self.position_error * self._interpolator.slopes(h).flatten(2)], -1)
+
+    def costs(self, signal: Signal, no: Tensor) -> BoundCosts:
+        """The bound that the search lowers."""
+        if self.position_error:
+            return PositionErrorCosts.build(signal.symbols, self.num_anchors, no)
+        return bound_costs(signal, self.num_anchors, no)
+
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        starts = self.start.search_starts(h, symbols, no)
+        signal, starts = self.signal.with_symbols(symbols), self.start.search_starts(h, symbols, no)
         if self.start.optimizes_bound:
             starts.append(scheme6_ports(h, symbols, self.num_anchors))
-        if self.position_error:
-            return self._choose_robust(h, symbols, no, starts)
+        candidates, below_db = Candidates.all_ports(self.features(h), self.region), EXPECTED_GAIN_DB
+        if signal.block_size > 1:
+            rough, below_db = rough_design(h, signal, self.num_anchors, no), BELOW_ROUGH_DB
+            starts[-1] = best_design([rough, starts[-1]], h, signal, no)
 
         def costs_at(ports: Tensor, below_db: float = 0) -> BoundCosts:
-            noise = search_noise(at_ports(h, ports), symbols, no, below_db)
-            return BoundCosts.build(symbols, self.num_anchors, noise)
+            return self.costs(signal, search_noise(at_ports(h, ports), signal, no, below_db))
+
+        if self.position_error:  # the error may leave no required SNR, so one noise serves all
+            costs = costs_at(starts[-1], below_db)
+            designs = [local_search(costs, candidates, ports) for ports in starts]
+            return self.restarts(costs, candidates, cheapest(designs, costs, candidates))
+
+        def search(method: Callable[..., Tensor], ports: Tensor, below_db: float = 0) -> Tensor:
+            costs = costs_at(ports, below_db)
+            if signal.block_size == 1:
+                return method(costs, candidates, ports)
+            return method(costs, worth_trying(costs, candidates, ports), ports)
 
         def score(ports: Tensor) -> Tensor:
-            anchors = at_ports(h, ports)
+            anchors = signal.unflatten(at_ports(h, ports))
             if no is None:
-                return required_snr_db(anchors, symbols)
-            return log_union_bound(anchors, symbols, no)
+                return required_snr_db(anchors, signal)
+            return log_union_bound(anchors, signal, no)
 
         # The last start is a classical scheme's, far from its final SNR; an optimized one is near.
-        candidates = Candidates.all_ports(h, self.region)
-        near = local_search(costs_at(starts[-1], EXPECTED_GAIN_DB), candidates, starts[-1])
-        designs = [local_search(costs_at(each), candidates, each) for each in [*starts[:-1], near]]
+        near = search(local_search, starts[-1], below_db)
+        designs = [search(local_search, each) for each in [*starts[:-1], near]]
         best = _best_of([*starts, *designs], score)
-        if self.effort == 1:
-            return best
-        return _best_of([best, self._restarts(costs_at(best), candidates, best)], score)
+        return best if self.effort == 1 else _best_of([best, search(self.restarts, best)], score)
 
-    def _choose_robust(
-        self, h: Tensor, symbols: Tensor, no: Tensor | None, starts: list[Tensor]
-    ) -> Tensor:
-        """The search under position error, at one noise power for all starts."""
-        noise = search_noise(at_ports(h, starts[-1]), symbols, no, EXPECTED_GAIN_DB)
-        costs = PositionErrorCosts.build(symbols, self.num_anchors, noise)
-        slopes = self.position_error * self._interpolator.slopes(h).flatten(2)
-        candidates = Candidates.all_ports(torch.cat([h, slopes], -1), self.region)
-        designs = [local_search(costs, candidates, ports) for ports in starts]
-        return self._restarts(costs, candidates, _cheapest(designs, costs, candidates))
-
-    def _restarts(self, costs: PairCosts, candidates: Candidates, ports: Tensor) -> Tensor:
+    def restarts(self, costs: PairCosts, candidates: Candidates, ports: Tensor) -> Tensor:
         """The searches after the first. All channels share the draws, so a batch changes none."""
         generator = generator_or_fixed(self.generator, ports.device)
         for _ in range(self.effort - 1):
@@ -356,11 +370,13 @@ class Refine(Selector):
             for label, port in zip(labels, candidates.ports[:, indices].T, strict=False):
                 is_free = (start != port.unsqueeze(-1)).all(-1)
                 start[:, label] = port.where(is_free, start[:, label])
-            ports = _cheapest([ports, local_search(costs, candidates, start)], costs, candidates)
+            ports = cheapest([ports, local_search(costs, candidates, start)], costs, candidates)
         return ports
 
 
-def _cheapest(designs: list[Tensor], costs: PairCosts, candidates: Candidates) -> Tensor:
+def cheapest(designs: list[Tensor], costs: PairCosts, candidates: Candidates) -> Tensor:
+    """For each channel, the first of the ``designs`` ``[K, N]`` with the lowest cost."""
+
     def total(ports: Tensor) -> Tensor:
         return costs.total(candidates.features_at(candidates.indices_of(ports)))
 

@@ -146,7 +146,7 @@ class TrainableSelector(Selector, ABC):
     def validation_gain_db(self, h: Tensor) -> float:
         """The gain over ``reference`` on ``h`` ``[K, Q, R]``, in eval mode; the highest is kept."""
         signal = self.signal.with_symbols(self.symbols.detach())
-        scheme6: Selector = Scheme6(self.num_anchors, signal.symbols)
+        scheme6: Selector = Scheme6(self.num_anchors, signal)
         if self.num_transmitters > 1:
             scheme6 = EachStrip(Scheme6, self.num_anchors, signal, self.region, self.antenna_gap)
         paper, own = (required_snr_db(each(h).channels, signal) for each in (scheme6, self))

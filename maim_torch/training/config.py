@@ -9,6 +9,7 @@ from maim_torch.runs.options import Devices, Setting
 _MIX_KEYS = (
     *("anchors", "order", "alphabet", "symbols", "num_receivers", "num_paths", "half_width"),
     *("correlation", "angles", "k_factor", "line_ports", "num_transmitters", "antenna_gap"),
+    *("dwell", "num_subcarriers", "bandwidth", "delay_spread"),
     *("variety", "batch_size", "num_designs", "validation_channels"),
 )
 
@@ -31,7 +32,7 @@ class TrainConfig(Devices, Setting):
     network: str | None = option(
         None,
         "The network of learned. By default a checkpoint's own; else targets for one antenna "
-        "at each end without a mix, and greedy otherwise.",
+        "at each end without a dwell, subcarriers or a mix, and greedy otherwise.",
         "{targets,greedy}",
     )
     # Where a number's default is None, __post_init__ replaces it with the selector's own.
@@ -124,6 +125,11 @@ class TrainConfig(Devices, Setting):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
         super().__post_init__()
+        if self.max_travel is not None:
+            raise ValueError(
+                "max_travel takes no part in training: pass it where the selector is used, and "
+                "train on a region of that size with --half-width"
+            )
         if self.num_designs < 2:
             raise ValueError("num_designs must be at least 2, since designs are compared, got 1")
         if self.mix is not None:

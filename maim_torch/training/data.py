@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from lightning.pytorch import Trainer
@@ -42,7 +43,7 @@ class TrainingChannels:
             warn_of_no_effect(config.given("held_out"), "random channels are validated on new ones")
             self.region = config.grid()
             self.ports = torch.arange(len(self.region.positions))
-            self.channel = MAChannel(self.region)
+            self.channel = partial(MAChannel(self.region), offsets=config.offsets())
             generator = stream(config.seed, "validation")
             self.validation = self.channel(
                 config.draw_paths((config.validation_channels,), generator)
@@ -72,7 +73,7 @@ class TrainingChannels:
         return [self, *self.mixed][step % (1 + len(self.mixed))]
 
     def draw(self, size: int, *keys: object, varied: bool = True) -> Tensor:
-        """Draw ``size`` channels ``[size, Q, R]`` from the random stream named by ``keys``.
+        """Draw ``size`` channels ``[size, Q, (F,) R]`` from the random stream named by ``keys``.
 
         The data are augmented. Half of a file's channels are conjugated. If ``varied``, a share
         ``variety`` of the batches may have fewer ports, and for random channels has another number
@@ -83,7 +84,7 @@ class TrainingChannels:
         varied = varied and vary < config.variety
         if self.pool is not None:
             h = self.pool[torch.randint(len(self.pool), (size,), generator=generator)]
-            mirrored = torch.rand(size, 1, 1, generator=generator) < 0.5
+            mirrored = torch.rand(size, *[1] * (h.ndim - 1), generator=generator) < 0.5
             h = h.conj().where(mirrored, h)
         elif varied:
             num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]

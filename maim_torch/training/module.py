@@ -174,6 +174,9 @@ def _keep_to_strips(selector: TrainableSelector, setting: TrainingChannels) -> N
             f"the selector is for {selector.num_transmitters} transmitter(s), but "
             f"num_transmitters is {count}"
         )
+    for name in "dwell", "num_subcarriers":
+        if (own := getattr(selector, name)) != (wanted := getattr(setting.config, name)):
+            raise ValueError(f"the selector's {name} is {own}, but the setting's is {wanted}")
     if count > 1:
         selector.region = setting.region
         selector.set_antenna_gap(setting.config.antenna_gap)
@@ -183,7 +186,7 @@ def _kind_to_train(config: TrainConfig, data: TrainingChannels) -> type[Trainabl
     if config.network is not None:
         return KINDS[config.network]
     kinds, sizes = kinds_serving(config.selector), (data.validation.shape[-1], 1 + len(data.mixed))
-    kinds = [kind for kind in kinds if kind.serves_several or config.num_transmitters == 1]
+    kinds = [kind for kind in kinds if kind.serves_several or config.make_signal().is_plain]
     return next((kind for kind in kinds if kind.suits(*sizes)), kinds[0])
 
 

@@ -162,7 +162,7 @@ def test_the_greedy_samples_designs_in_the_strips_with_gradients():
         ("scheme6", 32, {}, "above the limit of 4,096"),
         ("scheme6+refine", 4, {"position_error": 0.01}, "position_error works with one transmit"),
         ("learned", 16, {"checkpoint": "headline"}, "target network.* one transmit antenna only"),
-        ("scheme6", 4, {"num_transmitters": 2}, r"pass Signal\(symbols, num_transmitters=T\)"),
+        ("scheme6", 4, {"num_transmitters": 2}, r"pass Signal\(symbols, num_transmitters="),
         ("gumbel", 16, {"antenna_gap": 0.55}, "holds 12 ports, too few for 16"),
     ],
 )

@@ -129,7 +129,7 @@ def _greedy_and_scheme6(
     greedy: GreedySelector, h: Tensor, symbols: Tensor, no: Tensor | None
 ) -> list[Tensor]:
     own, scheme6 = greedy.own_and_scheme6(h, symbols, no)
-    if no is not None and greedy.num_transmitters == 1:
+    if no is not None and greedy.num_transmitters * greedy.signal.block_size == 1:
         # At a high SNR the minimum distance dominates, so Scheme 6 must see all ports.
         scheme6 = scheme6_ports(break_symmetry(h, port_powers(h)), symbols, greedy.num_anchors)
     return [own, scheme6]

@@ -32,13 +32,20 @@ from maim_torch._utils.geometry import at_ports, first_max, port_powers, squared
 from maim_torch.metrics.bound import log_union_bound
 from maim_torch.region import Region
 from maim_torch.selectors.base import Candidates, Selection
+from maim_torch.selectors.blocks import block_problem
 from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import BoundCosts, ExponentialCosts, PairCosts, search_noise
+from maim_torch.selectors.costs import (
+    BoundCosts,
+    ExponentialCosts,
+    PairCosts,
+    bound_costs,
+    search_noise,
+)
 from maim_torch.selectors.gumbel import gumbel_noise
 from maim_torch.selectors.joint import JointProblem, in_copies, search_in_turns
 from maim_torch.selectors.learned.targets import seeded_linear
 from maim_torch.selectors.offsets import JointCosts
-from maim_torch.selectors.search import SearchState, move_each_once, relabel
+from maim_torch.selectors.search import SearchState, move_each_once, relabel, sweep
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
 from maim_torch.signal import Signal
 
@@ -59,6 +66,7 @@ _WIDEST_GAP = 6.0
 _TURN_RADIANS = 1e-4
 
 _SHORTLIST = 256
+_BLOCK_CANDIDATES = 1024
 _SAMPLED_SHORTLIST = 64  # fewer keep training steps short, and the weights carry over
 _BELOW_SCHEME6_DB = 0.7
 _JOINT_BELOW_DB = 1.0
@@ -320,16 +328,18 @@ class GreedySelector(TrainableSelector):
 
         if self.num_transmitters > 1:
             return _joint_designs(JointProblem.of(self, h, symbols, no), pick)
+        signal = self.signal.with_symbols(symbols)
         costs, candidates, reference = self._set_up(h, symbols)
         link = LinkFeatures.of(candidates.features, symbols, self.num_anchors, costs.no)
         state = construct(costs, candidates, link, _SHORTLIST, pick)
         if no is not None:
             # Far above its working SNR, the pass could not tell costs from their rounding errors.
             noise = no.maximum(_LOWEST_NOISE_SHARE * costs.no)
-            exact_costs = BoundCosts.build(symbols, self.num_anchors, noise)
+            exact_costs = bound_costs(signal, self.num_anchors, noise)
             state = SearchState.start(exact_costs, candidates, state.indices)
         relabel(state)
-        move_each_once(state)
+        # The costs of blocks span too many decades to be updated by differences.
+        (move_each_once if signal.block_size == 1 else sweep)(state)
         relabel(state)
         return [state.ports(), reference]
 
@@ -353,17 +363,20 @@ class GreedySelector(TrainableSelector):
         scaled, symbols, _ = self.normalize(h, None)
         if not len(scaled):
             raise ValueError(f"h must hold a channel to sample designs for, got {describe(h)}")
+        h = self.signal.flatten(h)
         draws, shape = self._draw(scaled, symbols, num_designs), (*h.shape[:-2], num_designs)
         ports = draws.ports.view(*shape, -1)
         channels = at_ports(h, ports.flatten(-2)).unflatten(-2, ports.shape[-2:])
-        return Selection(ports, channels), draws.log_probabilities.view(shape)
+        return Selection(ports, self.signal.unflatten(channels)), draws.log_probabilities.view(
+            shape
+        )
 
     def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
         check_complex("h", h, "Q, R")
         if not (self.training and h.numel()):
             return super().forward(h, no)
         scaled, symbols, _ = self.normalize(h, no)
-        draws = self._draw(scaled, symbols, 1)
+        draws, h = self._draw(scaled, symbols, 1), self.signal.flatten(h)
         by_label = draws.labels.argsort()
         shortlists = at_ports(draws.shortlists, by_label).flatten(1)
         shape = (*draws.shortlists.shape, h.shape[-1])
@@ -376,7 +389,7 @@ class GreedySelector(TrainableSelector):
         zero = ((weights - weights.detach()) * at_ports(flat, shortlists).view(shape)).sum(2)
         channels = at_ports(flat, draws.ports) + zero
         batch = (*h.shape[:-2], draws.ports.shape[-1])
-        return Selection(draws.ports.view(batch), channels.view(*batch, -1))
+        return Selection(draws.ports.view(batch), self.signal.unflatten(channels.view(*batch, -1)))
 
     def parameter_groups(self, recipe: Recipe) -> list[dict[str, Any]]:
         rate = _RATE_FACTOR * recipe.learning_rate
@@ -388,10 +401,11 @@ class GreedySelector(TrainableSelector):
         draws = self._draw(scaled, symbols, recipe.num_designs)
         ports = draws.ports.view(len(h), -1)
         anchors = at_ports(scaled, ports).view(*draws.ports.shape, -1)
+        signal = self.signal.with_symbols(symbols)
         if self.num_transmitters == 1:
-            log_bounds = BoundCosts.build(symbols, self.num_anchors, draws.no).total(anchors).log()
+            log_bounds = bound_costs(signal, self.num_anchors, draws.no).total(anchors).log()
         else:
-            log_bounds = log_union_bound(anchors, self.signal.with_symbols(symbols), draws.no)
+            log_bounds = log_union_bound(signal.unflatten(anchors), signal, draws.no)
         log_bounds = log_bounds.view(len(h), -1)
         excess = (log_bounds - log_bounds.mean(1, True)) / (log_bounds.std(1, keepdim=True) + 1e-3)
         return (excess.flatten() * draws.log_probabilities).mean(), log_bounds.mean()
@@ -401,6 +415,9 @@ class GreedySelector(TrainableSelector):
 
         Last come the ports ``[K, N]`` that Scheme 6 takes from a sample of them.
         """
+        if self.signal.block_size > 1:
+            signal = self.signal.with_symbols(symbols)
+            return block_problem(h, signal, self.num_anchors, None, _BLOCK_CANDIDATES)
         few = max(_FEW_PORTS, _PORTS_PER_POINT * self.num_anchors * len(symbols))
         power = port_powers(h)
         pool = power.argsort(descending=True, stable=True)

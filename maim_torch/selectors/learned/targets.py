@@ -38,7 +38,7 @@ from maim_torch.selectors.costs import BoundCosts, PairCosts, search_noise
 from maim_torch.selectors.gumbel import annealed, gumbel_noise
 from maim_torch.selectors.search import Refine, SearchState, sweep
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector, check_same_signal
-from maim_torch.signal import Signal, as_signal, check_one_transmitter
+from maim_torch.signal import Signal, as_signal, check_plain
 
 _NAME = "the target network, unlike the greedy,"
 _PLACED_HEADS_DENSE = 3
@@ -115,7 +115,7 @@ class LearnedSelector(TrainableSelector):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(num_anchors, symbols, region)
-        check_one_transmitter(self.signal, _NAME)
+        check_plain(self.signal, _NAME)
         symbols = as_signal(symbols).symbols
         check_count("num_heads", num_heads)
         check_count("width", width)
@@ -136,7 +136,7 @@ class LearnedSelector(TrainableSelector):
     def untrained(
         cls, recipe: Recipe, symbols: Signal, examples: Examples, generator: torch.Generator
     ) -> Self:
-        check_one_transmitter(symbols, _NAME)
+        check_plain(symbols, _NAME)
         h = examples.draw(recipe.num_heads, "templates", varied=False)
         _check_one_receiver(h)
         templates = refined_templates(h, symbols.symbols, recipe.anchors)
@@ -149,7 +149,7 @@ class LearnedSelector(TrainableSelector):
         cls, tensors: Mapping[str, Tensor], num_anchors: int, symbols: Signal, region: Region | None
     ) -> Self:
         templates, held = (torch.view_as_complex(tensors[key]) for key in ("templates", "symbols"))
-        check_one_transmitter(symbols, _NAME)
+        check_plain(symbols, _NAME)
         check_same_signal(templates.shape[1], Signal(held), num_anchors, symbols)
         return cls(
             num_anchors,

@@ -1,0 +1,95 @@
+"""A limit on travel: no two anchors of one antenna lie more than ``max_travel`` meters apart.
+
+Any ports of a disc with that diameter keep the limit. A *neighborhood* is such a disc around a
+port, with those ports just outside it that keep the limit too. Overlapping neighborhoods cover the
+region, and a selector chooses among them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from maim_torch._utils.checks import check_positive
+from maim_torch.region import Region
+
+TRAVEL_TOLERANCE = 1e-6  # relative; a limit of three steps must allow three rounded steps
+
+_CENTERS_PER_DIAMETER = 4
+_PORTS_OUTSIDE = 32  # that are tried for each disc
+
+
+class Neighborhoods(NamedTuple):
+    """C sets of ports, each of which keeps the limit."""
+
+    ports: Tensor  # [C, P], from the center outward; a smaller set repeats its center at the end
+    sizes: Tensor  # [C]
+
+    def where(self, kept: Tensor) -> "Neighborhoods":
+        """The same sets, with only the ports that are ``kept`` ``[C, P]``."""
+        kept = kept & (torch.arange(kept.shape[1]).to(self.sizes) < self.sizes.unsqueeze(-1))
+        sizes = kept.sum(-1)
+        order = kept.argsort(descending=True, stable=True)[:, : int(sizes.max())]
+        ports = self.ports.gather(1, order).where(kept.gather(1, order), self.ports[:, :1])
+        return Neighborhoods(ports, sizes)
+
+
+def check_max_travel(max_travel: float | None, region: Region | None) -> None:
+    """Refuse a limit that is not positive, or that could have no effect."""
+    if max_travel is not None:
+        check_positive("max_travel", max_travel)
+        if region is None:
+            raise ValueError("max_travel needs the ports' positions, and there are none")
+
+
+def travel(positions: Tensor, num_transmitters: int = 1) -> Tensor:
+    """The largest distance ``[...]`` between two anchors of one antenna, at ``[..., T·N, 2]``.
+
+    Example:
+        >>> travel(torch.tensor([[0.0, 0.0], [3.0, 4.0], [9.0, 0.0], [9.0, 1.0]]), 2)
+        tensor(5.)
+    """
+    each = torch.unflatten(positions, -2, (num_transmitters, -1))
+    return (each.unsqueeze(-2) - each.unsqueeze(-3)).square().sum(-1).amax((-3, -2, -1)).sqrt()
+
+
+def is_free_to_travel(region: Region, max_travel: float) -> bool:
+    """Whether the limit spans the whole region, so that any anchors keep it."""
+    return bool(travel(torch.stack(region.positions.aminmax(dim=0))) <= max_travel)
+
+
+def neighborhoods(region: Region, max_travel: float) -> Neighborhoods:
+    """Neighborhoods about a quarter of ``max_travel`` apart, on the CPU."""
+    from scipy.spatial import KDTree  # slow to import, and few programs need it
+
+    positions = region.positions.numpy(force=True).astype(float)
+    limit = max_travel * (1 + TRAVEL_TOLERANCE / 2)
+    squares = ((positions - positions.mean(0)) * (_CENTERS_PER_DIAMETER / limit)).round()
+    tree = KDTree(positions)
+    wanted = positions.mean(0) + np.unique(squares, axis=0) * (limit / _CENTERS_PER_DIAMETER)
+    centers = positions[np.unique(tree.query(wanted)[1])]
+    in_disc = tree.query_ball_point(centers, limit / 2, return_length=True)
+    count = min(len(positions), in_disc.max() + _PORTS_OUTSIDE)
+    nearest = tree.query(centers, range(1, count + 1))[1]
+    places, rows = positions[nearest] @ [1, 1j], np.arange(len(centers))
+    kept = np.arange(count) < in_disc[:, None]
+    for step in range(_PORTS_OUTSIDE):
+        column = np.minimum(in_disc + step, count - 1)
+        is_far = abs(places - places[rows, column, None]) > limit
+        kept[rows, column] = ~(is_far & kept).any(-1)
+    everything = Neighborhoods(torch.from_numpy(nearest), torch.full((len(centers),), count))
+    return everything.where(torch.from_numpy(kept))
+
+
+def most_ports(region: Region, max_travel: float) -> int:
+    """The size of the largest neighborhood, and so the most anchors that the limit allows.
+
+    Example:
+        >>> most_ports(Region.line(1.0, 21), max_travel=0.3)
+        4
+    """
+    check_max_travel(max_travel, region)
+    if is_free_to_travel(region, max_travel):
+        return len(region.positions)
+    return int(neighborhoods(region, max_travel).sizes.max())
