@@ -30,8 +30,8 @@ from maim_torch.region import Region, covering_grid, port_spacing
 from maim_torch.runs.config import parse_scheme
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.tables import aligned_text, csv_text
-from maim_torch.selectors import make_selector, selector_options
-from maim_torch.signal import check_one_transmitter
+from maim_torch.selectors import Selector, make_selector, selector_options
+from maim_torch.signal import check_plain
 from maim_torch.strips import strip_limits, strip_ports
 
 log = logging.getLogger("maim_torch")
@@ -48,13 +48,15 @@ _NEARLY_MAX_PATHS = MAX_PATHS - 4  # pruning may drop a few paths from a fit tha
 
 def run(config: SelectConfig, file: str) -> str:
     """Select anchors on each channel of ``file``, and return them as CSV."""
-    signal, measured = config.make_signal(), config.read(file)
     name = config.scheme or (f"{_DEFAULT_SELECTOR}+continuous" if config.fit else _DEFAULT_SELECTOR)
-    _check_scheme(name, config, measured)
-    known = _fitted_channels(measured, config) if config.fit else measured
+    _check_scheme(name, config)
+    signal, measured = config.make_signal(), config.read(file)
+    region = _fit_region(measured, config) if config.fit else measured.region
+    selector = _selector(name, config, measured, region)  # it may refuse, so it precedes the fit
+    known = _fitted_channels(measured, region) if config.fit and region else measured
     if (count := config.num_transmitters) > 1:
         _report_strips(config, known, is_projected=measured.places is not None)
-    anchors = _select_anchors(name, config, known)
+    anchors = _select_anchors(name, selector, config, known)
     snr_db = required_snr_db(anchors.channels, signal)
     qualities = []
     if config.fit:
@@ -63,9 +65,10 @@ def run(config: SelectConfig, file: str) -> str:
         qualities = judge_fits(measured, known.paths, anchors.positions, snr_db)
     baseline = "Scheme 6 in each strip" if count > 1 else "Scheme 6"
     log.info(
-        "Selected %s with %s. Required Es/N0 in dB, for a union bound of 1e-3%s%s:\n%s",
+        "Selected %s with %s%s. Required Es/N0 in dB, for a union bound of 1e-3%s%s:\n%s",
         _anchors_text(config),
         name,
+        _blocks_text(config),
         " and no position error" if config.position_error else "",
         ". It is a prediction from the fit, not a measurement" if config.fit else "",
         _snr_table(known, {name: snr_db, baseline: _required_snr_db_of("scheme6", config, known)}),
@@ -81,23 +84,38 @@ def run(config: SelectConfig, file: str) -> str:
     return _anchor_table(measured, anchors, config.anchors)
 
 
-def _check_scheme(name: str, config: SelectConfig, channels: ChannelSet) -> None:
-    """Report the mistakes that the scheme's name shows, before any time goes into a fit."""
+def _check_scheme(name: str, config: SelectConfig) -> None:
+    """Report the mistakes that the settings alone show, before the file is read."""
     parts = parse_scheme(name)
     selector_options(parts.selector)
     if parts.uses_err_var:
         raise ValueError(f"{name} names a receiver, and /err_var changes no anchors; leave it out")
     if parts.is_robust or config.position_error:
-        check_one_transmitter(
-            config.make_signal(), "/robust" if parts.is_robust else "--position-error"
-        )
+        check_plain(config.make_signal(), "/robust" if parts.is_robust else "--position-error")
     if parts.is_robust and not config.position_error:
         raise ValueError(f"{name} needs the --position-error to design for")
-    if parts.placement == "continuous" and channels.paths is None and not config.fit:
+    if config.fit and config.num_subcarriers is not None:
+        raise ValueError(
+            "--fit finds no delays, so it cannot predict subcarriers; leave out one of --fit and "
+            "--num-subcarriers"
+        )
+
+
+def _selector(
+    name: str, config: SelectConfig, measured: ChannelSet, region: Region | None
+) -> Selector:
+    """Make the selector with which the scheme ``name`` starts, for the ports of ``region``."""
+    parts = parse_scheme(name)
+    if parts.placement == "continuous" and measured.paths is None and not config.fit:
+        advice = "pass --fit to find them from the measured values"
         raise ValueError(
             f"{name} needs the channel between the ports, and the file lists no paths; "
-            "pass --fit to find them from the measured values"
+            + ("leave out +continuous" if config.num_subcarriers else advice)
         )
+    keys = "checkpoint", "effort", "position_error", "max_travel"
+    options = {key: value for key in keys if (value := getattr(config, key)) is not None}
+    signal = config.make_signal()
+    return build_selector(parts, region, config.anchors, signal, options, config.antenna_gap)
 
 
 def _report_strips(config: SelectConfig, channels: ChannelSet, is_projected: bool) -> None:
@@ -118,48 +136,55 @@ def _report_strips(config: SelectConfig, channels: ChannelSet, is_projected: boo
 
 
 def _anchors_text(config: SelectConfig) -> str:
-    if config.num_transmitters == 1:
-        return f"{config.anchors} anchors"
-    return f"{config.anchors} anchor(s) for each of {config.num_transmitters} antennas"
+    text = f"{config.anchors} anchors"
+    if config.num_transmitters > 1:
+        text = f"{config.anchors} anchor(s) for each of {config.num_transmitters} antennas"
+    return f"{text} within {config.max_travel:g} m of travel" if config.max_travel else text
 
 
-def _select_anchors(name: str, config: SelectConfig, known: ChannelSet) -> Anchors:
+def _blocks_text(config: SelectConfig) -> str:
+    if not config.make_signal().has_blocks:
+        return ""
+    band = f" on {config.num_subcarriers} subcarrier(s)" if config.num_subcarriers else ""
+    rate = f"{config.bits_per_use():g} bits per use" + (" and subcarrier" if band else "")
+    return f", for a dwell of {config.dwell}{band}: {rate}"
+
+
+def _select_anchors(
+    name: str, selector: Selector, config: SelectConfig, known: ChannelSet
+) -> Anchors:
     """Run the scheme ``name`` on the ``known`` channels, which are measured or fitted."""
     parts, signal, gap = parse_scheme(name), config.make_signal(), config.antenna_gap
     region, no = known.region, noise_power(config.design_snr_db)
-    given = {key: getattr(config, key) for key in ("checkpoint", "effort", "position_error")}
-    options = {key: value for key, value in given.items() if value is not None}
-    selector = build_selector(parts, region, config.anchors, signal, options, gap)
     ports, channels = selector(known.h, no)
     if region is None:
         return Anchors(channels, ports)
     if parts.placement == "port":  # the ports of a fit's grid are not those of the file
         return Anchors(channels, None if config.fit else ports, region.positions[ports])
     assert known.paths is not None
-    error = config.position_error or 0
-    return move_off_grid(known.paths, known.paths, region, ports, signal, no, error, gap)
+    link = known.paths, known.paths, region, ports, signal, no, config.position_error or 0, gap
+    return move_off_grid(*link, max_travel=config.max_travel, offsets=known.offsets)
 
 
 def _required_snr_db_of(name: str, config: SelectConfig, channels: ChannelSet) -> Tensor:
     """Return the required SNR ``[K]`` of the selector ``name`` with its default options."""
     signal, region = config.make_signal(), channels.region
-    selector = make_selector(name, region, config.anchors, signal, antenna_gap=config.antenna_gap)
+    selector = make_selector(name, region, config.anchors, signal, **config.limits())
     return required_snr_db(selector(channels.h).channels, signal)
 
 
 def _report_measured_ports(config: SelectConfig, measured: ChannelSet) -> None:
-    sizes = len(measured.ports), config.num_transmitters, config.antenna_gap, config.anchors
+    is_joint_block = config.num_transmitters > 1 and config.dwell > 1
+    name = "scheme6" if is_joint_block else _DEFAULT_SELECTOR  # the default would refuse
     try:
-        strip_ports(measured.region, *sizes)
+        snr_db = _required_snr_db_of(name, config, measured)
     except ValueError:
         log.warning("The measured ports alone are too few for %s.", _anchors_text(config))
         return
     log.warning(
         "The measured ports alone, taken as exact, require this Es/N0 in dB. For those anchors, "
         "run without --fit:\n%s",
-        _snr_table(
-            measured, {_DEFAULT_SELECTOR: _required_snr_db_of(_DEFAULT_SELECTOR, config, measured)}
-        ),
+        _snr_table(measured, {name: snr_db}),
     )
 
 
@@ -258,8 +283,8 @@ class FitQuality(NamedTuple):
         return "drift unchecked" if self.hides_drift else "good"
 
 
-def _fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
-    """Fit paths to ``measured``, and evaluate them on a dense grid over the measured area."""
+def _fit_region(measured: ChannelSet, config: SelectConfig) -> Region:
+    """Lay a dense grid over the measured area, on which the fit is searched."""
     if measured.paths is not None:
         raise ValueError(
             "--fit is for measured ports, but this file lists the paths themselves; "
@@ -268,11 +293,6 @@ def _fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
     if measured.region is None:
         raise ValueError("--fit needs the ports' positions, and the file has none")
     probes, wavelength = measured.region.positions, measured.region.wavelength
-    if measured.region.wavelength_origin == "assumed":
-        log.info("The fit assumes a wavelength of %g m; --wavelength gives another.", wavelength)
-    if measured.wavelengths is not None:
-        log.info("Each frequency is fitted at its own wavelength.")
-    paths = fit_sweep(probes, measured.h, wavelength, measured.wavelengths)
     step, min_ports = (
         port_spacing(wavelength, config.correlation),
         max(_MIN_PORTS, 4 * config.anchors),
@@ -280,6 +300,18 @@ def _fitted_channels(measured: ChannelSet, config: SelectConfig) -> ChannelSet:
     region = Region(covering_grid(probes, wavelength, step, min_ports), wavelength)
     shape = len(measured.h), len(region.positions), measured.h.shape[-1]
     check_unpacked("the fitted channels", unpacked_bytes(shape))
+    return region
+
+
+def _fitted_channels(measured: ChannelSet, region: Region) -> ChannelSet:
+    """Fit paths to ``measured``, and evaluate them on the ports of ``region``."""
+    assert measured.region is not None
+    probes, wavelength = measured.region.positions, measured.region.wavelength
+    if measured.region.wavelength_origin == "assumed":
+        log.info("The fit assumes a wavelength of %g m; --wavelength gives another.", wavelength)
+    if measured.wavelengths is not None:
+        log.info("Each frequency is fitted at its own wavelength.")
+    paths = fit_sweep(probes, measured.h, wavelength, measured.wavelengths)
     ports = torch.arange(len(region.positions))
     return ChannelSet(MAChannel(region)(paths), region, measured.names, ports, paths)
 

@@ -3,6 +3,7 @@
 Each subcarrier is a measured frequency. Nothing is interpolated.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -37,39 +38,41 @@ def wideband_channels(h: np.ndarray, labels: ArrayLike, entries: ArrayLike, band
     has_values = rows.max(1) >= 0
     if not has_values.any():
         raise ValueError("no port has a value other than zero")
-    if empty := [name for name, k in numbers.items() if not has_values[k]]:
+    if empty := list(compress(numbers, ~has_values)):
         log.warning(
             "Left out %d sweep(s) that are empty or zero: %s.", len(empty), first_few(empty)
         )
-    rows = rows[has_values]
+    rows, names = rows[has_values], list(compress(numbers, has_values))
     is_shared = (rows >= 0).all(0)
     shared = listed[is_shared]
+    sparsest = f"channel {names[(rows >= 0).sum(1).argmin()]!r} has the fewest"
     if len(shared) < band.num_subcarriers:
         raise ValueError(
             f"{band.num_subcarriers} subcarriers need as many frequencies, but {sweep.source!r} "
             f"has only {len(shared)}"
-            + ("" if is_shared.all() else " at which every channel has values")
+            + ("" if is_shared.all() else f" at which every channel has values; {sparsest}")
         )
     if not is_shared.all():
         skipped = list(map(sweep.name, listed[~is_shared]))
         log.warning(
-            "Left out %d frequencies at which a channel is empty or zero: %s.",
+            "Left out %d frequencies at which a channel is empty or zero: %s; %s.",
             len(skipped),
             first_few(skipped),
+            sparsest,
         )
     step = float(np.median(np.diff(listed)))
     taken = (_across_band if band.bandwidth else _across_sweep)(shared, step, band)
-    names = list(map(sweep.name, shared[taken]))
+    shown = list(map(sweep.name, shared[taken]))
     log.info(
         "Each sweep is one channel, whose %d subcarrier(s) are at %s; %r holds %s.",
-        len(names),
-        ", ".join(names if len(names) <= 16 else [*names[:8], "...", *names[-2:]]),
+        len(shown),
+        ", ".join(shown if len(shown) <= 16 else [*shown[:8], "...", *shown[-2:]]),
         sweep.source,
         sweep,
     )
     return Wideband(
         h[rows[:, is_shared][:, taken]].swapaxes(1, 2),
-        [name for name, k in numbers.items() if has_values[k]],
+        names,
         shared[taken] - band.center if sweep.in_hertz else None,
     )
 

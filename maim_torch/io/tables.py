@@ -5,6 +5,7 @@ The columns ``channel``, ``rx`` and ``frequency`` divide the rows among channels
 """
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
@@ -285,6 +286,11 @@ def _check_spellings(fields: Fields, must_differ: bool) -> None:
                     f"the {role} names {first_few(labels)} differ only in case or spaces; spell "
                     "them alike if they are one, and otherwise rename one"
                 )
+        plain = Counter(unicodedata.normalize("NFKC", label).rstrip(".,;") for label in counts)
+        if alike := [label for label, count in plain.items() if count > 1]:
+            log.warning(
+                "Warning: each spelling of %s counts as another %s.", first_few(alike), role
+            )
 
 
 def _positions(fields: Fields, blocks: list[list[int]], wavelength: float) -> np.ndarray | None:

@@ -93,7 +93,7 @@ def plot_anchors(
 
     Args:
         region: The ports' positions, or ``None`` to draw against the ports' numbers.
-        h: One channel at every port, ``[Q, R]``.
+        h: One channel at every port, ``[Q, R]``. Of a wideband one, pass ``h.flatten(-2)``.
         ports: The anchors' ports ``[T·N]``, as a selector gives them.
         title: The title, which is drawn as typed and not as a formula.
         axes: The axes to draw on; by default those of a new figure.
@@ -129,8 +129,10 @@ def plot_constellation(
     index bits first. With several antennas, the points are the sums of all antennas' signals, the
     color tells the combination of anchors, and the bits go antenna by antenna.
 
+    Of a block it shows one use. Of F subcarriers it shows the middle one, and says so in the title.
+
     Args:
-        channels: One channel at its anchors, ``[T·N, R]``.
+        channels: One channel at its anchors, ``[T·N, R]``, or with subcarriers ``[T·N, F, R]``.
         symbols: The symbols ``[M]`` in label order, or a ``Signal``.
         title: The title, which is drawn as typed and not as a formula.
         axes: The axes to draw on; by default those of a new figure.
@@ -138,8 +140,12 @@ def plot_constellation(
     Returns:
         The figure that holds the axes.
     """
-    signal, channels = as_signal(symbols), _one_channel("channels", channels, "N, R")
-    count = signal.num_transmitters
+    signal = as_signal(symbols)
+    if num_subcarriers := signal.num_subcarriers:
+        band, middle = _one_channel("channels", channels, "N, F, R"), num_subcarriers // 2
+        channels = signal.by_subcarrier(band)[:, middle]
+        title = f"{title}\nat subcarrier {middle + 1} of {num_subcarriers}".lstrip()
+    channels, count = _one_channel("channels", channels, "N, R"), signal.num_transmitters
     if count > 1:  # one antenna's picture may show any number of ports
         signal.check_size(signal.anchors_each(len(channels)))
     points = joint_constellation(channels, signal).detach()[:, 0]
@@ -170,9 +176,11 @@ def plot_selection(
 ) -> Figure:
     """Draw :func:`plot_anchors` beside :func:`plot_constellation`, in one row for each channel.
 
+    With subcarriers, the map shows the root mean square of ‖h‖ over them.
+
     Args:
         region: The ports' positions, or ``None`` to draw against the ports' numbers.
-        h: K channels at every port, ``[K, Q, R]``.
+        h: K channels at every port, ``[K, Q, R]``, or with subcarriers ``[K, Q, F, R]``.
         ports: Their anchors' ports, ``[K, T·N]``.
         symbols: The symbols ``[M]`` in label order, or a ``Signal``.
         titles: A title for each of the K channels.
@@ -182,10 +190,12 @@ def plot_selection(
         A new figure.
     """
     figure, rows = _panel_rows(len(h))
-    count = as_signal(symbols).num_transmitters
+    signal = as_signal(symbols)
+    count = signal.num_transmitters
     for (left, right), channel, chosen, title in zip(rows, h, ports, titles, strict=True):
+        shown = _over_band(channel, signal)
         plot_anchors(
-            region, channel, chosen, title, left, num_transmitters=count, antenna_gap=antenna_gap
+            region, shown, chosen, title, left, num_transmitters=count, antenna_gap=antenna_gap
         )
         plot_constellation(channel[chosen], symbols, "Joint constellation", right)
     return figure
@@ -208,10 +218,17 @@ def plot_placement(
     figure, rows = _panel_rows(len(h))
     name = "Predicted joint constellation" if probes else "Joint constellation"
     for k, (left, right) in enumerate(rows):
-        marks = anchors[k], probes[k] if probes else None
-        _draw_map(left, region, h[k], *marks, titles[k], signal.num_transmitters, antenna_gap)
+        placed = Marks(anchors[k].positions, _over_band(anchors[k].channels, signal))
+        shown = _over_band(h[k], signal), placed, probes[k] if probes else None
+        _draw_map(left, region, *shown, titles[k], signal.num_transmitters, antenna_gap)
         plot_constellation(anchors[k].channels, signal, name, right)
     return figure
+
+
+def _over_band(h: Tensor, signal: Signal) -> Tensor:
+    """``h`` as ``[Q, F·R]``, whose rows' norms are the root mean square over the subcarriers."""
+    band = signal.by_subcarrier(h, "h", "Q")
+    return band.flatten(-2) / math.sqrt(band.shape[-2])
 
 
 def _axes_or_new(axes: Axes | None) -> tuple[Figure, Axes]:
@@ -229,9 +246,9 @@ def _panel_rows(count: int) -> tuple[Figure, list[list[Axes]]]:
 
 
 def _one_channel(name: str, value: Tensor, axes: str) -> Tensor:
-    """``value`` on the CPU, after checking that it has the two ``axes`` and no batch."""
+    """``value`` on the CPU, after checking that it has the ``axes`` and no batch."""
     check_complex(name, value, axes)
-    if value.ndim != 2:
+    if value.ndim != len(axes.split(",")):
         raise ValueError(f"{name} must be one channel [{axes}], got {describe(value)}")
     return value.detach().cpu().resolve_conj()
 

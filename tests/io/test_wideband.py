@@ -136,6 +136,14 @@ def test_a_path_list_needs_one_carrier_a_bandwidth_and_room(load_arrays):
     np.testing.assert_allclose(loaded.h[0, ..., 0], waves(loaded.region, GAINS[:1]), atol=1e-9)
 
 
+def test_a_stray_spelling_of_a_channel_is_named(load_arrays, caplog):
+    load_arrays(RAYS | {"channel": ["hall", "hall."]}, save_table, **NARROW)
+    assert "each spelling of 'hall' counts as another channel" in caplog.text
+    scan = {"channel": ["a", "a", "a."], "f": [1e9, 2e9, 2e9], "h": 1j}
+    with pytest.raises(ValueError, match=r"channel 'a\.' has the fewest"):
+        load_arrays(scan, save_table, num_subcarriers=2)
+
+
 def test_sionnas_delays_are_absolute_and_zero_where_it_pads():
     def cir(normalize_delays, out_type):
         assert not normalize_delays
