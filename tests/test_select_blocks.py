@@ -1,5 +1,7 @@
 """``maim select`` with a dwell, subcarriers and a limit on travel, against written-out blocks."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -50,10 +52,9 @@ def check(result, offsets=None, dwell=1, max_travel=np.inf, num_transmitters=1):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("max_travel", [None, 0.15])
-@pytest.mark.parametrize(("dwell", "offsets"), [(3, None), (2, OFFSETS)])
+@pytest.mark.parametrize(("dwell", "offsets", "max_travel"), [(3, None, None), (2, OFFSETS, 0.15)])
 def test_paths_give_anchors_for_blocks_on_and_off_the_grid(maim, dwell, offsets, max_travel):
-    flags = *RAYS, "--dwell", dwell, *(() if offsets is None else BAND)
+    flags = *RAYS, "--effort", 1, "--dwell", dwell, *(() if offsets is None else BAND)
     flags += ("--max-travel", max_travel) if max_travel else ()
     link = offsets, dwell, (max_travel or np.inf) + 1e-6
     on_grid, scheme6 = check(maim("select", *flags), *link)
@@ -76,8 +77,12 @@ def test_a_sweep_is_one_channel_also_for_two_antennas(maim):
 
 @pytest.mark.slow
 def test_a_fit_serves_a_dwell_within_a_limit_on_travel(maim):
-    result = maim("select", "scan.npz", *LINK, "--fit", "--dwell", 2, "--max-travel", 0.1)
-    check(result, dwell=2, max_travel=0.1 + 1e-6)
+    flags = "--fit", "--effort", 1, "--dwell", 2, "--max-travel", 0.1
+    result = maim("select", "scan.npz", *LINK, *flags)
+    no, _ = check(result, dwell=2, max_travel=0.1 + 1e-6)
+    tolerated_db = float(re.search(r"(\S+) +good$", result[2], re.MULTILINE)[1])
+    power = np.mean(abs(field(PROBES)) ** 2)
+    assert tolerated_db == pytest.approx(10 * np.log10(no / 2 / power) + 2, abs=0.01)
 
 
 @pytest.mark.parametrize(

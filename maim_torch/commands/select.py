@@ -62,7 +62,9 @@ def run(config: SelectConfig, file: str) -> str:
     if config.fit:
         assert known.paths is not None
         assert anchors.positions is not None
-        qualities = judge_fits(measured, known.paths, anchors.positions, snr_db)
+        # A dwell averages the noise away, but not the error of a fit.
+        block_snr_db = snr_db + 10 * math.log10(config.dwell)
+        qualities = judge_fits(measured, known.paths, anchors.positions, block_snr_db)
     baseline = "Scheme 6 in each strip" if count > 1 else "Scheme 6"
     log.info(
         "Selected %s with %s%s. Required Es/N0 in dB, for a union bound of 1e-3%s%s:\n%s",
