@@ -1,0 +1,123 @@
+"""What a slow antenna keeps of its gain over one that stands still, against dwell and travel.
+
+python experiments/dwell_and_travel.py --out runs/dwell
+
+It writes gains.csv and dwell_and_travel.png.
+The result is in docs/blocks.md#what-is-left-of-the-gain.
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import maim_torch as mt
+from maim_torch._utils.files import write_atomically
+from maim_torch.baselines import baseline_snr_db
+from maim_torch.benchmark.statistics import mean_interval
+from maim_torch.plots.figures import COLUMN_WIDTH, new_figure, save_figure, styled
+from maim_torch.runs.source import stream
+from maim_torch.runs.tables import aligned_text, csv_text
+
+COLORS = {1: "#666666", 2: "#0072b2", 4: "#d55e00"}  # by the number of receive antennas
+WAVELENGTH = 0.3
+# Twelve ports over half a wavelength, as the pixel antenna of arXiv:2406.05499 has.
+PIXEL_PORTS = mt.Region.line(WAVELENGTH / 4, 12, WAVELENGTH)
+PIXEL_DWELLS = (1, 4, 20)
+NO_LIMIT_AT = 8  # wavelengths on the axis
+
+
+def gain(region: mt.Region, h: torch.Tensor, anchors: int, dwell: int, travel: float) -> dict:
+    """The mean gain of QPSK on ``anchors`` over QAM with the same bits at the best port."""
+    signal = mt.Signal(mt.qam(4), dwell=dwell)
+    standing = baseline_snr_db("qam_best_mean", h, anchors, signal)
+    max_travel = WAVELENGTH * travel if travel < math.inf else None
+
+    def gains(name: str) -> torch.Tensor:
+        select = mt.make_selector(name, region, anchors, signal, max_travel=max_travel)
+        return standing - mt.required_snr_db(select(h).channels, signal)
+
+    learned, searched = gains("learned+refine"), gains("scheme6+refine")
+    low, high = mean_interval(learned.numpy())
+    return (
+        {"R": h.shape[-1], "N": anchors, "dwell": dwell, "travel": travel}
+        | {"standing_db": float(standing.mean()), "learned+refine": float(learned.mean())}
+        | {"low": low, "high": high, "scheme6+refine": float(searched.mean())}
+    )
+
+
+@styled
+def draw(rows: list[dict]) -> Figure:
+    figure = new_figure(2 * COLUMN_WIDTH, 3.3)
+    panels = dict(zip(("dwell", "travel"), figure.subplots(1, 2, sharey=True), strict=True))
+    for key, axes in panels.items():
+        for receivers, color in COLORS.items():
+            for anchors, line in (16, "-"), (4, "--"):
+                wanted = {"sweep": key, "R": receivers, "N": anchors}
+                curve = [row for row in rows if wanted.items() <= row.items()]
+                x = [NO_LIMIT_AT if row[key] == math.inf else row[key] for row in curve]
+                learned, searched, low, high = (
+                    [row[name] for row in curve]
+                    for name in ("learned+refine", "scheme6+refine", "low", "high")
+                )
+                label = f"R = {receivers}, {anchors} anchors"
+                axes.plot(x, learned, line, color=color, linewidth=1, label=label)
+                axes.plot(x, searched, "o", color=color, markersize=3, markerfacecolor="none")
+                axes.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
+        ticks = sorted({row[key] for row in rows if row["sweep"] == key})
+        axes.set_xscale("log")
+        axes.set_xticks(
+            [NO_LIMIT_AT if each == math.inf else each for each in ticks],
+            ["no limit" if each == math.inf else f"{each:g}" for each in ticks],
+        )
+        axes.minorticks_off()
+        axes.axhline(0, color="black", linewidth=0.7)
+        axes.grid(linewidth=0.3, alpha=0.6)
+    panels["dwell"].set(xlabel="Dwell (symbols)", title="Any travel")
+    panels["dwell"].set_ylabel("Gain over a standing antenna (dB)")
+    panels["travel"].set(xlabel="Travel (wavelengths)", title="A new anchor for every symbol")
+    key = "Lines: learned+refine, with 95% intervals. Circles: scheme6+refine."
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        title=key,
+        frameon=False,
+    )
+    return figure
+
+
+def main(
+    out: Path, num_channels: int, half_width: float, dwells: list[int], travels: list[float]
+) -> None:
+    torch.set_num_threads(1)
+    grid, rows = mt.Region.grid(half_width, WAVELENGTH), []
+    for receivers in COLORS:
+        generator = stream("dwell and travel", receivers)
+        paths = mt.sample_paths(num_channels, 12, receivers, generator=generator)
+        h, pixel_h = (mt.MAChannel(region)(paths) for region in (grid, PIXEL_PORTS))
+        for anchors in 16, 4:
+            for dwell in dwells:
+                rows.append({"sweep": "dwell"} | gain(grid, h, anchors, dwell, math.inf))
+            for travel in *travels, math.inf:
+                rows.append({"sweep": "travel"} | gain(grid, h, anchors, 1, travel))
+        for dwell in PIXEL_DWELLS:
+            rows.append({"sweep": "pixel"} | gain(PIXEL_PORTS, pixel_h, 4, dwell, math.inf))
+    print(aligned_text(rows, {key: key for key in rows[0]}))
+    out.mkdir(parents=True, exist_ok=True)
+    write_atomically(out / "gains.csv", csv_text(rows))
+    save_figure(draw(rows), out / "dwell_and_travel.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--num-channels", type=int, default=48)
+    parser.add_argument("--half-width", type=float, default=1.0, help="Of the region, in meters.")
+    parser.add_argument("--dwells", type=int, nargs="+", default=[2**n for n in range(9)])
+    parser.add_argument(
+        "--travels", type=float, nargs="+", default=[0.5, 0.7, 1, 2, 4], help="In wavelengths."
+    )
+    main(**vars(parser.parse_args()))
