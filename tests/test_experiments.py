@@ -150,6 +150,34 @@ def test_moving_or_standing_compares_links_of_eight_bits_on_the_same_channels(ru
     assert {load_results(folder).config.num_bits() for folder in Path().glob("r?_*")} == {8}
 
 
+@pytest.mark.usefixtures("blank_figures")
+def test_dwell_and_travel_takes_its_gains_over_qam_at_the_strongest_port(run):
+    run("dwell_and_travel.py --out . --num-channels 2 --half-width 0.1 --dwells 4 --travels 0.5")
+    rows = {(row["sweep"], row["R"], row["N"], row["travel"]): row for row in read_csv("gains.csv")}
+    assert Path("dwell_and_travel.png").exists()
+    region, signal = mt.Region.grid(0.1), mt.Signal(QPSK, dwell=4)
+    h = mt.MAChannel(region)(mt.sample_paths(2, 12, 2, generator=stream("dwell and travel", 2)))
+    strongest = h[range(2), h.norm(dim=-1).argmax(-1), None]
+    for key, order, link, travel in (
+        (("dwell", "2", "16", "inf"), 8, signal, None),
+        (("travel", "2", "16", "0.5"), 64, QPSK, 0.15),
+    ):
+        anchors = mt.make_selector("scheme6+refine", region, 16, link, max_travel=travel)(h)
+        gain = mt.required_snr_db(strongest, mt.qam(order)) - mt.required_snr_db(anchors[1], link)
+        assert float(rows[key]["scheme6+refine"]) == pytest.approx(float(gain.mean()), abs=1e-3)
+
+
+def test_block_selectors_rates_all_designs_on_the_same_link(run):
+    out = run("block_selectors.py --settings '8 subcarriers' --num-channels 1 --half-width 0.1")
+    snr_db = {row["selector"]: row["snr_db"] for row in table(out, "setting")}
+    signal = mt.Signal(QPSK, num_subcarriers=8)
+    paths = mt.sample_paths(1, 12, 2, delay_spread=1e-6, generator=stream("block selectors"))
+    h = mt.MAChannel(mt.Region.grid(0.1))(paths, 125e3 * (torch.arange(8) - 3.5))
+    anchors = mt.make_selector("scheme6", None, 16, signal)(h).channels
+    assert snr_db["scheme6"] == printed(float(mt.required_snr_db(anchors, signal)))
+    assert snr_db["learned+refine+continuous"] < snr_db["learned+refine"] < snr_db["scheme6"]
+
+
 def test_compare_laws_gives_the_library_s_gains_under_the_named_law(run):
     signal, region = "R=2, 16 × QPSK", "6 × 6 ports"
     run(

@@ -360,11 +360,11 @@ def search_noise(
 
 
 def best_design(
-    designs: list[Tensor], h: Tensor, symbols: Tensor | Signal, no: Tensor | None
+    designs: list[Tensor], h: Tensor, symbols: Tensor | Signal, no: Tensor | None, tie: float = _TIE
 ) -> Tensor:
     """For each channel, the design ``[K, T·N]`` of the lowest required SNR, or bound at ``no``.
 
-    The earlier design wins a tie.
+    An earlier design wins unless the next one is better by ``tie``.
     """
     ports = torch.stack(designs, 1)
     anchors = at_ports(h, ports.flatten(1)).unflatten(1, ports.shape[1:])
@@ -374,5 +374,5 @@ def best_design(
     else:
         limits = torch.finfo(no.dtype)  # scaling h may have taken no to zero or infinity
         scores = log_union_bound(anchors, symbols, no.clamp(limits.tiny, limits.max))
-    winner = (scores + _TIE * torch.arange(len(designs), device=h.device)).argmin(1)
+    winner = (scores + tie * torch.arange(len(designs), device=h.device)).argmin(1)
     return ports[torch.arange(len(h), device=h.device), winner]

@@ -21,7 +21,6 @@ from torch import Tensor
 from maim_torch._utils.checks import check_count, check_positive
 from maim_torch._utils.geometry import at_ports
 from maim_torch.fitting.interpolation import Interpolator
-from maim_torch.metrics.bound import log_union_bound, required_snr_db
 from maim_torch.selectors.base import Candidates, Selector, check_can_optimize
 from maim_torch.selectors.blocks import BELOW_ROUGH_DB, rough_design, worth_trying
 from maim_torch.selectors.classical import scheme6_ports
@@ -346,17 +345,13 @@ class Refine(Selector):
                 return method(costs, candidates, ports)
             return method(costs, worth_trying(costs, candidates, ports), ports)
 
-        def score(ports: Tensor) -> Tensor:
-            anchors = signal.unflatten(at_ports(h, ports))
-            if no is None:
-                return required_snr_db(anchors, signal)
-            return log_union_bound(anchors, signal, no)
-
         # The last start is a classical scheme's, far from its final SNR; an optimized one is near.
         near = search(local_search, starts[-1], below_db)
         designs = [search(local_search, each) for each in [*starts[:-1], near]]
-        best = _best_of([*starts, *designs], score)
-        return best if self.effort == 1 else _best_of([best, search(self.restarts, best)], score)
+        best = best_design([*starts, *designs], h, signal, no, tie=0)
+        if self.effort == 1:
+            return best
+        return best_design([best, search(self.restarts, best)], h, signal, no, tie=0)
 
     def restarts(self, costs: PairCosts, candidates: Candidates, ports: Tensor) -> Tensor:
         """The searches after the first. All channels share the draws, so a batch changes none."""
@@ -377,15 +372,8 @@ class Refine(Selector):
 def cheapest(designs: list[Tensor], costs: PairCosts, candidates: Candidates) -> Tensor:
     """For each channel, the first of the ``designs`` ``[K, N]`` with the lowest cost."""
 
-    def total(ports: Tensor) -> Tensor:
-        return costs.total(candidates.features_at(candidates.indices_of(ports)))
-
-    return _best_of(designs, total)
-
-
-def _best_of(designs: list[Tensor], score: Callable[[Tensor], Tensor]) -> Tensor:
-    """For each channel, the first of the ``designs`` ``[K, N]`` with the lowest score."""
-    winner = torch.stack([score(ports) for ports in designs]).argmin(0)
+    totals = [costs.total(candidates.features_at(candidates.indices_of(each))) for each in designs]
+    winner = torch.stack(totals).argmin(0)
     return torch.stack(designs)[winner, torch.arange(len(winner), device=winner.device)]
 
 
