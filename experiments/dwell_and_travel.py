@@ -90,11 +90,16 @@ def draw(rows: list[dict]) -> Figure:
 
 
 def main(
-    out: Path, num_channels: int, half_width: float, dwells: list[int], travels: list[float]
+    out: Path,
+    num_channels: int,
+    half_width: float,
+    num_receivers: list[int],
+    dwells: list[int],
+    travels: list[float],
 ) -> None:
     torch.set_num_threads(1)
     grid, rows = mt.Region.grid(half_width, WAVELENGTH), []
-    for receivers in COLORS:
+    for receivers in num_receivers:
         generator = stream("dwell and travel", receivers)
         paths = mt.sample_paths(num_channels, 12, receivers, generator=generator)
         h, pixel_h = (mt.MAChannel(region)(paths) for region in (grid, PIXEL_PORTS))
@@ -116,6 +121,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--num-channels", type=int, default=48)
     parser.add_argument("--half-width", type=float, default=1.0, help="Of the region, in meters.")
+    parser.add_argument("--num-receivers", type=int, nargs="+", choices=COLORS, default=[*COLORS])
     parser.add_argument("--dwells", type=int, nargs="+", default=[2**n for n in range(9)])
     parser.add_argument(
         "--travels", type=float, nargs="+", default=[0.5, 0.7, 1, 2, 4], help="In wavelengths."

@@ -152,7 +152,10 @@ def test_moving_or_standing_compares_links_of_eight_bits_on_the_same_channels(ru
 
 @pytest.mark.usefixtures("blank_figures")
 def test_dwell_and_travel_takes_its_gains_over_qam_at_the_strongest_port(run):
-    run("dwell_and_travel.py --out . --num-channels 2 --half-width 0.1 --dwells 4 --travels 0.5")
+    run(
+        "dwell_and_travel.py --out . --num-channels 2 --half-width 0.1 --num-receivers 2 "
+        "--dwells 4 --travels 0.5"
+    )
     rows = {(row["sweep"], row["R"], row["N"], row["travel"]): row for row in read_csv("gains.csv")}
     assert Path("dwell_and_travel.png").exists()
     region, signal = mt.Region.grid(0.1), mt.Signal(QPSK, dwell=4)
