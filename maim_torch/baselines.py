@@ -10,14 +10,20 @@ uses carry one bit more than the others, as in the bit loading of multicarrier s
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, first_max, squared_norm
-from maim_torch.metrics.bound import TARGET_BER, log_union_bound, required_snr_db
+from maim_torch.metrics.bound import (
+    TARGET_BER,
+    log_union_bound,
+    min_joint_distance,
+    required_snr_db,
+)
 from maim_torch.metrics.crossing import crossing_snr_db
+from maim_torch.metrics.information import information_rate
 from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.signal import Signal, as_signal
@@ -54,6 +60,22 @@ class BitLoading:
         """The block that is ``signal`` throughout."""
         return cls(signal, [Part(signal, signal.num_bits(num_anchors))])
 
+    def split(self, y: Tensor) -> list[Tensor]:
+        """Each part's own uses and subcarriers of a received signal ``[K, S·D, ...]``."""
+        blocks = torch.unflatten(y, 1, (-1, self.signal.dwell))
+        return [part.band(blocks[:, :, part.uses]).flatten(1, 2) for part in self.parts]
+
+    def join(self, signals: list[Tensor]) -> Tensor:
+        """The inverse of :meth:`split`, with zeros in the silent uses."""
+        if self.is_uniform:
+            return signals[0]
+        first, width = signals[0], self.signal.num_subcarriers
+        shape = len(first), first.shape[1] // self.parts[0].signal.dwell, self.signal.dwell
+        blocks = first.new_zeros(*shape, *([width] if width else []), first.shape[-1])
+        for part, x in zip(self.parts, signals, strict=True):
+            part.band(blocks[:, :, part.uses]).copy_(torch.unflatten(x, 1, (shape[1], -1)))
+        return blocks.flatten(1, 2)
+
     @property
     def is_uniform(self) -> bool:
         return self.parts[0].signal.block_size == self.signal.block_size
@@ -61,6 +83,10 @@ class BitLoading:
     @property
     def num_bits(self) -> int:
         return sum(part.num_bits for part in self.parts)
+
+    @property
+    def bits_per_use(self) -> float:
+        return self.num_bits / self.signal.block_size
 
     def log_union_bound(self, channels: Tensor, no: float | Tensor) -> Tensor:
         """The log of the parts' union bounds, averaged with their bits as the weights."""
@@ -80,6 +106,20 @@ class BitLoading:
             channels,
             channels.new_ones(1),  # the parts keep their own alphabets
         )
+
+    def min_distance(self, channels: Tensor) -> Tensor:
+        """The least distance ``[K]`` between two received blocks."""
+        distances = [min_joint_distance(part.band(channels), part.signal) for part in self.parts]
+        return torch.stack(distances).amin(0)
+
+    def information_rate(self, channels: Tensor, no: float, **options: Any) -> Tensor:
+        """The rate ``[K]`` of :func:`information_rate`, for one use of one subcarrier."""
+        rates = [
+            information_rate(part.band(channels), part.signal, no, **options)
+            * (part.signal.block_size / self.signal.block_size)
+            for part in self.parts
+        ]
+        return torch.stack(rates).sum(0)
 
 
 class Baseline(NamedTuple):

@@ -63,14 +63,15 @@ class BenchmarkConfig(Devices, Setting):
         "/robust may follow a selector, in this order. With --pilots, /err_var after any name "
         "tells its detector the estimates' error. By default Schemes 1 to 6, scheme6+refine, "
         "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1 and /robust need "
-        "a single transmit antenna.",
+        "a single transmit antenna, and no dwell or subcarriers.",
         "NAME",
         group="schemes",
     )
     baselines: list[str] = option(
         DEFAULT_BASELINES,
         "The QAM baselines to add; each may end in /err_var. The default ones are joined by "
-        "qam_fixed_port where fixed runs, and by qam_standing with several transmit antennas.",
+        "qam_fixed_port where fixed runs, and by qam_standing with several transmit antennas "
+        "that move at every use of one carrier.",
         "NAME",
     )
     checkpoint: str | None = option(
@@ -90,7 +91,8 @@ class BenchmarkConfig(Devices, Setting):
     )
     min_errors: int = option(
         200,
-        "A counted point runs until it has this many bit errors, ...",
+        "A counted point runs until it has this many bit errors (with a dwell or "
+        "subcarriers, wrong blocks), ...",
         "COUNT",
         rule="count",
     )
@@ -106,6 +108,7 @@ class BenchmarkConfig(Devices, Setting):
 
     def __post_init__(self) -> None:
         from maim_torch.baselines import BASELINES
+        from maim_torch.signal import check_no_blocks
 
         if self.target_ber is None:
             object.__setattr__(
@@ -118,6 +121,10 @@ class BenchmarkConfig(Devices, Setting):
             raise ValueError(f"probes must list distinct values, got {self.probes}")
         if not self.probes and self.probe_snr_db != BenchmarkConfig.probe_snr_db:
             raise ValueError("probe_snr_db has no effect without probes; pass --probes")
+        if self.probes and self.num_subcarriers is not None:
+            raise ValueError("probes cannot serve num_subcarriers, since their fit knows no delays")
+        if self.estimator == "importance":
+            check_no_blocks(self.make_signal(), "the estimator importance")
         if unknown := {name.removesuffix("/err_var") for name in self.baselines} - set(BASELINES):
             raise ValueError(
                 f"baselines must be among {', '.join(BASELINES)}, got {min(unknown)!r}"
@@ -139,12 +146,21 @@ class BenchmarkConfig(Devices, Setting):
         return [round(float(self.snr_start + n * self.snr_step), 9) for n in range(count)]
 
     def title(self, num_channels: int) -> str:
-        """Describe the setting in a line or two, for the top of a figure."""
+        """Describe the setting in a few lines, for the top of a figure."""
         alphabet = f"{self.order}-{self.alphabet.upper()}" if not self.symbols else "own symbols"
         signal = f"N = {self.anchors}, {alphabet}, {num_channels} channels"
         if self.num_transmitters > 1:
             gap = f", gap {self.antenna_gap:g} m" if self.antenna_gap else ""
             signal = f"T = {self.num_transmitters}{gap}, {signal}"
+        link = {
+            "dwell {}": self.dwell > 1 and self.dwell,
+            "{} subcarriers": self.num_subcarriers,
+            "{:.4g} MHz": self.num_subcarriers and self.bandwidth and self.bandwidth / 1e6,
+            "delay spread {:.4g} ns": self.delay_spread * 1e9,
+            "travel {:g} m": self.max_travel,
+        }
+        if named := [form.format(value) for form, value in link.items() if value]:
+            signal += "\n" + ", ".join(named)
         if self.channels is not None:
             return signal
         ports = (

@@ -12,9 +12,8 @@ from torch import Tensor
 from maim_torch._utils.geometry import at_ports
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.schemes import Scheme
-from maim_torch.benchmark.stages import Anchors, ChannelBatch
+from maim_torch.benchmark.stages import Anchors, ChannelBatch, channels_at
 from maim_torch.benchmark.transmitter import BaselinePort
-from maim_torch.metrics.bound import min_joint_distance, required_snr_db
 from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource
 
 _SELECTORS_REVISION = " revision 2"
@@ -77,14 +76,26 @@ def make_design(
         advance(batches[-1].stop - batches[0].start)
     columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
     stored = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}
-    stored["channels"] = torch.view_as_complex(stored["channels"]).to(DTYPE)
-    if source.file is not None and "ports" in stored:
-        _check_same_channels(
-            stored["channels"], stored["ports"], source.file.h[: len(source.names)]
-        )
+    if "channels" in stored:
+        stored["channels"] = torch.view_as_complex(stored["channels"]).to(DTYPE)
+        if source.file is not None and "ports" in stored:
+            h = source.file.h[: len(source.names)]
+            _check_same_channels(stored["channels"], stored["ports"], h)
+    else:
+        stored["channels"] = torch.cat([_channels(source, each, stored) for each in source.batches])
     return Design(
         scheme, lambda batch: Anchors(**{k: v[batch] for k, v in stored.items()}), columns
     )
+
+
+def _channels(source: ChannelSource, batch: slice, places: dict[str, Tensor]) -> Tensor:
+    """Return the true channels of a batch at its ``ports`` or ``positions``."""
+    if "positions" in places:
+        return source.at(batch, places["positions"][batch])
+    if source.file is not None:
+        return channels_at(source.h(batch), places["ports"][batch])
+    assert source.region is not None
+    return source.at(batch, source.region.positions[places["ports"][batch]])
 
 
 def _check_same_channels(channels: Tensor, ports: Tensor, h: Tensor) -> None:
@@ -97,18 +108,21 @@ def _check_same_channels(channels: Tensor, ports: Tensor, h: Tensor) -> None:
 def _record(scheme: Scheme, truth: ChannelBatch) -> dict[str, Any]:
     """Design one batch of channels, and return the result as the journal stores it."""
     known, start = scheme.csi(truth), time.perf_counter()
-    anchors, signal = scheme.anchors(known, truth), scheme.modulator.signal
+    anchors, loading = scheme.anchors(known, truth), scheme.loading
     places = anchors._replace(channels=torch.view_as_real(anchors.channels))._asdict()
+    is_baseline = isinstance(scheme.selection, BaselinePort)
+    if loading.signal.num_subcarriers and not is_baseline:
+        del places["channels"]  # they would take a megabyte for each channel of a wide band
     record = {key: value.tolist() for key, value in places.items() if value is not None}
-    if not isinstance(scheme.selection, BaselinePort):
+    if not is_baseline:
         record["seconds"] = time.perf_counter() - start
     return record | {
-        "required_snr_db": required_snr_db(anchors.channels, signal).tolist(),
-        "min_distance": min_joint_distance(anchors.channels, signal).tolist(),
+        "required_snr_db": loading.required_snr_db(anchors.channels).tolist(),
+        "min_distance": loading.min_distance(anchors.channels).tolist(),
     }
 
 
 def _rows(record: dict[str, Any], key: str) -> Any:
     """Return one value for each channel. The batch's time is divided evenly among them."""
-    count = len(record["channels"])
+    count = len(record["required_snr_db"])
     return [record[key] / count] * count if key == "seconds" else record[key]

@@ -16,32 +16,34 @@ from torch import Tensor
 
 from maim_torch._utils.checks import describe
 from maim_torch._utils.geometry import at_ports
+from maim_torch.baselines import BitLoading
 from maim_torch.benchmark import custom
-from maim_torch.benchmark.stages import WORD_BITS, Anchors, Stage, StageContext
+from maim_torch.benchmark.stages import WORD_BITS, Anchors, Stage, StageContext, blocks_in
 from maim_torch.channel import awgn
 from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
+from maim_torch.detectors.base import Method
 from maim_torch.modulation import bits_to_labels, labels_to_bits
 from maim_torch.runs.folder import weights_fingerprint
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import as_global_stream, stream
-from maim_torch.signal import Modulator
+from maim_torch.signal import Modulator, Signal
 
 _log = logging.getLogger("maim_torch")
 
 _FRAME_USES = 64  # uses that share one noisy channel estimate
 _CHUNK_ESTIMATES = 2**16
-_CHUNK_LANDINGS = 2**12  # of all antennas, on each channel
+_CHUNK_LANDINGS = 2**12  # of all antennas and subcarriers, on each channel
 _CHUNK_POSTERIORS = 2**20
 _TRIAL_USES = 512
 _TRIAL_NOISE = 0.1  # enough for doubtful decisions, which tell detectors apart
 
 
 class Transmission(NamedTuple):
-    """What an impairment may know about S uses of each of the K channels in ``batch``."""
+    """What an impairment may know about S blocks on each of the K channels in ``batch``."""
 
     batch: slice
     anchors: Anchors
-    anchor_index: Tensor  # [K, S·T], the row of the anchors for each use and antenna
+    anchor_index: Tensor  # [K, S·T], the row of the anchors for each block and antenna
     no: float
     generator: torch.Generator
 
@@ -52,7 +54,7 @@ class Impairment(Stage[Anchors]):
     bound_holds = False
 
     def transmit(self, h_actual: Tensor, transmission: Transmission) -> Tensor:
-        """Return the channel ``[K, S·T, R]`` that each antenna's signal meets in each use."""
+        """Return the channel ``[K, S·T, R]`` that each antenna's signal meets in each block."""
         return h_actual
 
     def receive(
@@ -61,13 +63,13 @@ class Impairment(Stage[Anchors]):
         """Return the detector's ``y`` and ``channels``, which may be padded and cut into frames."""
         return y, channels
 
-    def max_uses(self, anchors: Anchors) -> int | None:
-        """Return how many uses of each channel fit into memory at once, or ``None`` for any."""
+    def max_blocks(self, anchors: Anchors) -> int | None:
+        """Return how many blocks of each channel fit into memory at once, or ``None`` for any."""
         return None
 
 
 class PositionError(Impairment):
-    """Each antenna misses its anchor by its own random offset, which is new on every use.
+    """Each antenna misses its anchor by its own random offset, which is new for every block.
 
     The signal passes through h(p_c + e) with e ~ N(0, std² I), in meters, while the receiver still
     assumes h(p_c). The channel at the offset is exact if the paths are known, and is interpolated
@@ -77,7 +79,7 @@ class PositionError(Impairment):
     def __init__(self, context: StageContext, std: float) -> None:
         context.region("position_error").warn_of_assumed_wavelength()
         self.source, self.std = context.source, std
-        self.num_transmitters = context.signal.num_transmitters
+        self.channels_each = context.signal.num_transmitters * (context.signal.num_subcarriers or 1)
         if self.source.is_scan:
             self.revision = " interpolated"
             _ = self.source.interpolator  # so that a coarse scan is refused at once
@@ -92,17 +94,17 @@ class PositionError(Impairment):
         assert anchors.ports is not None
         return self.source.off_port(batch, anchors.ports.gather(1, index), offsets, generator)
 
-    def max_uses(self, anchors: Anchors) -> int | None:
-        return _CHUNK_LANDINGS // self.num_transmitters
+    def max_blocks(self, anchors: Anchors) -> int | None:
+        return max(1, _CHUNK_LANDINGS // self.channels_each)
 
 
 class PilotEstimation(Impairment):
     """Least-squares (LS) channel estimation from ``count`` pilots for each anchor.
 
     P pilots of unit energy give the estimate h_c + e, with e ~ CN(0, no / P) on each receive
-    antenna. That error is drawn directly, anew for each frame of 64 uses. The detector takes the
-    estimate for the true channel, unless it is given no / P as ``err_var``. The pilots' own time
-    and energy are not counted.
+    antenna and subcarrier. That error is drawn directly, anew for each frame: the whole blocks that
+    fit into 64 uses, or one longer block. The detector takes the estimate for the true channel,
+    unless it is given no / P as ``err_var``. The pilots' own time and energy are not counted.
 
     Each anchor is sounded alone, with the whole transmit power, so the error does not depend on the
     number of transmit antennas.
@@ -112,26 +114,29 @@ class PilotEstimation(Impairment):
             estimation in OFDM systems", IEEE Vehicular Technology Conference, 1995.
     """
 
-    def __init__(self, count: float) -> None:
-        self.count = count
+    def __init__(self, count: float, signal: Signal) -> None:
+        self.count, self.frame_blocks = count, blocks_in(_FRAME_USES, signal)
+        self.frame_length = self.frame_blocks * signal.dwell
 
     def receive(
         self, y: Tensor, channels: Tensor, transmission: Transmission
     ) -> tuple[Tensor, Tensor]:
-        padded = torch.nn.functional.pad(y, (0, 0, 0, -y.shape[1] % _FRAME_USES))
-        frames = padded.unflatten(1, (-1, _FRAME_USES))
-        each_frame = channels.unsqueeze(1).expand(-1, frames.shape[1], -1, -1)
+        padded = torch.nn.functional.pad(y.flatten(2), (0, 0, 0, -y.shape[1] % self.frame_length))
+        frames = padded.reshape(len(y), -1, self.frame_length, *y.shape[2:])
+        each_frame = channels.unsqueeze(1).expand(-1, frames.shape[1], *channels.shape[1:])
         estimates = awgn(each_frame, transmission.no / self.count, generator=transmission.generator)
         return frames.flatten(0, 1), estimates.flatten(0, 1)
 
-    def max_uses(self, anchors: Anchors) -> int | None:
-        return _FRAME_USES * max(1, _CHUNK_ESTIMATES // anchors.channels[0].numel())
+    def max_blocks(self, anchors: Anchors) -> int | None:
+        return self.frame_blocks * max(1, _CHUNK_ESTIMATES // anchors.channels[0].numel())
 
 
 # Each takes a context and a position error, and gives its stage if the run asks for it.
 IMPAIRMENTS: list[Callable[[StageContext, float], Impairment | None]] = [
     lambda context, error: PositionError(context, error) if error else None,
-    lambda context, _: PilotEstimation(context.config.pilots) if context.config.pilots else None,
+    lambda context, _: (
+        PilotEstimation(context.config.pilots, context.signal) if context.config.pilots else None
+    ),
 ]
 
 
@@ -156,7 +161,7 @@ class Detection(Stage[Anchors], ABC):
 
     @abstractmethod
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
-        """Decide the bits ``[K, S, B]`` from ``y`` ``[K, S, R]``; ``key`` seeds random draws."""
+        """Decide the bits ``[K, S, B]`` from ``y`` ``[K, S·D, R]``; ``key`` seeds any draws."""
 
     @abstractmethod
     def soft(
@@ -190,6 +195,36 @@ class BuiltInDetector(Detection):
         err_var = self.err_var(no)
         llrs = self.detector(y, channels, no, err_var=err_var)
         return llrs, self.detector.log_posterior(y, channels, no, err_var)
+
+
+class BlockDetector(Detection):
+    """Decides the likeliest block, part by part of a :class:`BitLoading`.
+
+    A block has too many labels to list, so there are no log posteriors.
+    """
+
+    def __init__(self, context: StageContext, loading: BitLoading) -> None:
+        self.loading = loading
+        self.pilots = context.config.pilots if context.uses_err_var else None
+
+    def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
+        if self.pilots:  # the signs of max-log LLRs are the bits of the likeliest block
+            return self._llrs("maxlog", y, channels, no) > 0
+        bits = [
+            MLDetector(part.signal).decide_bits(own, part.band(channels))
+            for part, own in zip(self.loading.parts, self.loading.split(y), strict=True)
+        ]
+        return torch.cat(bits, -1)
+
+    def soft(self, y: Tensor, channels: Tensor, no: float, key: object) -> tuple[Tensor, None]:
+        return self._llrs("app", y, channels, no), None
+
+    def _llrs(self, method: Method, y: Tensor, channels: Tensor, no: float) -> Tensor:
+        llrs = [
+            MLDetector(part.signal, method)(own, part.band(channels), no, err_var=self.err_var(no))
+            for part, own in zip(self.loading.parts, self.loading.split(y), strict=True)
+        ]
+        return torch.cat(llrs, -1)
 
 
 class CustomDetector(Detection):
@@ -252,7 +287,7 @@ class CustomDetector(Detection):
         keywords = {"err_var": err_var} if with_err_var else {}
         with custom.seeded_inference("detect", key, device=device), custom.eval_mode(self.detector):
             llrs = self.detector(*inputs, no, **keywords)
-        shape = [*y.shape[:2], self.num_bits]
+        shape = [len(y), y.shape[1] // self.modulator.dwell, self.num_bits]
         if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and [*llrs.shape] == shape):
             raise ValueError(
                 f"the detector of {self.name} must give real LLRs {shape}, got {describe(llrs)}"
@@ -267,7 +302,8 @@ class CustomDetector(Detection):
         The trial also finds out whether the detector needs single precision.
         """
         generator, channels = stream("detector trial"), example.channels.cpu()
-        bits = torch.randint(2, (len(channels), _TRIAL_USES, self.num_bits), generator=generator)
+        shape = len(channels), blocks_in(_TRIAL_USES, self.modulator.signal), self.num_bits
+        bits = torch.randint(2, shape, generator=generator)
         y = awgn(
             self.modulator(bits, channels, generator=generator), _TRIAL_NOISE, generator=generator
         )

@@ -9,7 +9,8 @@ with the LLRs L_i, and for the log posteriors q of the labels with x as the sent
     rate         = max over s > 0 of  B - E[ log2 Σ_j exp(s (q_j - q_x)) ]
 
 The first is the GMI of bit-interleaved coded modulation (BICM). The expectations are simulated, and
-one scale s serves all channels of a point.
+one scale s serves all channels of a point. A block's rates are divided by its D·F uses, and it has
+too many labels for the second formula.
 
 References:
     N. Merhav, G. Kaplan, A. Lapidoth and S. Shamai, "On information rates for mismatched decoders",
@@ -31,8 +32,8 @@ from torch.nn.functional import softplus
 
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.simulate import Simulation
+from maim_torch.benchmark.stages import blocks_in
 from maim_torch.benchmark.statistics import mean_interval
-from maim_torch.metrics.information import information_rate
 from maim_torch.modulation import bits_to_labels
 from maim_torch.runs.options import ebn0_db, noise_power
 from maim_torch.runs.source import DTYPE, stream
@@ -41,6 +42,7 @@ from maim_torch.runs.source import DTYPE, stream
 _INTEGRATED_SAMPLES = 2**15
 _SIMULATED_USES = 2**16
 _MIN_SAMPLES = 256  # of each channel
+_MIN_BLOCKS = 16  # of each channel
 _CHUNK_SCORES = 2**18
 _SATURATED = 1e-3  # bits short of the full rate
 # The common scales to try, as powers of two, for scores whose median LLR has the size 1.
@@ -53,13 +55,13 @@ def rate_rows(
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of ``rates.csv`` for one curve: the mean over the channels at each SNR."""
     scheme, source = design.scheme, simulation.source
-    is_exact = scheme.bound_holds(position_error)
+    is_exact, full_rate = scheme.bound_holds(position_error), scheme.loading.bits_per_use
     rates = np.zeros((2, 1))
     for snr_db in simulation.config.snr_points():
         key = scheme.point_key(snr_db, position_error)
         if not is_exact:
             rates = _simulated(simulation, design, snr_db, position_error, key)
-        elif rates.min() <= scheme.num_bits - _SATURATED:  # exact rates only rise
+        elif rates.min() <= full_rate - _SATURATED:  # exact rates only rise
             task = partial(_integrated, simulation, design, snr_db)
             batches = simulation.journal.map(f"rates {key}", task, source.batches)
             rates = np.concatenate(batches)[..., 0].T
@@ -68,10 +70,10 @@ def rate_rows(
             mean = None if np.isnan(values).any() else float(values.mean())
             figures = mean, *mean_interval(values, source.sweeps)
             for column, value in zip((name, f"{name}_low", f"{name}_high"), figures, strict=True):
-                row[column] = value and min(max(0.0, value), float(scheme.num_bits))
+                row[column] = value and min(max(0.0, value), full_rate)
         yield row | {
             "method": "integrated" if is_exact else "simulated",
-            "ebn0_db": ebn0_db(snr_db, scheme.num_bits),
+            "ebn0_db": ebn0_db(snr_db, full_rate),
             "position_error": position_error,
             "probes": scheme.csi.probes,
         }
@@ -82,9 +84,8 @@ def _integrated(simulation: Simulation, design: Design, snr_db: float, batch: sl
     channels = design.anchors(batch).channels.to(simulation.journal.group.device)
     count = max(_MIN_SAMPLES, _INTEGRATED_SAMPLES // len(simulation.source.names))
     rates = [
-        information_rate(
+        design.scheme.loading.information_rate(
             channels,
-            design.scheme.modulator.signal,
             noise_power(snr_db),
             bitwise=bitwise,
             num_samples=2 ** (count - 1).bit_length(),
@@ -103,12 +104,14 @@ def _simulated(
     A short first pass finds the median size of the LLRs. The scales s are tried relative to it, so
     that the result does not depend on how a detector scales its output.
     """
-    journal, source, num_bits = simulation.journal, simulation.source, design.scheme.num_bits
+    journal, source, loading = simulation.journal, simulation.source, design.scheme.loading
     outputs = partial(_soft_outputs, simulation, design, snr_db, position_error)
-    count = max(_MIN_SAMPLES, _SIMULATED_USES // len(source.names))
+    uses = max(_MIN_SAMPLES, _SIMULATED_USES // len(source.names))
+    count = max(_MIN_BLOCKS, blocks_in(uses, loading.signal))
 
     def typical_size(batch: slice) -> float:
-        sizes = torch.cat([llrs.flatten() for _, llrs, _ in outputs(batch, _MIN_SAMPLES)]).abs()
+        first = outputs(batch, blocks_in(_MIN_SAMPLES, loading.signal))
+        sizes = torch.cat([llrs.flatten() for _, llrs, _ in first]).abs()
         return float(sizes[sizes.isfinite() & (sizes > 0)].median().nan_to_num(0))
 
     sizes = list(filter(None, journal.map(f"llr size {key}", typical_size, source.batches)))
@@ -123,7 +126,8 @@ def _simulated(
             if log_posterior is not None:
                 of_labels = _label_losses(log_posterior, bits_to_labels(bits), scales)
             losses.append(torch.stack([of_labels, of_bits], 1))
-        return (num_bits - torch.stack(losses).sum(0) / (count * math.log(2))).tolist()
+        by_block = loading.num_bits - torch.stack(losses).sum(0) / (count * math.log(2))
+        return (by_block / loading.signal.block_size).tolist()
 
     by_scale = np.concatenate(journal.map(f"scaled rates {key}", rates_by_scale, source.batches))
     return np.stack([_at_best_scale(rates) for rates in by_scale.swapaxes(0, 1)])
@@ -137,15 +141,16 @@ def _soft_outputs(
     batch: slice,
     count: int,
 ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-    """Yield the sent bits, the LLRs and any log posteriors of ``count`` uses, in chunks."""
+    """Yield the sent bits, the LLRs and any log posteriors of ``count`` blocks, in chunks."""
     key, no = (simulation.config.seed, "rates", batch.start), noise_power(snr_db)
-    max_chunk = max(1, _CHUNK_SCORES >> design.scheme.num_bits)
+    loading = design.scheme.loading
+    max_chunk = None if loading.signal.has_blocks else max(1, _CHUNK_SCORES >> loading.num_bits)
     for chunk in simulation.transmit(design, batch, no, position_error, count, key, max_chunk):
         llrs, scores = design.scheme.detection.soft(chunk.y, chunk.channels, no, chunk.key)
         yield (
             chunk.bits,
-            chunk.by_use(llrs).to(DTYPE.to_real()),
-            None if scores is None else chunk.by_use(scores),
+            chunk.by_block(llrs).to(DTYPE.to_real()),
+            None if scores is None else chunk.by_block(scores),
         )
 
 

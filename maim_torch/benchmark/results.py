@@ -217,7 +217,7 @@ def _chosen(rows: Rows, view: PlotConfig) -> Rows:
 def _in_view(config: BenchmarkConfig, rows: Rows, view: PlotConfig) -> tuple[Rows, str]:
     """Return the chosen schemes' rows with their SNR as ``x``, and the label of that axis."""
     # Not from the column ebn0_db, which older folders lack.
-    per_bit = ebn0_db(0, config.num_bits())
+    per_bit = ebn0_db(0, config.bits_per_use())
     shift, energy = (per_bit, "E_b") if view.axis == "ebn0" else (0, "E_s")
     return [
         row | {"x": row["snr_db"] + shift} for row in _chosen(rows, view)

@@ -41,8 +41,8 @@ def run_benchmark(
     r"""Simulate the bit error rate (BER) of each scheme in ``config``, on the same channels.
 
     Each scheme selects its anchors on every channel, and is rated by the Es/N0 at which its union
-    bound is :math:`10^{-3}`. Then a Monte Carlo simulation sends :math:`S` uses of :math:`B` random
-    bits over each of the :math:`K` channels, and counts the bit errors :math:`e_k`:
+    bound is :math:`10^{-3}`. Then a Monte Carlo simulation sends :math:`S` uses, or blocks, of
+    :math:`B` random bits over each of the :math:`K` channels, and counts the errors :math:`e_k`:
 
     .. math::
         \mathrm{BER} = \frac{1}{K S B} \sum_{k=1}^{K} e_k
@@ -54,6 +54,7 @@ def run_benchmark(
         config: The link, the schemes and the SNR points.
         out: A folder to save the run in. If it holds the same run, that run is resumed.
         selectors: Your own selectors by name. Each maps ``h`` ``[K, Q, R]`` to ports ``[K, T·N]``.
+            With subcarriers, ``h`` is ``[K, Q, F, R]``.
 
     References:
         Huang, Shang and Alouini, "Movable-Antenna Index Modulation (MA-IM): System Framework and
@@ -67,6 +68,12 @@ def run_benchmark(
     config = pin_legacy_wavelength(config, out)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
     schemes = build_schemes(config, source, selectors or {}, stored_inputs(out))
+    least_bits = len(source.names) * config.num_bits()
+    if config.make_signal().has_blocks and config.max_bits < least_bits:
+        raise ValueError(
+            f"max_bits must allow one block on each of the {len(source.names)} channels, which is "
+            f"{least_bits:,} bits, got {config.max_bits:g}"
+        )
     _warn_of_dependent_channels(source)
     if config.pilots and len(source.names) < _FEW_CHANNELS:
         logging.getLogger("maim_torch").warning(
@@ -225,7 +232,7 @@ def _warn_of_dependent_channels(source: ChannelSource) -> None:
             "intervals are left empty. For intervals over rooms, put several sweeps in one file.",
             count,
         )
-    elif source.file is not None and neighbors_look_alike(source.file.h[:count].numpy()):
+    elif source.file is not None and neighbors_look_alike(source.file.h[:count].flatten(2).numpy()):
         log.warning(
             "Warning: successive channels of the file look alike, as neighboring subcarriers or "
             "instants do. The intervals take them to be independent, and may be far too narrow."

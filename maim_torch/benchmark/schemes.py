@@ -13,19 +13,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maim_torch._utils.geometry import at_ports
-from maim_torch.baselines import BASELINES, STANDING_SELECTOR
+from maim_torch.baselines import BASELINES, STANDING_SELECTOR, BitLoading
 from maim_torch.benchmark import link, transmitter
 from maim_torch.benchmark.config import DEFAULT_BASELINES, BenchmarkConfig
 from maim_torch.benchmark.link import Detection, Impairment, Transmission
-from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
+from maim_torch.benchmark.stages import (
+    Anchors,
+    ChannelBatch,
+    Stage,
+    StageContext,
+    blocks_in,
+    channels_at,
+)
 from maim_torch.benchmark.transmitter import Placement, PortSelection, TransmitterCSI
 from maim_torch.channel import awgn
 from maim_torch.runs.config import SchemeName, parse_scheme
 from maim_torch.runs.source import ChannelSource
 from maim_torch.selectors import SELECTORS
 from maim_torch.selectors.checkpoint import checkpoint_selector, shipped_target_network
-from maim_torch.signal import Modulator, check_one_transmitter
+from maim_torch.signal import Modulator, check_plain
 
 _CHUNK_USES = 2**12
 _KEYS = "name", "selector", "options", "checkpoint", "detector"
@@ -39,14 +45,20 @@ class Scheme:
     """
 
     name: str
-    modulator: Modulator
-    num_bits: int  # of each use
+    loading: BitLoading
+    modulators: list[Modulator]  # one for each part of the loading
     csi: TransmitterCSI
     selection: PortSelection
     placement: Placement
     impairments: dict[float, list[Impairment]]
     detection: Detection
     design_error: float | None = None  # the position error that /robust designs for
+
+    @property
+    def num_anchors(self) -> int:
+        """N, of each antenna. A QAM baseline has one."""
+        signal, num_bits, *_ = self.loading.parts[0]
+        return 1 << (num_bits - signal.num_bits(1)) // signal.num_transmitters
 
     @property
     def key(self) -> str:
@@ -79,10 +91,10 @@ class Scheme:
         """Design the anchors on the ``known`` channels, and evaluate them on the true ones."""
         return self.placement(known, truth, self.selection(known))
 
-    def max_uses(self, anchors: Anchors, position_error: float) -> int:
-        """Return how many uses of each channel to :meth:`send` at once."""
-        limits = (stage.max_uses(anchors) for stage in self.impairments[position_error])
-        return min([_CHUNK_USES, *filter(None, limits)])
+    def max_blocks(self, anchors: Anchors, position_error: float) -> int:
+        """Return how many blocks of each channel to :meth:`send` at once."""
+        limits = (stage.max_blocks(anchors) for stage in self.impairments[position_error])
+        return min([blocks_in(_CHUNK_USES, self.loading.signal), *filter(None, limits)])
 
     def send(
         self,
@@ -94,12 +106,19 @@ class Scheme:
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
         """Transmit ``bits`` ``[K, S, B]``, and return ``y`` and the receiver's channels."""
-        anchor_index, symbol_labels = self.modulator.split_bits(bits, generator=generator)
+        parts = self.loading.parts
+        by_part = zip(self.modulators, bits.split([p.num_bits for p in parts], -1), strict=True)
+        split = [modulator.split_bits(own, generator=generator) for modulator, own in by_part]
+        anchor_index = split[0][0]  # several parts have but one anchor
         transmission = Transmission(batch, anchors, anchor_index, no, generator)
-        h_actual = at_ports(anchors.channels, anchor_index)
+        h_actual = channels_at(anchors.channels, anchor_index)
         for stage in self.impairments[position_error]:
             h_actual = stage.transmit(h_actual, transmission)
-        y = awgn(self.modulator.superpose(h_actual, symbol_labels), no, generator=generator)
+        signals = [
+            modulator.superpose(part.band(h_actual), labels)
+            for modulator, part, (_, labels) in zip(self.modulators, parts, split, strict=True)
+        ]
+        y = awgn(self.loading.join(signals), no, generator=generator)
         channels = anchors.channels
         for stage in self.impairments[position_error]:
             y, channels = stage.receive(y, channels, transmission)
@@ -108,8 +127,7 @@ class Scheme:
     def fingerprints(self, truth: ChannelBatch) -> dict[str, str]:
         """Try every stage on the run's first channels, and return their fingerprints."""
         # Any anchors will do to try the later stages, and the first ports cost nothing.
-        antennas = self.modulator.num_transmitters
-        count = antennas * 2 ** (self.num_bits // antennas - self.modulator.symbol_bits)
+        count = self.loading.signal.num_transmitters * self.num_anchors
         anchors = Anchors(truth.h[:, :count] if self.selection.cells is None else truth.h)
         impairments = chain(*self.impairments.values())
         found = {  # these keys are stored in config.yaml
@@ -157,7 +175,7 @@ def build_schemes(
     if config.baselines == DEFAULT_BASELINES:
         if runs_fixed:  # like fixed, it does not see the channel
             baselines.append("qam_fixed_port")
-        if config.num_transmitters > 1:
+        if config.num_transmitters > 1 and not config.make_signal().has_blocks:
             baselines.append("qam_standing")
     entries += [_read_entry(name, {}) for name in baselines if name not in listed]
     names = [entry.name for entry in entries]
@@ -167,7 +185,7 @@ def build_schemes(
         raise ValueError("schemes and baselines are both empty")
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
-    if stored:
+    if stored and not (config.make_signal().has_blocks or config.max_travel):
         entries = [_pin_legacy_checkpoint(entry, config, source, stored) for entry in entries]
     schemes = [
         _build_scheme(entry, config, source, error)
@@ -218,8 +236,11 @@ def _read_entry(
 def _default_names(
     config: BenchmarkConfig, source: ChannelSource, stored: Mapping[str, str] | None
 ) -> list[str]:
-    first = 1 if config.num_transmitters == 1 else 2
+    signal = config.make_signal()
+    first = 1 if signal.is_plain and not config.max_travel else 2
     names = [f"scheme{number}" for number in range(first if source.region else 5, 7)]
+    if signal.has_blocks and signal.num_transmitters > 1:  # no selector optimizes these
+        return names
     names.append("scheme6+refine")
     # The first release added these only where one of its three checkpoints fit.
     if stored is None or "scheme learned+refine" in stored:
@@ -257,17 +278,17 @@ def _build_scheme(
 ) -> Scheme:
     """Choose the stages of ``entry``. Its CSI is perfect until the caller replaces it."""
     parts, signal = entry.parts, config.make_signal()
-    num_bits = config.num_bits()
     baseline = BASELINES.get(parts.selector) if entry.custom_selector is None else None
+    loading = BitLoading.uniform(signal, config.anchors)
     if baseline:
-        signal = baseline.loading(config.anchors, signal).signal
+        loading = baseline.loading(config.anchors, signal)
     if parts.is_robust:
-        check_one_transmitter(config.make_signal(), "/robust")
+        check_plain(signal, "/robust")
     if parts.uses_err_var and not config.pilots:
         raise ValueError(f"{entry.name} needs --pilots; without them the receiver's CSI is exact")
     options = dict(entry.options)
     context = StageContext(
-        config, source, entry.name, signal, options, design_error, parts.uses_err_var
+        config, source, entry.name, loading.signal, options, design_error, parts.uses_err_var
     )
 
     placement = transmitter.PLACEMENTS[parts.placement](context)
@@ -278,7 +299,7 @@ def _build_scheme(
         selector = transmitter.BuiltInSelector(context, SchemeName(STANDING_SELECTOR), 1)
         placement.moves = False
     elif baseline:
-        selector = transmitter.BaselinePort(context, baseline)
+        selector = transmitter.BaselinePort(context, baseline, loading)
         placement = transmitter.StaticPlacement(context, baseline)
     elif parts.selector == "scheme1":
         selector = transmitter.AllPorts(context)
@@ -297,7 +318,15 @@ def _build_scheme(
 
     detector: Detection
     if entry.custom_detector is not None:
+        if not loading.is_uniform:
+            raise ValueError(
+                f"{parts.selector} cannot take your own detector here: it spreads "
+                f"{loading.num_bits} bits over {signal.block_size} uses, and no single "
+                "Signal describes that"
+            )
         detector = link.CustomDetector(context, selector.cells, entry.custom_detector)
+    elif signal.has_blocks:
+        detector = link.BlockDetector(context, loading)
     elif parts.detector in link.DETECTORS:
         detector = link.DETECTORS[parts.detector](context, selector.cells)
     else:
@@ -311,9 +340,9 @@ def _build_scheme(
         error: link.build_impairments(context, error if placement.moves else 0.0)
         for error in errors
     }
-    modulator = Modulator(signal, selector.cells)
+    modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
-    return Scheme(entry.name, modulator, num_bits, *stages, design_error)
+    return Scheme(entry.name, loading, modulators, *stages, design_error)
 
 
 def _pin_legacy_checkpoint(

@@ -1,8 +1,9 @@
 """Estimates the bit error rate (BER) of one design at one SNR and position error.
 
 Plain Monte Carlo simulation sends random bits and counts the wrong ones. Over K channels with S
-uses of B bits each, BER = errors / (K S B). It stops at ``min_errors`` errors or ``max_bits`` bits.
-Stopping on the errors leaves a relative bias of the order of 1 / ``min_errors``.
+blocks of B bits each, BER = errors / (K S B). It stops at ``min_errors`` errors or ``max_bits``
+bits. Stopping on the errors leaves a relative bias of the order of 1 / ``min_errors``. With a dwell
+or subcarriers, one wrong anchor alone can cause that many, so ``min_errors`` counts wrong blocks.
 
 Importance sampling, in the module ``importance``, estimates the ratio of the BER to the union bound
 instead, and so reaches error rates that are too low to count.
@@ -25,16 +26,14 @@ from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.importance import error_shares
 from maim_torch.benchmark.journal import Journal
-from maim_torch.benchmark.stages import WORD_BITS
+from maim_torch.benchmark.stages import WORD_BITS, blocks_in
 from maim_torch.benchmark.statistics import ber_interval, sampled_ber_interval
-from maim_torch.metrics.bound import union_bound
 from maim_torch.modulation import labels_to_bits
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.signal import joint_constellation
 
-_FIRST_ROUND_USES = 64  # uses of each channel
-_MAX_ROUND_USES = 2**17
+_ROUND_USES = 64, 2**17  # of each channel, in the first round and at most
 _ROUND_SAMPLES = 2**13
 _MIN_SAMPLES = 32  # of each channel
 _MAX_SAMPLING_ROUNDS = 64
@@ -60,14 +59,14 @@ class Point:
 
 
 class Chunk(NamedTuple):
-    """The bits of S uses of K channels, and what the detector gets for them."""
+    """The bits of S blocks on K channels, and what the detector gets for them."""
 
     bits: Tensor  # [K, S, B], on the CPU
-    y: Tensor  # [K, S, R]; with pilots it is padded, and each frame is an item of the batch
+    y: Tensor  # [K, S·D, R]; with pilots it is padded, and each frame is an item of the batch
     channels: Tensor  # [K, T·N, R] as the receiver knows them; with pilots, one for each frame
     key: tuple[object, ...]  # names the stream for any random draws of the detector
 
-    def by_use(self, output: Tensor) -> Tensor:
+    def by_block(self, output: Tensor) -> Tensor:
         """Arrange a detector's ``output`` like the bits: join its frames, and drop the padding."""
         joined = output.reshape(len(self.bits), -1, output.shape[-1])
         return joined[:, : self.bits.shape[1]].to(self.bits.device)
@@ -90,7 +89,7 @@ class Simulation:
 
         def bounds(batch: slice) -> list[float]:
             channels = design.anchors(batch).channels.to(self.journal.group.device)
-            return union_bound(channels, scheme.modulator.signal, noise_power(snr_db)).tolist()
+            return scheme.loading.log_union_bound(channels, noise_power(snr_db)).exp().tolist()
 
         bound = None
         if scheme.bound_holds(position_error):
@@ -99,9 +98,14 @@ class Simulation:
             bers, deviations = self._importance_sample(design, snr_db, bound, key)
             interval = sampled_ber_interval(bers, deviations, self.source.sweeps)
             return Point(snr_db, position_error, "importance", bers, interval, bound)
-        errors, squares, uses = self._count(design, snr_db, position_error, key)
-        interval = ber_interval(errors, squares, uses, scheme.num_bits, self.source.sweeps)
-        bits = uses * scheme.num_bits
+        errors, squares, blocks = self._count(design, snr_db, position_error, key)
+        # A wrong anchor spoils a whole block, and a short count may have met none.
+        unseen = 0.0
+        if scheme.loading.signal.has_blocks and scheme.num_anchors > 1:
+            unseen = 1.0 if bound is None else float(bound.clip(max=1).mean())
+        num_bits = scheme.loading.num_bits
+        interval = ber_interval(errors, squares, blocks, num_bits, self.source.sweeps, unseen)
+        bits = blocks * num_bits
         return Point(snr_db, position_error, "count", errors / bits, interval, bound, errors, bits)
 
     def _importance_sample(
@@ -117,7 +121,7 @@ class Simulation:
         def task(number: int, batch: slice) -> list[list[float]]:
             generator = stream(self.config.seed, "importance", snr_db, number, batch.start)
             points = joint_constellation(
-                design.anchors(batch).channels, design.scheme.modulator.signal
+                design.anchors(batch).channels, design.scheme.loading.signal
             )
             count = max(_MIN_SAMPLES, round(_ROUND_SAMPLES * weights[batch].mean()))
             shares = error_shares(points, noise_power(snr_db), count, generator)
@@ -141,39 +145,46 @@ class Simulation:
     ) -> tuple[np.ndarray, int, int]:
         """Count errors in rounds of doubling length, until there are enough errors or bits.
 
-        A round gives every channel the same number of uses, so that all have the same weight.
+        A round gives every channel the same number of blocks, so that all have the same weight.
 
         Returns:
-            Each channel's bit errors; the squared number of errors of a use, summed over all uses;
-            and the number of uses of each channel.
+            Each channel's bit errors; the squared number of errors of a block, summed over all
+            blocks; and the number of blocks of each channel.
         """
-        config, count = self.config, len(self.source.names)
-        max_uses = max(1, int(config.max_bits // (count * design.scheme.num_bits)))
-        errors, squares, uses = np.zeros(count, int), 0, 0
-        while errors.sum() < config.min_errors and uses < max_uses:
-            more = min(max(_FIRST_ROUND_USES, uses), _MAX_ROUND_USES, max_uses - uses)
+        config, count, loading = self.config, len(self.source.names), design.scheme.loading
+        max_blocks = max(1, int(config.max_bits // (count * loading.num_bits)))
+        shortest, longest = (blocks_in(n, loading.signal) for n in _ROUND_USES)
+        errors, squares, events, blocks = np.zeros(count, int), 0, 0, 0
+        while events < config.min_errors and blocks < max_blocks:
+            more = min(max(shortest, blocks), longest, max_blocks - blocks)
             task = partial(
-                self._count_round, design, snr_db, position_error, range(uses, uses + more)
+                self._count_round, design, snr_db, position_error, range(blocks, blocks + more)
             )
-            parts = self.journal.map(f"count {key} {uses}", task, self.source.batches)
+            parts = self.journal.map(f"count {key} {blocks}", task, self.source.batches)
             errors += np.concatenate([part["errors"] for part in parts])
             squares += sum(part["squares"] for part in parts)
-            uses += more
-        return errors, squares, uses
+            events += sum(part.get("wrong_blocks", sum(part["errors"])) for part in parts)
+            blocks += more
+        return errors, squares, blocks
 
     def _count_round(
-        self, design: Design, snr_db: float, position_error: float, uses: range, batch: slice
+        self, design: Design, snr_db: float, position_error: float, blocks: range, batch: slice
     ) -> dict[str, object]:
         # The key leaves out the scheme, so all get the same bits and none affects another's.
-        key = self.config.seed, "link", snr_db, uses.start, batch.start
+        key = self.config.seed, "link", snr_db, blocks.start, batch.start
         no = noise_power(snr_db)
-        errors, squares = torch.zeros(batch.stop - batch.start, dtype=torch.long), 0
-        for chunk in self.transmit(design, batch, no, position_error, len(uses), key):
+        errors = torch.zeros(batch.stop - batch.start, dtype=torch.long)
+        squares = wrong_blocks = 0
+        for chunk in self.transmit(design, batch, no, position_error, len(blocks), key):
             decided = design.scheme.detection(chunk.y, chunk.channels, no, chunk.key)
-            wrong = (chunk.by_use(decided) != chunk.bits).sum(-1)
+            wrong = (chunk.by_block(decided) != chunk.bits).sum(-1)
             errors += wrong.sum(-1)
             squares += int(wrong.square().sum())
-        return {"errors": errors.tolist(), "squares": squares}
+            wrong_blocks += int(wrong.count_nonzero())
+        counts: dict[str, object] = {"errors": errors.tolist(), "squares": squares}
+        if design.scheme.loading.signal.has_blocks:
+            counts["wrong_blocks"] = wrong_blocks
+        return counts
 
     def transmit(
         self,
@@ -181,20 +192,20 @@ class Simulation:
         batch: slice,
         no: float,
         position_error: float,
-        num_uses: int,
+        num_blocks: int,
         key: tuple[object, ...],
         max_chunk: int | None = None,
     ) -> Iterator[Chunk]:
-        """Send random bits in ``num_uses`` uses of each channel, in chunks that fit into memory.
+        """Send ``num_blocks`` blocks of random bits on each channel, in chunks that fit in memory.
 
         Bits, impairments and noise all come from the random stream named by ``key``.
         """
         scheme, anchors, generator = design.scheme, design.anchors(batch), stream(*key)
         device = self.journal.group.device
-        step = min(scheme.max_uses(anchors, position_error), max_chunk or num_uses)
-        for start in range(0, num_uses, step):
-            shape = len(anchors.channels), min(step, num_uses - start)
-            bits = random_bits(shape, scheme.num_bits, generator)
+        step = min(scheme.max_blocks(anchors, position_error), max_chunk or num_blocks)
+        for start in range(0, num_blocks, step):
+            shape = len(anchors.channels), min(step, num_blocks - start)
+            bits = random_bits(shape, scheme.loading.num_bits, generator)
             y, channels = scheme.send(bits, batch, anchors, position_error, no, generator)
             yield Chunk(bits, y.to(device), channels.to(device), (*key, start))
 

@@ -8,6 +8,9 @@ two in ``link``:
 3. ``Placement`` puts the anchors on those ports, or moves them off the grid.
 4. Each ``Impairment`` changes the transmission or the receiver's channel estimate.
 5. ``Detection`` turns the received signal into bits.
+
+S counts blocks, which are single uses unless there is a dwell D. With subcarriers, all channels
+and received signals have an axis F before R.
 """
 
 from dataclasses import dataclass, field
@@ -15,6 +18,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from maim_torch._utils.geometry import at_ports
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.channel import Paths
 from maim_torch.region import Region
@@ -23,6 +27,16 @@ from maim_torch.signal import Signal
 
 WORD_BITS = 62  # the most bits that one draw of torch.randint can hold
 _Input = TypeVar("_Input")
+
+
+def channels_at(h: Tensor, ports: Tensor) -> Tensor:
+    """Return the rows ``ports`` ``[K, P]`` of ``h`` ``[K, Q, R]`` or ``[K, Q, F, R]``."""
+    return at_ports(h.flatten(2), ports).view(*ports.shape, *h.shape[2:])
+
+
+def blocks_in(uses: int, signal: Signal) -> int:
+    """Return how many whole blocks fit into ``uses`` uses of one subcarrier, but at least one."""
+    return max(1, uses // signal.block_size)
 
 
 class ChannelBatch(NamedTuple):
@@ -57,9 +71,9 @@ class StageContext:
     uses_err_var: bool = False  # whether the name ends in /err_var
 
     def symbols_for_user(self) -> Tensor | Signal:
-        """Return a copy of the signal for a user's factory: with one antenna, a plain tensor."""
+        """Return a copy of the signal for a user's factory: on the paper's link, a tensor."""
         symbols = self.signal.symbols.clone()
-        return self.signal.with_symbols(symbols) if self.signal.num_transmitters > 1 else symbols
+        return symbols if self.signal.is_plain else self.signal.with_symbols(symbols)
 
     def region(self, purpose: str) -> Region:
         """Return the region, or raise an error that says that ``purpose`` needs positions."""

@@ -26,33 +26,39 @@ _MIN_COMPARED, _NOTABLE_SIMILARITY, _SAME_FIELD = 6, 0.2, 0.95
 def ber_interval(
     errors: np.ndarray,
     squares: float,
-    uses: int,
-    bits_per_use: int,
+    blocks: int,
+    bits_per_block: int,
     sweeps: np.ndarray | None = None,
+    burst_limit: float = 0.0,
 ) -> tuple[float, float]:
     """Return the confidence interval of the mean BER, from counted errors.
 
     A few bad channels can cause nearly all errors, so a binomial interval would be far too narrow.
     This is the gamma interval of the total count instead (see ``_gamma_interval``), divided by the
-    number of bits. If n uses had no error at all, the upper limit is that of Clopper and Pearson,
-    1 - 0.025^(1/n).
+    number of bits. If n blocks had no error at all, the upper limit is that of Clopper and Pearson,
+    1 - 0.025^(1/n). Without a dwell and subcarriers, a block is one use.
 
     Args:
         errors: The number of bit errors of each channel, ``[K]``.
-        squares: The squared number of errors of a use, summed over all uses. It gives the variance
-            of the count, given that the bits of one use fail together.
-        uses: The number of uses of each channel.
+        squares: The squared number of errors of a block, summed over all blocks. It gives the
+            variance of the count, given that the bits of one block fail together.
+        blocks: The number of blocks of each channel.
+        burst_limit: Up to this BER, the upper limit also allows for one more block whose bits are
+            all wrong, even if the count met only scattered errors.
 
     References:
         C. J. Clopper and E. S. Pearson, "The use of confidence or fiducial limits illustrated in
             the case of the binomial", Biometrika, 1934.
     """
     count, total = len(errors), float(errors.sum())
-    bits = count * uses * bits_per_use
-    if total == 0:  # the bits of a use may all fail at once, so the trials are the uses
-        return 0.0, 1 - _TAIL ** (1 / (count * uses))
-    noise_variance = squares - total**2 / (count * uses)
+    bits = count * blocks * bits_per_block
+    if total == 0:  # the bits of a block may all fail at once, so the trials are the blocks
+        return 0.0, 1 - _TAIL ** (1 / (count * blocks))
+    noise_variance = squares - total**2 / (count * blocks)
     low, high = _gamma_interval(errors, noise_variance, squares / total, sweeps)
+    if burst_limit:
+        with_burst = _gamma_interval(errors, noise_variance, bits_per_block, sweeps)[1]
+        high = max(high, min(with_burst, burst_limit * bits))
     return low / bits, min(1.0, high / bits)
 
 

@@ -21,7 +21,7 @@ from maim_torch.benchmark.statistics import (
     mean_interval,
     resampled_interval,
 )
-from maim_torch.metrics.averaged import averaged_snr_db
+from maim_torch.metrics.averaged import averaged_crossings
 from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.runs.options import ebn0_db
 from maim_torch.runs.source import ChannelSource
@@ -62,8 +62,14 @@ def _averaged(
     """Return the Es/N0 at which the mean bound is 1e-3, and its bootstrap interval."""
     if not design.columns:
         return None, None, None
-    channels = design.anchors(slice(None)).channels
-    snr_db = averaged_snr_db(channels, design.scheme.modulator.signal, RESAMPLES, sweeps)
+    channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
+    snr_db = averaged_crossings(
+        lambda no: loading.log_union_bound(channels, no).exp(),
+        design.columns["required_snr_db"],
+        RESAMPLES,
+        sweeps,
+        is_steep=loading.signal.has_blocks,
+    )
     is_sample = len(channels) > 1 if sweeps is None else sweeps.max() + 1 >= MIN_RESAMPLED
     low, high = resampled_interval(snr_db[1:]) if is_sample else (None, None)
     return float(snr_db[0]), low, high
@@ -74,7 +80,7 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
     gains = _gains(design, reference)
     ports = source.ports[design.columns["ports"]].tolist() if "ports" in design.columns else None
     places = design.columns["positions"].tolist() if "positions" in design.columns else None
-    count = design.scheme.modulator.num_transmitters
+    count = design.scheme.loading.signal.num_transmitters
     return [
         {
             "scheme": design.scheme.name,
@@ -111,7 +117,7 @@ def point_row(scheme: Scheme, point: Point) -> Row:
         "bits": point.bits and point.bits * len(point.bers),
         "position_error": point.position_error,
         "probes": scheme.csi.probes,
-        "ebn0_db": ebn0_db(point.snr_db, scheme.num_bits),
+        "ebn0_db": ebn0_db(point.snr_db, scheme.loading.bits_per_use),
         "estimator": point.estimator,
     }
 
@@ -146,7 +152,7 @@ def drop_unused_columns(config: BenchmarkConfig, *tables: list[Row]) -> None:
 
 
 def _mean(values: np.ndarray | None) -> float | None:
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):  # a long block's bound may be infinite
         return None if values is None else float(values.mean())
 
 
@@ -190,6 +196,9 @@ def _around_target(scheme: Row, points: list[Row]) -> tuple[Row, Row] | None:
         if (row["scheme"], row.get("probes")) == (scheme["scheme"], scheme.get("probes"))
         and error in (None, row.get("position_error", 0))
     ]
+    # A few long blocks without errors have a high upper limit, which must not undo a crossing.
+    if len(curve) > 1 and not curve[-1]["ber"] and 0 < curve[-2]["ber"] < TARGET_BER:
+        curve.pop()
     above = [index for index, row in enumerate(curve) if _ber_or_upper_limit(row) >= TARGET_BER]
     # Several position errors come with a single SNR, and so make no curve.
     if not above or curve[above[-1]]["snr_db"] == curve[-1]["snr_db"]:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from maim_torch._utils.checks import describe
 from maim_torch._utils.geometry import at_ports
-from maim_torch.baselines import Baseline
+from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark import custom
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
+from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext, channels_at
 from maim_torch.channel import MAChannel, Paths, awgn
 from maim_torch.fitting import fit_sweep
 from maim_torch.positions import optimize_positions
@@ -26,8 +26,9 @@ from maim_torch.runs.folder import weights_fingerprint
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.selectors import Selector, make_selector, selector_options
-from maim_torch.signal import Signal, check_one_transmitter
+from maim_torch.signal import Signal, check_plain
 from maim_torch.strips import strip_ports
+from maim_torch.travel import TRAVEL_TOLERANCE, travel
 
 SelectorFunction = Callable[[Tensor], Any]  # h [K, Q, R] to ports [K, T·N], or to a Selection
 
@@ -126,7 +127,9 @@ class AllPorts(PortSelection):
     bound_holds = False
 
     def __init__(self, context: StageContext) -> None:
-        check_one_transmitter(context.signal, "Scheme 1")
+        check_plain(context.signal, "Scheme 1")
+        if context.config.max_travel:
+            raise ValueError("Scheme 1 uses every port of the region, so it cannot keep max_travel")
         self.cells = context.region("its cells").cells(context.config.anchors)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
@@ -136,16 +139,16 @@ class AllPorts(PortSelection):
 class BaselinePort(PortSelection):
     """Chooses the single port of a QAM baseline."""
 
-    def __init__(self, context: StageContext, baseline: Baseline) -> None:
+    def __init__(self, context: StageContext, baseline: Baseline, loading: BitLoading) -> None:
         self.baseline, self.uses_channel = baseline, baseline.port == "best"
-        self.region = context.source.region
+        self.region, self.loading = context.source.region, loading
 
     def __call__(self, known: ChannelBatch) -> Tensor:
-        return self.baseline.ports(known.h, self.region)
+        return self.baseline.ports(known.h, self.region, self.loading)
 
 
 class CustomSelector(PortSelection):
-    """Runs a user's own selector, and checks that each antenna gets N ports of its strip."""
+    """Runs a user's own selector, and checks its ports against the strips and the travel."""
 
     uses_channel = True
 
@@ -155,6 +158,7 @@ class CustomSelector(PortSelection):
         config, source = context.config, context.source
         sizes = len(source.ports), config.num_transmitters, config.antenna_gap
         self.strips = strip_ports(source.region, *sizes)
+        self.positions = context.region("max_travel").positions if config.max_travel else None
 
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
@@ -163,6 +167,10 @@ class CustomSelector(PortSelection):
         arguments = context.source.region, context.config.anchors, context.symbols_for_user()
         if context.config.antenna_gap and custom.asks_for(factory, "antenna_gap"):
             options.setdefault("antenna_gap", context.config.antenna_gap)
+        if context.config.max_travel:
+            _check_no_option("max_travel", context)
+            if custom.asks_for(factory, "max_travel"):
+                options["max_travel"] = context.config.max_travel
         if problem := custom.signature_error(factory, *arguments, **options):
             raise ValueError(
                 f"{path} must take (region, num_anchors, symbols, **options): {problem}"
@@ -191,6 +199,13 @@ class CustomSelector(PortSelection):
                     f"{self.name} must keep each antenna in its strip, but gave antenna {antenna} "
                     f"the port {int(outside[0])}; maim_torch.strips.strip_ports lists the strips"
                 )
+        if self.positions is not None and config.max_travel:
+            farthest = float(travel(self.positions[checked.cpu()], config.num_transmitters).max())
+            if farthest > config.max_travel * (1 + TRAVEL_TOLERANCE):
+                raise ValueError(
+                    f"{self.name} must keep each antenna's ports within the max_travel of "
+                    f"{config.max_travel:g} m, but gave two that lie {farthest:g} m apart"
+                )
         return checked
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
@@ -203,17 +218,16 @@ class BuiltInSelector(PortSelection):
 
     def __init__(self, context: StageContext, name: SchemeName, num_anchors: int) -> None:
         config, options = context.config, dict(context.options)
+        for setting in *config.limits(), "dwell", "num_subcarriers":
+            _check_no_option(setting, context)
         context.options.clear()
-        if "antenna_gap" in options:
-            raise ValueError(
-                f"antenna_gap is a setting of the run, and no option of {context.name}"
-            )
         self.can_be_robust = "position_error" in selector_options(name.selector)
         if context.design_error is not None and self.can_be_robust:
             options["position_error"] = context.design_error
         if self.can_be_robust and options.get("position_error"):
             self.revision = " interpolated"
         region, gap = context.source.region, config.antenna_gap
+        options["max_travel"] = config.max_travel
         self.selector = build_selector(name, region, num_anchors, context.signal, options, gap)
         self.num_receivers = context.source.num_receivers
         self.no = noise_power(config.design_snr_db)
@@ -232,6 +246,11 @@ class BuiltInSelector(PortSelection):
         stored_ports = {name: value for name, value in state.items() if value.dtype == torch.long}
         weights = self.selector.deciding_weights(self.num_receivers) | stored_ports
         return weights_fingerprint(weights) if weights else None
+
+
+def _check_no_option(setting: str, context: StageContext) -> None:
+    if setting in context.options:
+        raise ValueError(f"{setting} is a setting of the run, and no option of {context.name}")
 
 
 def build_selector(
@@ -273,7 +292,7 @@ class GridPlacement(Placement):
     """Puts the anchors on the selected ports."""
 
     def __call__(self, known: ChannelBatch, truth: ChannelBatch, ports: Tensor) -> Anchors:
-        return Anchors(at_ports(truth.h, ports), ports)
+        return Anchors(channels_at(truth.h, ports), ports)
 
 
 class StaticPlacement(Placement):
@@ -306,7 +325,7 @@ class ContinuousPlacement(Placement):
         # The option stays in the context, since a +refine before this stage designs for it too.
         self.error = context.design_error or context.options.get("position_error", 0)
         if self.error:
-            check_one_transmitter(context.signal, "+continuous with position_error")
+            check_plain(context.signal, "+continuous with position_error")
 
     def __call__(self, known: ChannelBatch, truth: ChannelBatch, ports: Tensor) -> Anchors:
         assert known.paths is not None
@@ -314,7 +333,15 @@ class ContinuousPlacement(Placement):
         config, signal = self.context.config, self.context.signal
         no = noise_power(config.design_snr_db)
         return move_off_grid(
-            known.paths, truth.paths, self.region, ports, signal, no, self.error, config.antenna_gap
+            known.paths,
+            truth.paths,
+            self.region,
+            ports,
+            signal,
+            no,
+            self.error,
+            **config.limits(),
+            offsets=config.offsets(),
         )
 
 

@@ -12,6 +12,8 @@ def run(config: BenchmarkConfig, out: str) -> str:
     """Run the benchmark in ``out``, and return its summary with notes on how to read it."""
     results = run_benchmark(config, out)
     reference = "Scheme 6 in each strip" if config.num_transmitters > 1 else "Scheme 6"
+    if config.max_travel:
+        reference += " within the same travel"
     if config.probes:
         reference += " with perfect knowledge"
     notes = [
@@ -21,6 +23,11 @@ def run(config: BenchmarkConfig, out: str) -> str:
     ]
     if 1 < len(results.channels) // len(results.summary) < MIN_RESAMPLED:
         notes.append("With so few channels, its interval is too narrow.")
+    if (signal := config.make_signal()).has_blocks:
+        notes.append(
+            f"Every scheme sends {config.num_bits()} bits in a block of {signal.block_size} "
+            "symbols for each antenna; Es/N0 and rates count one use of one subcarrier."
+        )
     if config.probes:
         notes.append(
             f"Schemes that use the channel saw only the fit to probes at {config.probe_snr_db:g} "

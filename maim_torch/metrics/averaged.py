@@ -8,17 +8,21 @@ References:
     Efron, "Bootstrap methods: Another look at the jackknife", Annals of Statistics 7(1), 1979.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from maim_torch.metrics.bound import TARGET_BER, required_snr_db, union_bound
-from maim_torch.signal import Signal
+from maim_torch.signal import Signal, as_signal
 
 _STEP_DB = 1.5  # between the SNRs at which the bound is evaluated
 _SPLINE_OVERSAMPLING = 16
 _EXTRA_RANGE_DB = 45.0  # added to the SNR range if some channel never meets the target
 _RESAMPLES_AT_ONCE = 100
+_BISECTIONS = 7  # of that step, to about 0.01 dB
+_LARGEST_BOUND = 1e100  # stands for any that is larger, so that means over channels stay finite
 
 
 @torch.no_grad()
@@ -44,16 +48,55 @@ def averaged_snr_db(
         >>> averaged_snr_db(torch.ones(3, 1, 1) + 0j, qam(2)).round(2).tolist()
         [6.79]
     """
-    required = required_snr_db(channels, symbols).numpy(force=True)
+    return averaged_crossings(
+        lambda no: union_bound(channels, symbols, no),
+        required_snr_db(channels, symbols).numpy(force=True),
+        resamples,
+        sweeps,
+        is_steep=as_signal(symbols).has_blocks,
+    )
+
+
+def averaged_crossings(
+    bound: Callable[[float], Tensor],
+    required: np.ndarray,
+    resamples: int,
+    sweeps: np.ndarray | None,
+    is_steep: bool,
+) -> np.ndarray:
+    """:func:`averaged_snr_db` of a ``bound`` ``[K]`` of ``no``, with its ``required`` SNRs.
+
+    The bound of a long block can fall from far above 1 within a tenth of a dB, which no spline
+    follows. So if it ``is_steep``, bisection refines the estimate and the resamples' 2.5% and 97.5%
+    quantiles to 0.01 dB. The other resamples are then only interpolated linearly.
+    """
+
+    def bounds_at(snr_db: np.ndarray) -> np.ndarray:
+        rows = [bound(10 ** (-level / 10)).numpy(force=True) for level in snr_db.tolist()]
+        return np.array(rows, dtype=float).clip(max=_LARGEST_BOUND)
+
     finite = required[np.isfinite(required)]
     if not len(finite):
         return np.full(1 + resamples, np.inf)
     highest = finite.max() + (_EXTRA_RANGE_DB if len(finite) < len(required) else 0)
     snr_db = np.arange(finite.min() - _STEP_DB, highest + 2 * _STEP_DB, _STEP_DB, dtype=float)
-    bounds = np.empty((len(snr_db), len(required)))
-    for row, level in zip(bounds, snr_db.tolist(), strict=True):
-        row[:] = union_bound(channels, symbols, 10 ** (-level / 10)).numpy(force=True)
-    return crossings(snr_db, bounds, resamples, sweeps=sweeps)
+    bounds = bounds_at(snr_db)
+    if not is_steep:
+        return crossings(snr_db, bounds, resamples, sweeps=sweeps)
+
+    def interpolated() -> np.ndarray:
+        curves = _linearized(_resampled_means(bounds, resamples, sweeps))
+        return _first_crossings(snr_db, curves, TARGET_BER)
+
+    for _ in range(_BISECTIONS):
+        estimate, *resampled = interpolated()
+        limits = np.quantile(resampled or [estimate], [0.025, 0.975], method="nearest")
+        ends = np.unique(np.searchsorted(snr_db, [estimate, *limits]))
+        if len(ends := ends[(ends > 0) & (ends < len(snr_db))]):
+            middles = (snr_db[ends - 1] + snr_db[ends]) / 2
+            snr_db = np.insert(snr_db, ends, middles)
+            bounds = np.insert(bounds, ends, bounds_at(middles), axis=0)
+    return interpolated()
 
 
 def crossings(
@@ -70,6 +113,13 @@ def crossings(
     """
     from scipy.interpolate import CubicSpline  # slow to import, and few programs need it
 
+    fine = np.linspace(snr_db[0], snr_db[-1], _SPLINE_OVERSAMPLING * len(snr_db))
+    means = _resampled_means(bounds, resamples, sweeps)
+    return _first_crossings(fine, CubicSpline(snr_db, _linearized(means), axis=1)(fine), target)
+
+
+def _resampled_means(bounds: np.ndarray, resamples: int, sweeps: np.ndarray | None) -> np.ndarray:
+    """The mean of ``bounds`` ``[G, K]``, and then each resample's, as ``[1 + resamples, G]``."""
     groups = np.arange(bounds.shape[1]) if sweeps is None else sweeps
     count, generator = groups.max() + 1, np.random.default_rng(0)
     means = [bounds.mean(1)[None]]
@@ -77,11 +127,14 @@ def crossings(
         size = min(_RESAMPLES_AT_ONCE, resamples - done)
         drawn = generator.multinomial(count, np.full(count, 1 / count), size)[:, groups]
         means.append(drawn @ bounds.T / drawn.sum(1, keepdims=True))
-    fine = np.linspace(snr_db[0], snr_db[-1], _SPLINE_OVERSAMPLING * len(snr_db))
-    curves = CubicSpline(snr_db, _linearized(np.vstack(means)), axis=1)(fine)
+    return np.vstack(means)
+
+
+def _first_crossings(snr_db: np.ndarray, curves: np.ndarray, target: float) -> np.ndarray:
+    """Where each of the :func:`_linearized` ``curves`` first reaches ``target``."""
     level = _linearized(np.array(target))
     rising = np.maximum.accumulate(curves, 1)
-    return np.array([np.interp(level, curve, fine, right=np.inf) for curve in rising])
+    return np.array([np.interp(level, curve, snr_db, right=np.inf) for curve in rising])
 
 
 def _linearized(bound: np.ndarray) -> np.ndarray:

@@ -33,7 +33,8 @@ def _draw_curve(axes: Axes, rows: Rows, style: dict[str, Any], lowest: float) ->
     line: dict[str, Any] = style | {"marker": ""}
     markers: dict[str, Any] = style | {"linestyle": ""}
     has_errors, thin = ber > 0, {"color": style["color"], "linewidth": 0.5}
-    axes.plot(x, np.where(bound > 0, bound, np.nan), **line)
+    # A long block's bound may be infinite, and must still leave the plot at the top.
+    axes.plot(x, np.where(bound > 0, bound.clip(max=1e30), np.nan), **line)
     axes.plot(x, np.where(has_errors, ber, high), **markers)
     low = np.maximum(low, lowest / 10)  # zero has no place on a log axis
     axes.vlines(x[has_errors], low[has_errors], high[has_errors], alpha=0.5, **thin)

@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from maim_torch import Signal, qam
+from maim_torch.baselines import BitLoading, Part
 from maim_torch.benchmark import BenchmarkConfig
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.journal import Journal
@@ -41,6 +43,7 @@ class LongBlock:
     """A noiseless link of 200 bits, whose receiver always gets the ``wrong`` ones wrong."""
 
     name, num_bits, csi = "long", 200, SimpleNamespace(probes=None)
+    loading = BitLoading(Signal(qam(2)), [Part(Signal(qam(2)), num_bits)])
 
     def __init__(self, wrong):
         self.signs = torch.ones(self.num_bits)
@@ -53,7 +56,7 @@ class LongBlock:
     def bound_holds(self, _):
         return False
 
-    def max_uses(self, *_):
+    def max_blocks(self, *_):
         return 50
 
     def send(self, bits, batch, anchors, *_):
