@@ -100,11 +100,11 @@ class Simulation:
             return Point(snr_db, position_error, "importance", bers, interval, bound)
         errors, squares, blocks = self._count(design, snr_db, position_error, key)
         # A wrong anchor spoils a whole block, and a short count may have met none.
-        unseen = 0.0
-        if scheme.loading.signal.has_blocks and scheme.num_anchors > 1:
-            unseen = 1.0 if bound is None else float(bound.clip(max=1).mean())
+        burst_limit = None
+        if scheme.loading.signal.has_blocks and (scheme.num_anchors > 1 or bound is not None):
+            burst_limit = 1.0 if bound is None else float(bound.clip(max=1).mean())
         num_bits = scheme.loading.num_bits
-        interval = ber_interval(errors, squares, blocks, num_bits, self.source.sweeps, unseen)
+        interval = ber_interval(errors, squares, blocks, num_bits, self.source.sweeps, burst_limit)
         bits = blocks * num_bits
         return Point(snr_db, position_error, "count", errors / bits, interval, bound, errors, bits)
 

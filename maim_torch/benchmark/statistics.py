@@ -29,7 +29,7 @@ def ber_interval(
     blocks: int,
     bits_per_block: int,
     sweeps: np.ndarray | None = None,
-    burst_limit: float = 0.0,
+    burst_limit: float | None = None,
 ) -> tuple[float, float]:
     """Return the confidence interval of the mean BER, from counted errors.
 
@@ -43,8 +43,9 @@ def ber_interval(
         squares: The squared number of errors of a block, summed over all blocks. It gives the
             variance of the count, given that the bits of one block fail together.
         blocks: The number of blocks of each channel.
-        burst_limit: Up to this BER, the upper limit also allows for one more block whose bits are
-            all wrong, even if the count met only scattered errors.
+        burst_limit: For long blocks, a BER that these channels cannot exceed. Up to it, the upper
+            limit allows for one more block that is wholly wrong, even if the count met only
+            scattered errors. Beyond it, only scattered errors are allowed for.
 
     References:
         C. J. Clopper and E. S. Pearson, "The use of confidence or fiducial limits illustrated in
@@ -53,10 +54,13 @@ def ber_interval(
     count, total = len(errors), float(errors.sum())
     bits = count * blocks * bits_per_block
     if total == 0:  # the bits of a block may all fail at once, so the trials are the blocks
-        return 0.0, 1 - _TAIL ** (1 / (count * blocks))
+        high = 1 - _TAIL ** (1 / (count * blocks))
+        if burst_limit is not None:
+            high = max(1 - _TAIL ** (1 / bits), min(high, burst_limit))
+        return 0.0, high
     noise_variance = squares - total**2 / (count * blocks)
     low, high = _gamma_interval(errors, noise_variance, squares / total, sweeps)
-    if burst_limit:
+    if burst_limit is not None:
         with_burst = _gamma_interval(errors, noise_variance, bits_per_block, sweeps)[1]
         high = max(high, min(with_burst, burst_limit * bits))
     return low / bits, min(1.0, high / bits)

@@ -149,6 +149,17 @@ def test_a_baseline_of_two_orders_has_their_mean_rate_and_takes_pilots():
         assert (rates["rate"], rates["bitwise_rate"]) == (None, pytest.approx(rate, abs=0.01))
 
 
+def test_a_files_sweep_is_one_channel_with_its_subcarriers(tmp_path):
+    h, path = torch.randn(6, 7, 2, 1, dtype=C128), tmp_path / "sweeps.npz"
+    np.savez(path, h=h, frequency=[1e9, 1.001e9])
+    link = {"anchors": 2, "order": 2, "num_subcarriers": 2, "snr_db": [8], "max_bits": 1e3}
+    file = {"channels": path, "axes": "kqfr", "normalize": "none"}
+    results = run_benchmark(BenchmarkConfig(schemes=["scheme6"], baselines=[], **link, **file))
+    for own, row, count in zip(h, results.channels, results.counts, strict=True):
+        anchors = own[[*map(int, row["ports"].split())]]
+        assert count["bound"] == pytest.approx(block_bound(anchors, mt.qam(2), 10**-0.8), rel=1e-2)
+
+
 @pytest.mark.slow
 def test_a_bound_that_overflows_leaves_the_tables_and_the_plot_right(tmp_path):
     config = replace(CONFIG, **ONE_CARRIER, dwell=2000, order=4, snr_db=[-20, 0, 20], min_errors=3)
@@ -182,6 +193,8 @@ def test_an_interval_allows_for_a_wrong_anchor_that_the_count_never_met():
     usual, capped, free = (ber_interval(*scattered, None, limit)[1] for limit in (0, 1e-4, 1))
     assert usual < capped == pytest.approx(1e-4)
     assert free == pytest.approx(-math.log(0.025) / 2000, rel=0.1)
+    limits = [ber_interval(np.zeros(2), 0, 1000, 2000, None, limit)[1] for limit in (0, 1e-4, 1)]
+    assert limits == pytest.approx([3.69 / 4e6, 1e-4, 3.69 / 2000], rel=0.01)
 
 
 def test_a_last_point_without_errors_does_not_undo_the_crossing():
