@@ -1,6 +1,8 @@
 """Joint design of the number of anchors, the alphabet and the anchors, for a given rate."""
 
+import logging
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +10,6 @@ from tqdm import tqdm
 
 from maim_torch._utils.checks import (
     MAX_JOINT_POINTS,
-    check_complex,
     check_count,
     check_enough_ports,
     describe,
@@ -17,9 +18,11 @@ from maim_torch.metrics.bound import required_snr_db
 from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors import Selection, make_selector
-from maim_torch.signal import Signal
+from maim_torch.signal import Signal, check_no_blocks
 from maim_torch.strips import check_antenna_gap, strip_ports
+from maim_torch.travel import check_max_travel, most_ports
 
+_MAX_BITS = MAX_JOINT_POINTS.bit_length() - 1  # of one use
 _MAX_BITS_EACH = 8  # index bits and symbol bits; more take long to refine
 
 
@@ -35,6 +38,8 @@ class Candidate:
         required_snr_db: The Es/N0 in dB at which their union bound is 1e-3, ``[...]``.
         scheme6_snr_db: The same for the anchors of Scheme 6 alone.
         num_transmitters: The number T of antennas.
+        dwell: The number D of uses for which an antenna stays.
+        num_subcarriers: The number F of subcarriers, or ``None``.
     """
 
     num_anchors: int
@@ -44,11 +49,18 @@ class Candidate:
     required_snr_db: Tensor
     scheme6_snr_db: Tensor
     num_transmitters: int = field(default=1, kw_only=True)
+    dwell: int = field(default=1, kw_only=True)
+    num_subcarriers: int | None = field(default=None, kw_only=True)
 
     @property
     def signal(self) -> Signal:
-        """The alphabet with its T antennas, as the modulator, detectors and bound take it."""
-        return Signal(self.symbols, num_transmitters=self.num_transmitters)
+        """The alphabet with its antennas and blocks, for the modulator, detectors and bound."""
+        return Signal(
+            self.symbols,
+            num_transmitters=self.num_transmitters,
+            dwell=self.dwell,
+            num_subcarriers=self.num_subcarriers,
+        )
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,9 @@ def co_design(
     *,
     num_transmitters: int = 1,
     antenna_gap: float = 0,
+    dwell: int = 1,
+    num_subcarriers: int | None = None,
+    max_travel: float | None = None,
     effort: int = 1,
     progress: bool = False,
 ) -> CoDesign:
@@ -81,19 +96,27 @@ def co_design(
     Each of T antennas carries B/T of the bits, with the same split and alphabet, and keeps to its
     own strip. The splits then include N = 1, in which the antennas stand still.
 
+    With a dwell of D uses or F subcarriers, B counts a whole block from one antenna:
+    :math:`B = \log_2 N + D F \log_2 M`. All such splits with 1 to 256 anchors and N·M ≤ 4096 are
+    tried. Not every B has one, and a refusal names the nearest that do.
+
     Args:
-        h: The channels of all ports, ``[..., Q, R]``.
+        h: The channels of all ports, ``[..., Q, R]``, or ``[..., Q, F, R]`` with subcarriers.
         region: The ports' region, or ``None`` if their positions are unknown.
-        bits: The rate B in bits per channel use, at most 12. It counts all antennas, so it is a
-            multiple of T.
+        bits: The bits B of one block; without blocks, those of one channel use, at most 12. It
+            counts all antennas, so it is a multiple of T.
         num_transmitters: The number T of antennas that send at once.
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
+        dwell: The number D of uses for which the antenna stays. It needs T = 1.
+        num_subcarriers: The number F of subcarriers. It needs T = 1.
+        max_travel: The largest distance in meters between two anchors of one antenna. Splits with
+            more anchors than it leaves room for are left out.
         effort: The ``effort`` of the local search ``+refine``.
         progress: Whether to show a progress bar.
 
     Returns:
         The winner, with one alphabet ``.symbols`` for the whole batch and a ``.selection`` of
-        anchors for each channel. ``.signal`` is that alphabet with its T antennas, and
+        anchors for each channel. ``.signal`` is that alphabet with its antennas and blocks, and
         ``.candidates`` lists everything that was tried.
 
     Example:
@@ -103,46 +126,107 @@ def co_design(
         >>> design.num_anchors * len(design.symbols), len(design.candidates)
         (8, 3)
     """
-    check_complex("h", h, "Q, R")
-    check_bits(bits, num_transmitters)
+    link = Signal(
+        torch.ones(1) + 0j,
+        num_transmitters=num_transmitters,
+        dwell=dwell,
+        num_subcarriers=num_subcarriers,
+    )
+    num_ports = link.by_subcarrier(h, "h", "Q").shape[-3]
     if not h.numel():
         raise ValueError(f"h must hold a channel, got {describe(h)}")
-    check_enough_ports(h.shape[-2], 2)
-    # Both may be NumPy integers.
-    count, bits_each = int(num_transmitters), int(bits // num_transmitters)
-    check_antenna_gap(antenna_gap, count, region)
-    num_ports = h.shape[-2]
-    if count > 1:
-        num_ports = min(map(len, strip_ports(region, num_ports, count, antenna_gap)))
-    max_index_bits = min(bits_each, _MAX_BITS_EACH, num_ports.bit_length() - 1)
-    min_index_bits = 0 if count > 1 else min(max_index_bits, max(1, bits_each - _MAX_BITS_EACH))
-    candidates, splits = [], range(min_index_bits, max_index_bits + 1)
-    for index_bits in tqdm(splits, "designing", unit="split", disable=not progress):
-        num_anchors, order = 2**index_bits, 2 ** (bits_each - index_bits)
+    limits: dict[str, Any] = {"antenna_gap": antenna_gap, "max_travel": max_travel}
+    splits = list_splits(bits, link, region, num_ports, **limits)
+    if bits < link.block_size:
+        logging.getLogger("maim_torch").warning("Warning: %s.", _per_block(bits, link))
+    candidates = []
+    for num_anchors, order in tqdm(splits, "designing", unit="split", disable=not progress):
         for alphabet in ALPHABETS if order > 4 else ["qam"]:  # up to 4 symbols they are the same
             symbols = ALPHABETS[alphabet](order, dtype=h.dtype, device=h.device)
-            signal = Signal(symbols, num_transmitters=count)
-            link = region, num_anchors, signal
-            start = make_selector("scheme6", *link, antenna_gap=antenna_gap)(h)
+            signal = link.with_symbols(symbols)
+            start = make_selector("scheme6", region, num_anchors, signal, **limits)(h)
             refined = make_selector(
-                "scheme6+refine", *link, antenna_gap=antenna_gap, effort=effort
+                "scheme6+refine", region, num_anchors, signal, **limits, effort=effort
             )(h)
-            snr_db = [required_snr_db(each.channels.detach(), signal) for each in (refined, start)]
+            final_db, start_db = (
+                required_snr_db(each.channels.detach(), signal) for each in (refined, start)
+            )
             candidates.append(
-                Candidate(num_anchors, alphabet, symbols, refined, *snr_db, num_transmitters=count)
+                Candidate(
+                    num_anchors, alphabet, symbols, refined, final_db, start_db, **signal.settings()
+                )
             )
     means = torch.stack([candidate.required_snr_db.mean() for candidate in candidates])
     return CoDesign(**vars(candidates[int(means.argmin())]), candidates=candidates)
 
 
-def check_bits(bits: int, num_transmitters: int) -> None:
-    """Require bits per use that the antennas can share, and that are within the size limit."""
+def list_splits(
+    bits: int,
+    link: Signal,
+    region: Region | None,
+    num_ports: int,
+    antenna_gap: float,
+    max_travel: float | None,
+) -> list[tuple[int, int]]:
+    """The one or more pairs of N and M to try. The alphabet of ``link`` plays no part."""
     check_count("bits", bits)
-    check_count("num_transmitters", num_transmitters)
-    if bits % num_transmitters:
+    bits, count = int(bits), link.num_transmitters  # it may be a NumPy integer
+    if count > 1:
+        check_no_blocks(link, "a design for several antennas")
+    check_antenna_gap(antenna_gap, count, region)
+    check_max_travel(max_travel, region)
+    if not link.has_blocks:
+        check_enough_ports(num_ports, 2)
+    room = min(
+        len(ports)
+        if region is None or max_travel is None
+        else most_ports(region.part(ports), max_travel)
+        for ports in strip_ports(region, num_ports, count, antenna_gap)
+    )
+    max_index_bits = min(_MAX_BITS_EACH, room.bit_length() - 1)
+    if link.has_blocks:
+        return _block_splits(bits, link, max_index_bits)
+    if bits % count:
         raise ValueError(
-            f"{num_transmitters} transmitters carry equally many bits each, so bits must be a "
-            f"multiple of {num_transmitters}, got {bits}"
+            f"{count} transmitters carry equally many bits each, so bits must be a multiple of "
+            f"{count}, got {bits}"
         )
-    if bits > (limit := MAX_JOINT_POINTS.bit_length() - 1):
-        raise ValueError(f"bits must be within the limit of {limit}, got {bits}")
+    if bits > _MAX_BITS:
+        raise ValueError(f"bits must be within the limit of {_MAX_BITS}, got {bits}")
+    if count == 1 and room == 1:
+        raise ValueError(
+            f"max_travel of {max_travel:g} m leaves no room for 2 anchors, since no two ports are "
+            "that close; allow more travel, or use denser ports"
+        )
+    each = bits // count
+    most = min(each, max_index_bits)
+    least = 0 if count > 1 else min(most, max(1, each - _MAX_BITS_EACH))
+    return [(2**n, 2 ** (each - n)) for n in range(least, most + 1)]
+
+
+def _block_splits(bits: int, link: Signal, max_index_bits: int) -> list[tuple[int, int]]:
+    totals = {
+        (2**n, 2**m): n + link.block_size * m
+        for n in range(max_index_bits + 1)
+        for m in range(_MAX_BITS - n + 1)
+        if n or m
+    }
+    if splits := [split for split, total in totals.items() if total == bits]:
+        return splits
+    below = sorted(total for total in totals.values() if total < bits)[-1:]
+    above = sorted(total for total in totals.values() if total > bits)[:1]
+    raise ValueError(
+        f"no split gives a block of {bits} bits = log2 N + {link.block_size}·log2 M, with N up to "
+        f"{2**max_index_bits} and N·M up to {MAX_JOINT_POINTS}; the nearest that do: "
+        + " and ".join(map(str, below + above))
+        + (f". Note that {_per_block(bits, link)}" if bits < link.block_size else "")
+    )
+
+
+def _per_block(bits: int, link: Signal) -> str:
+    """What to tell a user who may have meant bits per use."""
+    size = link.block_size
+    return (
+        f"bits counts a whole block of {size} symbols, so {bits} leaves none for the symbols; "
+        f"{bits} bits per use would be {bits * size}"
+    )

@@ -45,13 +45,17 @@ class SelectConfig(Ports, Modulation):
 
 @dataclass(frozen=True, kw_only=True)
 class DesignConfig(Channels, Antennas):
-    """The settings of ``maim design``: the channels, the antennas, and the bits of one use."""
+    """The settings of ``maim design``: the channels, the antennas, and the bits of one block."""
 
     num_channels: int | None = option(
         None, "Number of channels; by default 16, or all of a file.", "COUNT", rule="count"
     )
     bits: int | None = option(
-        None, "Bits per channel use, of all antennas together; required.", "B", group="link"
+        None,
+        "Bits of one channel use, of all antennas together; required. With --dwell or "
+        "--num-subcarriers, those of a whole block.",
+        "B",
+        group="link",
     )
     effort: int = option(
         1, "Number of searches for each candidate's anchors.", "COUNT", rule="count"

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_positive
+from maim_torch.travel import TRAVEL_TOLERANCE, travel
 
-_TOLERANCE = 1e-6  # the share of the limit by which selected ports may exceed it
 _NUM_ITERATIONS = 12
 
 
@@ -28,13 +28,13 @@ class TravelLimit:
 
     def check(self, positions: Tensor) -> None:
         """Refuse anchors that exceed the limit by more than rounding."""
-        travel = self._travel(positions.detach())
-        too_far = travel > self.max_travel * (1 + _TOLERANCE) + self._rounding(positions)
+        longest = travel(self._by_antenna(positions.detach()))
+        too_far = longest > self.max_travel * (1 + TRAVEL_TOLERANCE) + self._rounding(positions)
         if too_far.any():
-            which = f" of antenna {int(too_far.nonzero()[0, -1])}" if travel.shape[-1] > 1 else ""
+            which = f" of antenna {int(too_far.nonzero()[0, -1])}" if longest.shape[-1] > 1 else ""
             raise ValueError(
                 f"positions must start within max_travel = {self.max_travel:g} m of each other, "
-                f"but two anchors{which} are {float(travel[too_far][0]):.7g} m apart; give the "
+                f"but two anchors{which} are {float(longest[too_far][0]):.7g} m apart; give the "
                 "selector the same max_travel"
             )
 
@@ -43,12 +43,13 @@ class TravelLimit:
 
         They stay in their bounding box, and so in their strip and on their rail.
         """
-        each, travel = self._by_antenna(positions), self._travel(positions)
+        each = self._by_antenna(positions)
+        longest = travel(each)
         limit = self.max_travel * (1 - 4 * torch.finfo(positions.dtype).eps)
-        share = ((limit - self._rounding(positions)) / travel).clamp(min=0)
+        share = ((limit - self._rounding(positions)) / longest).clamp(min=0)
         middle = (each.amin(-2, keepdim=True) + each.amax(-2, keepdim=True)) / 2
         shrunk = middle.lerp(each, share[..., None, None])
-        return shrunk.where((travel > limit)[..., None, None], each).flatten(-3, -2)
+        return shrunk.where((longest > limit)[..., None, None], each).flatten(-3, -2)
 
     def best_step(
         self,
@@ -126,11 +127,7 @@ class TravelLimit:
         each = self._by_antenna(positions)
         return each.unsqueeze(-2) - each.unsqueeze(-3)
 
-    def _travel(self, positions: Tensor) -> Tensor:
-        """The longest way ``[..., T]`` of each antenna."""
-        return self._gaps(positions).square().sum(-1).amax((-2, -1)).sqrt()
-
     def _rounding(self, positions: Tensor) -> Tensor:
-        """The most ``[..., T]`` that rounding the positions can add to that way."""
+        """The most ``[..., T]`` that rounding the positions can add to an antenna's longest way."""
         size = self._by_antenna(positions).abs().amax((-2, -1))
         return 4 * torch.finfo(positions.dtype).eps * (size + self.max_travel)
