@@ -72,7 +72,7 @@ def test_many_subcarriers_take_bounded_memory_and_reach_the_rate_of_known_anchor
 
 @both_rates
 def test_they_are_a_loss_in_all_three_arguments(bitwise, monkeypatch):
-    monkeypatch.setattr("maim_torch.metrics.information._CHUNK_SCORES", 128)
+    monkeypatch.setattr("maim_torch.metrics.information._CHUNK_SCORES", 512)
 
     def rate(channels, symbols, no):
         signal = mt.Signal(symbols, num_transmitters=2, dwell=2, num_subcarriers=2)

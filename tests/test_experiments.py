@@ -438,3 +438,11 @@ def test_detector_speed_compares_calls_that_compute_the_same(monkeypatch, capsys
     assert ours.tolist() == komm.tolist()
     assert numbers(out, "cluster: #% of decisions")[0] > 90
     assert numbers(out, "error at 10 dB: # received")[0] < 1e-4
+
+
+def test_block_speed_times_each_shape(run):
+    out = run("block_speed.py --sizes 2 --uses 8 --rounds 1 --skip-memory")
+    shapes = re.findall(r"^(\d+) +(\d+) +\d", out, re.MULTILINE)
+    assert shapes == 2 * [("1", "1"), ("2", "1"), ("1", "2"), ("14", "2")]
+    script = importlib.import_module("experiments.block_speed")
+    assert script.megabytes(mt.Signal(QPSK, dwell=2)) >= 0

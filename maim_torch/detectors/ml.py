@@ -41,16 +41,26 @@ class MLDetector(Detector):
         x = \frac{1}{\sqrt{T}} \sum_t h_{t c_t} s_{m_t},
         \qquad v_r = N_0 + \frac{1}{T} \sum_t \sigma^2_{t c_t r} |s_{m_t}|^2.
 
+    With a dwell or subcarriers, the label holds the bits of a whole block, and the sums run over
+    all blocks. Given the anchors c, the uses u are independent, so the work grows in proportion to
+    their number D·F. The index bits and the bits of each symbol follow from
+
+    .. math::
+        P(c \mid y) \propto P(c) \prod_u \sum_m P(m)\, p(y_u \mid c, m),
+        \qquad P(m_u \mid y) = \sum_c P(c \mid y)\, P(m_u \mid c, y_u).
+
+    For that, ``err_var`` treats the channel's error as independent from use to use.
+
     In the paper's Scheme 1 the index bits name a cell, and the antenna stands at any of its ports
     with equal probability. The likelihood is then the mean over the ports of that cell.
 
     Args:
-        symbols: The alphabet ``[M]``, or a :class:`Signal` for several transmit antennas. An
-            ``nn.Parameter`` is trained.
+        symbols: The alphabet ``[M]``, or a :class:`Signal` for several transmit antennas and for
+            blocks. An ``nn.Parameter`` is trained.
         method: ``"app"`` is exact. ``"maxlog"`` is the max-log approximation, which keeps only
             the largest term of each sum.
         cells: Each port's cell ``[Q]``, to detect Scheme 1. ``channels`` is then all of ``h``,
-            and there is one transmit antenna.
+            and there is one transmit antenna and no block.
 
     Example:
         >>> from maim_torch import qam

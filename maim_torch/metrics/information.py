@@ -187,7 +187,8 @@ def _block_entropy(
     # Random samples are worth less than Sobol points, and a block's uses share one draw of P(c|y).
     worth = min(signal.block_size / 2, 16)
     num_blocks = num_anchors * math.ceil(num_samples / (worth * num_anchors))
-    step = max(1, _CHUNK_SCORES // (signal.block_size * num_anchors * num_symbols))  # blocks
+    # Blocks at a time. Their scores are read once for each coordinate, so they should fit a cache.
+    step = max(1, _CHUNK_SCORES // (4 * signal.block_size * num_anchors * num_symbols))
     spans = [range(num_blocks)[start : start + step] for start in range(0, num_blocks, step)]
     entropy = partial(_drawn_block_entropy, dwell=signal.dwell, seed=seed, bitwise=bitwise)
     if len(points) * num_blocks > step and can_recompute(points):
