@@ -260,8 +260,8 @@ def _notes(
         )
     if config.num_transmitters > 1 and any(config.position_error):
         notes.append(
-            "The QAM baselines, qam_standing among them, do not move between uses and have no "
-            "position error. The other schemes have it even with one anchor for each antenna."
+            "The QAM baselines do not move between uses, and have no position error. "
+            "The other schemes have it even with one anchor for each antenna."
         )
     rough = [
         row["scheme"]

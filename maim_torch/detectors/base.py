@@ -12,7 +12,7 @@ from torch import Tensor
 from maim_torch._utils.batches import align_noise, batch_shape
 from maim_torch._utils.checks import check_cells, check_positive, describe
 from maim_torch.detectors._engine.dispatch import detect, score_dtype
-from maim_torch.detectors._engine.kernels import Block, Search
+from maim_torch.detectors._engine.kernels import Frames, Search
 from maim_torch.detectors._engine.llrs import Output
 from maim_torch.modulation import labels_to_bits
 from maim_torch.signal import Signal, SymbolModule, check_plain
@@ -208,7 +208,7 @@ class Detector(SymbolModule, ABC):
             return values.expand(*uses, size).reshape(*flat, *block_axes, size)
 
         symbols = self.symbols.detach() if output == "decide" else self.symbols
-        block = Block(
+        frames = Frames(
             per_channel(channels).resolve_conj(),
             symbols.to(y.device, torch.promote_types(precision, torch.complex64)),
             None if variance is None else per_channel(variance),
@@ -216,7 +216,7 @@ class Detector(SymbolModule, ABC):
             per_use(noise.unsqueeze(-1), 1),
             None if prior is None else prior.expand(*shape, width).reshape(*flat, width),
         )
-        return detect(self._search(y.device), output, block, width).reshape(*shape, width)
+        return detect(self._search(y.device), output, frames, width).reshape(*shape, width)
 
 
 def _error_variance(err_var: float | Tensor | None, channels: Tensor, no: Tensor) -> Tensor | None:

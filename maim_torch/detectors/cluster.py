@@ -54,7 +54,7 @@ class ClusterDetector(MLDetector):
     center's cell. A prior does not change the shortlist.
 
     It is called like :class:`MLDetector`, with the channels of all ports. Each call clusters them
-    anew, so it saves time only on long blocks.
+    anew, so it saves time only on long frames.
 
     Args:
         symbols: The alphabet ``[M]``. An ``nn.Parameter`` is trained.

@@ -225,7 +225,7 @@ def test_the_summary_says_that_standing_antennas_have_no_position_error():
     bounds = [row["bound"] for row in results.points if row["scheme"] == "qam_standing"]
     assert errors == {0, 0.03}
     assert bounds[0] == bounds[1] > 0
-    assert "qam_standing among them, do not move" in str(results)
+    assert "The QAM baselines do not move" in str(results)
 
 
 def test_position_error_on_a_scan_is_that_on_its_paths(tmp_path):

@@ -17,10 +17,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maim_torch.detectors._engine.kernels import Block, Chunk, Kernel, Link, Search
+from maim_torch.detectors._engine.kernels import Chunk, Frames, Kernel, Link, Search
 from maim_torch.detectors._engine.llrs import Output, add_prior, demap
 
-Choice = Callable[[Search, Output, Block], Kernel]
+Choice = Callable[[Search, Output, Frames], Kernel]
 
 
 class BlockKernel(Kernel):
@@ -29,24 +29,24 @@ class BlockKernel(Kernel):
     To ``chunks`` a whole block is one use, so that no chunk ends inside a block.
     """
 
-    def __init__(self, choose: Choice, search: Search, output: Output, block: Block) -> None:
+    def __init__(self, choose: Choice, search: Search, output: Output, frames: Frames) -> None:
         """``choose`` gives the kernel for single uses."""
-        num_channels, num_blocks, self._dwell, self._num_subcarriers = block.y.shape[:4]
+        num_channels, num_blocks, self._dwell, self._num_subcarriers = frames.y.shape[:4]
 
         def kernel_for(num_channels: int, num_blocks: int) -> Kernel:
             # A kernel is chosen by shapes and types, so nothing has to be copied for it.
             shape = num_channels * self._num_subcarriers, num_blocks * self._dwell, -1
-            y, no = (each.new_empty(each.shape[-1]).expand(shape) for each in (block.y, block.no))
-            err_var = None if block.err_var is None else block.err_var[:, :, 0]
-            uses = Block(block.channels[:, :, 0], block.symbols, err_var, y, no, None)
+            y, no = (each.new_empty(each.shape[-1]).expand(shape) for each in (frames.y, frames.no))
+            err_var = None if frames.err_var is None else frames.err_var[:, :, 0]
+            uses = Frames(frames.channels[:, :, 0], frames.symbols, err_var, y, no, None)
             return choose(search, output, uses)
 
         size = self._dwell * self._num_subcarriers
         limit = self.uses_per_chunk = max(1, kernel_for(num_channels, 1).uses_per_chunk // size)
         self._inner = kernel_for(num_channels, torch.sym_min(num_blocks, limit))
-        super().__init__(search, output, block, self._inner.marginalize.in_place)
-        self._num_anchors = int(block.channels.shape[1]) // search.num_transmitters
-        self._order = int(block.symbols.shape[0])
+        super().__init__(search, output, frames, self._inner.marginalize.in_place)
+        self._num_anchors = int(frames.channels.shape[1]) // search.num_transmitters
+        self._order = int(frames.symbols.shape[0])
 
     def prepare(self, link: Link) -> tuple[list[Tensor], Any]:
         def by_subcarrier(values: Tensor) -> Tensor:

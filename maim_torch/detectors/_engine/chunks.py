@@ -14,40 +14,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maim_torch.detectors._engine.kernels import Block, Chunk, Kernel, Link
+from maim_torch.detectors._engine.kernels import Chunk, Frames, Kernel, Link
 
 
-def run_whole(kernel: Kernel, block: Block) -> Tensor:
+def run_whole(kernel: Kernel, frames: Frames) -> Tensor:
     """The output ``[K, S, width]``, in one piece."""
-    points, layout = kernel.prepare(Link(block.channels, block.symbols, block.err_var))
-    output = kernel.evaluate(points, layout, Chunk(block.y, block.no, block.prior))
+    points, layout = kernel.prepare(Link(frames.channels, frames.symbols, frames.err_var))
+    output = kernel.evaluate(points, layout, Chunk(frames.y, frames.no, frames.prior))
     return output.mT.to(kernel.output_dtype, memory_format=torch.contiguous_format, copy=True)
 
 
-def run_chunks(kernel: Kernel, block: Block) -> Tensor:
-    """The output ``[K, S, width]`` of a block with at least one use, chunk by chunk."""
-    batches, use_spans = _split(kernel, block)
+def run_chunks(kernel: Kernel, frames: Frames) -> Tensor:
+    """The output ``[K, S, width]`` of frames with at least one use, chunk by chunk."""
+    batches, use_spans = _split(kernel, frames)
     output = None
     for batch in batches:
-        points, layout = kernel.prepare(_link(block, batch))
+        points, layout = kernel.prepare(_link(frames, batch))
         for uses in use_spans:
-            chunk = _chunk(block, batch, uses)
+            chunk = _chunk(frames, batch, uses)
             part = kernel.linear_domain_llrs(points, chunk)
             if part is None:
                 part = kernel.evaluate(points, layout, chunk)
             if output is None:  # made from a part, so that under vmap it is batched as they are
-                shape = *block.y.shape[:2], part.shape[1]
+                shape = *frames.y.shape[:2], part.shape[1]
                 output = part.new_empty(shape, dtype=kernel.output_dtype)
             _narrow(output, batch, uses).copy_(part.mT)
     assert output is not None
     return output
 
 
-def run_checkpointed(kernel: Kernel, block: Block) -> Tensor:
+def run_checkpointed(kernel: Kernel, frames: Frames) -> Tensor:
     """:func:`run_chunks`, saving only the inputs for the backward pass."""
-    if not any(values is not None and values.requires_grad for values in block):
-        return run_chunks(kernel, block)
-    output: Tensor = _Checkpointed.apply(kernel, *block)  # type: ignore[no-untyped-call]
+    if not any(values is not None and values.requires_grad for values in frames):
+        return run_chunks(kernel, frames)
+    output: Tensor = _Checkpointed.apply(kernel, *frames)  # type: ignore[no-untyped-call]
     return output
 
 
@@ -55,20 +55,20 @@ class _Checkpointed(torch.autograd.Function):
     generate_vmap_rule = True  # for a call inside a vmap that maps over none of its inputs
 
     @staticmethod
-    def forward(kernel: Kernel, *block: Any) -> Tensor:
-        return run_chunks(kernel, Block(*block))
+    def forward(kernel: Kernel, *frames: Any) -> Tensor:
+        return run_chunks(kernel, Frames(*frames))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.kernel, *block = inputs
-        ctx.save_for_backward(*block)
+        ctx.kernel, *frames = inputs
+        ctx.save_for_backward(*frames)
 
     @staticmethod
     def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *chunk_gradients(ctx.kernel, Block(*ctx.saved_tensors), d_output)
+        return None, *chunk_gradients(ctx.kernel, Frames(*ctx.saved_tensors), d_output)
 
 
-def chunk_gradients(kernel: Kernel, block: Block, d_output: Tensor) -> Sequence[Tensor | None]:
+def chunk_gradients(kernel: Kernel, frames: Frames, d_output: Tensor) -> Sequence[Tensor | None]:
     """The gradient of each input that requires one, given that of the output.
 
     With gradients enabled, as under ``create_graph=True``, they are differentiable in turn.
@@ -91,17 +91,17 @@ def chunk_gradients(kernel: Kernel, block: Block, d_output: Tensor) -> Sequence[
         for total, gradient in zip(sums, found, strict=True):
             total.add_(gradient)
 
-    d_block = Block(*(zero_gradient(values) for values in block))
-    batches, use_spans = _split(kernel, block)
+    d_block = Frames(*(zero_gradient(values) for values in frames))
+    batches, use_spans = _split(kernel, frames)
     with torch.enable_grad():
         for batch in batches:
-            link, d_link = _link(block, batch), _link(d_block, batch)
+            link, d_link = _link(frames, batch), _link(d_block, batch)
             points, layout = kernel.prepare(link)
             # Several chunks add up their gradients at the points, which then pass them on once.
             is_shared = len(use_spans) > 1
             stops, totals = (points, [*map(zero_gradient, points)]) if is_shared else (link, d_link)
             for uses in use_spans:
-                chunk = _chunk(block, batch, uses)
+                chunk = _chunk(frames, batch, uses)
                 d_part = _narrow(d_output, batch, uses).transpose(1, 2).contiguous()
                 # The linear domain has first derivatives only.
                 roots = (
@@ -117,9 +117,9 @@ def chunk_gradients(kernel: Kernel, block: Block, d_output: Tensor) -> Sequence[
     return d_block
 
 
-def _split(kernel: Kernel, block: Block) -> tuple[list[range], list[range]]:
+def _split(kernel: Kernel, frames: Frames) -> tuple[list[range], list[range]]:
     """The batches of channels that are prepared together, and the chunks of their uses."""
-    num_channels, num_uses = block.y.shape[:2]
+    num_channels, num_uses = frames.y.shape[:2]
     batch_size = max(1, kernel.uses_per_chunk // num_uses) if kernel.batches_channels else 1
     return _spans(num_channels, batch_size), _spans(num_uses, kernel.uses_per_chunk)
 
@@ -128,14 +128,14 @@ def _spans(length: int, step: int) -> list[range]:
     return [range(start, min(start + step, length)) for start in range(0, length, step)]
 
 
-def _link(block: Block, batch: range) -> Link:
+def _link(frames: Frames, batch: range) -> Link:
     # Gradients stop at these new views, even if y itself was made from the same symbols.
-    symbols: Any = None if block.symbols is None else block.symbols.view(-1)
-    return Link(_narrow(block.channels, batch), symbols, _narrow(block.err_var, batch))
+    symbols: Any = None if frames.symbols is None else frames.symbols.view(-1)
+    return Link(_narrow(frames.channels, batch), symbols, _narrow(frames.err_var, batch))
 
 
-def _chunk(block: Block, batch: range, uses: range) -> Chunk:
-    return Chunk(*(_narrow(values, batch, uses) for values in (block.y, block.no, block.prior)))
+def _chunk(frames: Frames, batch: range, uses: range) -> Chunk:
+    return Chunk(*(_narrow(values, batch, uses) for values in (frames.y, frames.no, frames.prior)))
 
 
 def _narrow(values: Tensor | None, *spans: range) -> Any:

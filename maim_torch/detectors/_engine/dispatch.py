@@ -24,8 +24,8 @@ from maim_torch.detectors._engine.kernels import (
     CACHE_SCORES,
     PRODUCT_DTYPE,
     SEARCHES,
-    Block,
     DirectKernel,
+    Frames,
     Kernel,
     ProductKernel,
     Search,
@@ -39,80 +39,82 @@ from maim_torch.detectors._engine.matched_filter import (
     energy_levels,
 )
 
-_LONG_BLOCK = 64  # from this many uses on, it pays to build a channel's joint points
+_LONG_FRAME = 64  # from this many uses on, it pays to build a channel's joint points
 _MAX_LEVELS = 48  # with err_var and more energy levels than this, the direct kernel is faster
 
 
-def detect(search: Search, output: Output, block: Block, width: int) -> Tensor:
+def detect(search: Search, output: Output, frames: Frames, width: int) -> Tensor:
     """A detector's output ``[K, S, width]``."""
-    num_uses = block.y.shape[0] * block.y.shape[1]
+    num_uses = frames.y.shape[0] * frames.y.shape[1]
     if torch.compiler.is_compiling():
-        kernel = _kernel(DirectKernel, search, output, block)
+        kernel = _kernel(DirectKernel, search, output, frames)
         # An exported program has to stand alone, and to serve every length. Otherwise a single
         # chunk is left to the compiler to fuse, except on a CPU, where the product is faster.
-        max_uses = 0 if block.y.is_cpu else kernel.uses_per_chunk
+        max_uses = 0 if frames.y.is_cpu else kernel.uses_per_chunk
         if torch.compiler.is_exporting() or num_uses <= max_uses:
-            return run_whole(kernel, block)
-        return _run_as_operator(search, output, block, width)
-    if num_uses == 0 or _is_transformed(block):
+            return run_whole(kernel, frames)
+        return _run_as_operator(search, output, frames, width)
+    if num_uses == 0 or _is_transformed(frames):
         # No checkpointing here: nested forward derivatives through a custom function are zero.
-        kernel = _kernel(_transformed_kernel if num_uses else DirectKernel, search, output, block)
-        return (run_whole if num_uses <= kernel.uses_per_chunk else run_chunks)(kernel, block)
-    kernel = _kernel(_eager_kernel, search, output, block)
+        kernel = _kernel(_transformed_kernel if num_uses else DirectKernel, search, output, frames)
+        return (run_whole if num_uses <= kernel.uses_per_chunk else run_chunks)(kernel, frames)
+    kernel = _kernel(_eager_kernel, search, output, frames)
     is_small = kernel.batches_channels and num_uses <= kernel.uses_per_chunk
-    if block.y.is_cpu:
-        is_small &= block.no.numel() * search.num_points(block) <= CACHE_SCORES
+    if frames.y.is_cpu:
+        is_small &= frames.no.numel() * search.num_points(frames) <= CACHE_SCORES
     # Storing so few scores for the backward pass costs less than computing them again.
-    return (run_whole if is_small else run_checkpointed)(kernel, block)
+    return (run_whole if is_small else run_checkpointed)(kernel, frames)
 
 
-def _kernel(choose: Choice, search: Search, output: Output, block: Block) -> Kernel:
+def _kernel(choose: Choice, search: Search, output: Output, frames: Frames) -> Kernel:
     """The kernel of a call, given a way to ``choose`` one for single uses."""
-    if block.y.ndim > 3:
-        kernel: Kernel = BlockKernel(choose, search, output, block)
+    if frames.y.ndim > 3:
+        kernel: Kernel = BlockKernel(choose, search, output, frames)
     else:
-        kernel = choose(search, output, block)
+        kernel = choose(search, output, frames)
     if _overrides.uses_per_chunk is not None:
         kernel.uses_per_chunk = _overrides.uses_per_chunk
     return kernel
 
 
-def _eager_kernel(search: Search, output: Output, block: Block) -> Kernel:
+def _eager_kernel(search: Search, output: Output, frames: Frames) -> Kernel:
     """The fastest kernel where nothing but autograd follows the call."""
-    if _suits_matched_filter(search, block, in_place=True):
-        return _matched_filter_kernel(search, output, block, in_place=True)
-    if _is_plain_cpu(block) and block.err_var is None:
-        return ProductKernel(search, output, block)
-    return DirectKernel(search, output, block)
+    if _suits_matched_filter(search, frames, in_place=True):
+        return _matched_filter_kernel(search, output, frames, in_place=True)
+    if _is_plain_cpu(frames) and frames.err_var is None:
+        return ProductKernel(search, output, frames)
+    return DirectKernel(search, output, frames)
 
 
-def _is_plain_cpu(block: Block) -> bool:
-    return takes_cpu_path(block.y) and type(block.y) is Tensor  # a subclass may hold no values
+def _is_plain_cpu(frames: Frames) -> bool:
+    return takes_cpu_path(frames.y) and type(frames.y) is Tensor  # a subclass may hold no values
 
 
-def _suits_matched_filter(search: Search, block: Block, in_place: bool) -> bool:
-    if search.cells is not None or not _is_plain_cpu(block):
+def _suits_matched_filter(search: Search, frames: Frames, in_place: bool) -> bool:
+    if search.cells is not None or not _is_plain_cpu(frames):
         return False
-    (num_channels, num_uses), long_block = block.y.shape[:2], _LONG_BLOCK
+    (num_channels, num_uses), long_frame = frames.y.shape[:2], _LONG_FRAME
     if search.num_transmitters > 1:
-        if block.err_var is not None and block.err_var.shape[-1] == 1:
+        if frames.err_var is not None and frames.err_var.shape[-1] == 1:
             return True  # the receive antennas drop out, which they do not in the direct kernel
-        long_block = 8 * len(block.symbols)  # the more symbols share a cross term, the better
-    elif block.err_var is not None:
-        return len(energy_levels(block, in_place)[0]) <= _MAX_LEVELS
-    return num_channels > 1 and num_uses < long_block
+        long_frame = 8 * len(frames.symbols)  # the more symbols share a cross term, the better
+    elif frames.err_var is not None:
+        return len(energy_levels(frames, in_place)[0]) <= _MAX_LEVELS
+    return num_channels > 1 and num_uses < long_frame
 
 
-def _matched_filter_kernel(search: Search, output: Output, block: Block, in_place: bool) -> Kernel:
+def _matched_filter_kernel(
+    search: Search, output: Output, frames: Frames, in_place: bool
+) -> Kernel:
     kind = MatchedFilterKernel if search.num_transmitters == 1 else JointMatchedFilterKernel
-    return kind(search, output, block, in_place)
+    return kind(search, output, frames, in_place)
 
 
-def _transformed_kernel(search: Search, output: Output, block: Block) -> Kernel:
+def _transformed_kernel(search: Search, output: Output, frames: Frames) -> Kernel:
     """The fastest kernel that the transforms of ``torch.func`` can follow."""
-    if _suits_matched_filter(search, block, in_place=False):
-        return _matched_filter_kernel(search, output, block, in_place=False)
-    return DirectKernel(search, output, block)
+    if _suits_matched_filter(search, frames, in_place=False):
+        return _matched_filter_kernel(search, output, frames, in_place=False)
+    return DirectKernel(search, output, frames)
 
 
 def score_dtype(y: Tensor, channels: Tensor) -> torch.dtype:
@@ -121,8 +123,8 @@ def score_dtype(y: Tensor, channels: Tensor) -> torch.dtype:
     return torch.promote_types(least, input_dtype(y, channels))
 
 
-def _is_transformed(block: Block) -> bool:
-    return any(values is not None and is_transformed(values) for values in block)
+def _is_transformed(frames: Frames) -> bool:
+    return any(values is not None and is_transformed(values) for values in frames)
 
 
 class _Overrides(NamedTuple):
@@ -139,7 +141,7 @@ def override(**settings: Any) -> Iterator[None]:
 
     Args:
         settings: ``off_cpu=True`` gives CPU tensors the kernel, the precision and the clustering
-            of other devices. ``uses_per_chunk=n`` makes short blocks run in chunks, as long ones
+            of other devices. ``uses_per_chunk=n`` makes short frames run in chunks, as long ones
             do. A setting that is left out stays as it is.
     """
     global _overrides
@@ -155,29 +157,29 @@ def takes_cpu_path(values: Tensor) -> bool:
     return values.is_cpu and not _overrides.off_cpu
 
 
-# The operators take a block, the output and its width, and the class name and fields of a search.
+# The operators take frames, the output and its width, and the class name and fields of a search.
 _ARGUMENTS = (
     "Tensor channels, Tensor symbols, Tensor? err_var, Tensor y, Tensor no, Tensor? prior, "
     "str output, SymInt width, "
     "str search, Tensor? cells, int[] cell_sizes, int num_transmitters, "
     "Tensor[] tensors, int[] numbers"
 )
-_NUM_INPUTS = len(Block._fields)
+_NUM_INPUTS = len(Frames._fields)
 
 
-def _run_as_operator(search: Search, output: Output, block: Block, width: int) -> Tensor:
+def _run_as_operator(search: Search, output: Output, frames: Frames, width: int) -> Tensor:
     """The output ``[K, S, width]``, as one node of a graph."""
     fields = search.cells, search.cell_sizes, search.num_transmitters, *search.own_fields()
     result: Tensor = torch.ops.maim_torch.detect(
-        *block, output, width, type(search).__name__, *fields
+        *frames, output, width, type(search).__name__, *fields
     )
     return result
 
 
-def _unpack(arguments: tuple[Any, ...]) -> tuple[Search, Output, Block]:
+def _unpack(arguments: tuple[Any, ...]) -> tuple[Search, Output, Frames]:
     output, _, name, cells, cell_sizes, count, tensors, numbers = arguments[_NUM_INPUTS:]
     search = SEARCHES[name](cells, cell_sizes, *tensors, *numbers, num_transmitters=count)
-    return search, output, Block(*arguments[:_NUM_INPUTS])
+    return search, output, Frames(*arguments[:_NUM_INPUTS])
 
 
 def _lower(*arguments: Any) -> Any:
@@ -185,9 +187,9 @@ def _lower(*arguments: Any) -> Any:
 
     The opaque operator would give a transform no gradient, or a tangent of zero.
     """
-    search, output, block = _unpack(arguments)
-    if _is_transformed(block):
-        return run_whole(_kernel(DirectKernel, search, output, block), block)
+    search, output, frames = _unpack(arguments)
+    if _is_transformed(frames):
+        return run_whole(_kernel(DirectKernel, search, output, frames), frames)
     return _chunks(*arguments)
 
 
@@ -199,15 +201,15 @@ torch.library.impl("maim_torch::detect", "FuncTorchBatchedDecomposition", _lower
 
 @torch.library.custom_op("maim_torch::chunks", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def _chunks(*arguments: Any) -> Tensor:
-    search, output, block = _unpack(arguments)
-    return run_chunks(_kernel(_eager_kernel, search, output, block), block)
+    search, output, frames = _unpack(arguments)
+    return run_chunks(_kernel(_eager_kernel, search, output, frames), frames)
 
 
 @_chunks.register_fake
 def _empty_output(*arguments: Any) -> Tensor:
-    _, output, block = _unpack(arguments)
-    width, dtype = arguments[_NUM_INPUTS + 1], output_dtype(output, block)
-    return block.y.new_empty(*block.y.shape[:2], width, dtype=dtype)
+    _, output, frames = _unpack(arguments)
+    width, dtype = arguments[_NUM_INPUTS + 1], output_dtype(output, frames)
+    return frames.y.new_empty(*frames.y.shape[:2], width, dtype=dtype)
 
 
 @torch.library.custom_op(
@@ -216,14 +218,16 @@ def _empty_output(*arguments: Any) -> Tensor:
     schema=f"(Tensor grad, bool[] needed, {_ARGUMENTS}) -> Tensor[]",
 )
 def _gradients(grad: Tensor, needed: list[bool], *arguments: Any) -> list[Tensor]:
-    search, output, block = _unpack(arguments)
+    search, output, frames = _unpack(arguments)
     # An operator runs below autograd, and leaving inference mode is what brings it back.
     with torch.inference_mode(False), torch.no_grad():
         leaves: list[Any] = [
             None if value is None else value.detach().requires_grad_(is_needed)
-            for value, is_needed in zip(block, needed, strict=True)
+            for value, is_needed in zip(frames, needed, strict=True)
         ]
-        found = chunk_gradients(_kernel(_eager_kernel, search, output, block), Block(*leaves), grad)
+        found = chunk_gradients(
+            _kernel(_eager_kernel, search, output, frames), Frames(*leaves), grad
+        )
     return [each for each in found if each is not None]
 
 

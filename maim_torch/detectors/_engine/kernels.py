@@ -7,7 +7,7 @@ in a shape stands for (N·M)^T.
 
 :class:`ProductKernel` expands the square into one matrix product, which is fastest on a CPU.
 :class:`DirectKernel` subtracts and squares, which works on every device and under every transform.
-The kernels for short blocks are in ``matched_filter``.
+The kernels for short frames are in ``matched_filter``.
 """
 
 import math
@@ -35,8 +35,8 @@ _SAMPLE_STRIDE = 61  # a prime, so that it does not fall in step with a frame's 
 _EMPTY_LABEL_GAP = 60.0
 
 
-class Block(NamedTuple):
-    """A detector's inputs: K channels with S uses each. ``no`` sets the scores' precision.
+class Frames(NamedTuple):
+    """A detector's inputs: K frames, each of S uses of one channel. ``no`` sets the precision.
 
     With a dwell or subcarriers, S counts whole blocks. Before their last axis, ``channels`` and
     ``err_var`` then have an axis F, and ``y`` and ``no`` the axes D and F.
@@ -51,7 +51,7 @@ class Block(NamedTuple):
 
 
 class Link(NamedTuple):
-    """The inputs that all uses of a channel share, for some of a block's channels."""
+    """The inputs that all uses of a channel share, for some of the frames."""
 
     channels: Tensor
     symbols: Tensor
@@ -59,7 +59,7 @@ class Link(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """The inputs that differ from use to use, for U of a block's uses."""
+    """The inputs that differ from use to use, for U of each frame's uses."""
 
     y: Tensor  # [K, U, 2R]
     no: Tensor  # [K, U, 1]
@@ -94,9 +94,9 @@ class Search(ABC):
     def __init_subclass__(cls) -> None:
         SEARCHES[cls.__name__] = cls
 
-    def num_points(self, block: Block) -> int:
-        """The number of noiseless points that each channel of ``block`` has."""
-        each = block.channels.shape[1] // self.num_transmitters * block.symbols.shape[0]
+    def num_points(self, frames: Frames) -> int:
+        """The number of noiseless points that each channel of ``frames`` has."""
+        each = frames.channels.shape[1] // self.num_transmitters * frames.symbols.shape[0]
         return math.prod([each] * self.num_transmitters)
 
     def own_fields(self) -> tuple[list[Tensor], list[int]]:
@@ -132,11 +132,11 @@ class Kernel(ABC):
     uses_per_chunk: int  # the largest K · U that scores may get
     batches_channels = True  # whether K may exceed 1
 
-    def __init__(self, search: Search, output: Output, block: Block, in_place: bool) -> None:
+    def __init__(self, search: Search, output: Output, frames: Frames, in_place: bool) -> None:
         """``in_place`` lets it overwrite scores and read values, as only plain eager mode may."""
         self.search = search
-        self.marginalize = Marginalizer(output, input_dtype(block.y, block.channels), in_place)
-        self.output_dtype = output_dtype(output, block)
+        self.marginalize = Marginalizer(output, input_dtype(frames.y, frames.channels), in_place)
+        self.output_dtype = output_dtype(output, frames)
 
     @abstractmethod
     def prepare(self, link: Link) -> tuple[list[Tensor], Any]:
@@ -184,9 +184,9 @@ def input_dtype(y: Tensor, channels: Tensor) -> torch.dtype:
     return torch.promote_types(y.real.dtype, channels.real.dtype)
 
 
-def output_dtype(output: Output, block: Block) -> torch.dtype:
+def output_dtype(output: Output, frames: Frames) -> torch.dtype:
     """Integers for decisions, and else the inputs' precision."""
-    return torch.long if output == "decide" else input_dtype(block.y, block.channels)
+    return torch.long if output == "decide" else input_dtype(frames.y, frames.channels)
 
 
 def fill_empty_labels(scores: Tensor) -> Tensor:
@@ -234,10 +234,10 @@ class ProductKernel(Kernel):
     every label, so it is left out. The search takes the product, for the ports that it needs.
     """
 
-    def __init__(self, search: Search, output: Output, block: Block) -> None:
-        super().__init__(search, output, block, in_place=True)
-        order = len(block.symbols)
-        self.uses_per_chunk = search.uses_per_chunk(search.num_points(block) // order, order)
+    def __init__(self, search: Search, output: Output, frames: Frames) -> None:
+        super().__init__(search, output, frames, in_place=True)
+        order = len(frames.symbols)
+        self.uses_per_chunk = search.uses_per_chunk(search.num_points(frames) // order, order)
         self.batches_channels = search.batches_channels
         # Trying costs time, so one failure ends it for this call and its backward pass.
         self._tries_linear_domain = output == "app" and search.cells is None
@@ -328,23 +328,23 @@ class _Slots(NamedTuple):
 
 
 class DirectKernel(Kernel):
-    """Scores from the differences ``y − x``, in the precision of ``block.no``.
+    """Scores from the differences ``y − x``, in the precision of ``frames.no``.
 
     Nothing here reads a value or has a shape that depends on one, so it can be traced. It scores
     every port, and applies a search's pruning as a mask. Subtracting before squaring is accurate in
     single precision, and leaves no matrix product for autocast or TF32 to round.
     """
 
-    def __init__(self, search: Search, output: Output, block: Block) -> None:
-        super().__init__(search, output, block, in_place=False)
-        self._complex_dtype = torch.promote_types(block.no.dtype, torch.complex64)
-        num_receivers, order = block.channels.shape[2], block.symbols.shape[0]
+    def __init__(self, search: Search, output: Output, frames: Frames) -> None:
+        super().__init__(search, output, frames, in_place=False)
+        self._complex_dtype = torch.promote_types(frames.no.dtype, torch.complex64)
+        num_receivers, order = frames.channels.shape[2], frames.symbols.shape[0]
         sizes = search.cell_sizes
-        num_scores = len(sizes) * max(sizes) * order if sizes else search.num_points(block)
-        budget = _DIRECT_SCORES_ON_CPU if block.y.is_cpu else _DIRECT_SCORES_OFF_CPU
+        num_scores = len(sizes) * max(sizes) * order if sizes else search.num_points(frames)
+        budget = _DIRECT_SCORES_ON_CPU if frames.y.is_cpu else _DIRECT_SCORES_OFF_CPU
         # The backward pass holds a difference for each antenna.
         budget = budget * _FEW_ANTENNAS // max(_FEW_ANTENNAS, num_receivers)
-        if block.err_var is not None and block.err_var.shape[-1] > 1:
+        if frames.err_var is not None and frames.err_var.shape[-1] > 1:
             budget //= 4  # and then also that antenna's distance and variances
         self.uses_per_chunk = max(1, budget // num_scores)
 

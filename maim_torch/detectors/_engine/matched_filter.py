@@ -1,4 +1,4 @@
-"""The kernels for short blocks, in which a channel serves only one use or a few.
+"""The kernels for short frames, in which a channel serves only one use or a few.
 
 Building the N·M joint points pays only if many uses share them. A kernel here instead passes ``y``
 through each anchor's matched filter, which is maximal-ratio combining. With ``z = hᴴy``,
@@ -27,8 +27,8 @@ from maim_torch._utils.geometry import squared_norm
 from maim_torch.detectors._engine import llrs
 from maim_torch.detectors._engine.kernels import (
     PRODUCT_DTYPE,
-    Block,
     Chunk,
+    Frames,
     Kernel,
     Link,
     Search,
@@ -48,24 +48,24 @@ class MatchedFilterKernel(Kernel):
     ``llrs`` they look like K·U uses of one channel.
     """
 
-    def __init__(self, search: Search, output: Output, block: Block, in_place: bool) -> None:
-        super().__init__(search, output, block, in_place)
-        self._first_of_level, self._levels = energy_levels(block, in_place)
-        values, weights = self._chunk_limits(block)
+    def __init__(self, search: Search, output: Output, frames: Frames, in_place: bool) -> None:
+        super().__init__(search, output, frames, in_place)
+        self._first_of_level, self._levels = energy_levels(frames, in_place)
+        values, weights = self._chunk_limits(frames)
         self.uses_per_chunk = max(_MIN_USES, _CHUNK_VALUES // values)
         if weights:
             self.uses_per_chunk = min(self.uses_per_chunk, max(1, _MAX_WEIGHTS // weights))
         # From [K, U, F] to [F, U, K] or [F, K, U], whichever has the longer last axis.
-        num_uses = block.y.shape[1]
-        is_short = num_uses <= min(len(block.y), self.uses_per_chunk // num_uses)
+        num_uses = frames.y.shape[1]
+        is_short = num_uses <= min(len(frames.y), self.uses_per_chunk // num_uses)
         self._axes = (2, 1, 0) if is_short else (2, 0, 1)
         self._tries_linear_domain = in_place and output == "app"
 
-    def _chunk_limits(self, block: Block) -> tuple[int, int]:
+    def _chunk_limits(self, frames: Frames) -> tuple[int, int]:
         """What one use counts toward ``_CHUNK_VALUES``, and toward ``_MAX_WEIGHTS``."""
-        (_, num_anchors, num_receivers), levels = block.channels.shape, len(self._first_of_level)
-        weights = 0 if block.err_var is None else num_anchors * levels * block.err_var.shape[-1]
-        return num_anchors * max(len(block.symbols), num_receivers // 2, 8 * levels), weights
+        (_, num_anchors, num_receivers), levels = frames.channels.shape, len(self._first_of_level)
+        weights = 0 if frames.err_var is None else num_anchors * levels * frames.err_var.shape[-1]
+        return num_anchors * max(len(frames.symbols), num_receivers // 2, 8 * levels), weights
 
     def prepare(self, link: Link) -> tuple[list[Tensor], None]:
         """The symbols' table, h ``[R, N, ...]``, and if given ``err_var`` and the energy levels."""
@@ -175,11 +175,11 @@ class JointMatchedFilterKernel(MatchedFilterKernel):
     the scores are exact.
     """
 
-    def _chunk_limits(self, block: Block) -> tuple[int, int]:
-        num_points, order = self.search.num_points(block), len(block.symbols)
-        _, num_rows, num_receivers = block.channels.shape
+    def _chunk_limits(self, frames: Frames) -> tuple[int, int]:
+        num_points, order = self.search.num_points(frames), len(frames.symbols)
+        _, num_rows, num_receivers = frames.channels.shape
         cross_terms = num_receivers * num_rows**2 // self.search.num_transmitters
-        weights = 0 if block.err_var is None else num_points * block.err_var.shape[-1]
+        weights = 0 if frames.err_var is None else num_points * frames.err_var.shape[-1]
         # A chunk takes many small operations, so it is twice as long as one transmitter's.
         return num_points * max(order, 8) // (2 * order), max(cross_terms, weights)
 
@@ -244,14 +244,14 @@ def _apply_table(table: Tensor, statistics: Tensor) -> Tensor:
     return merged
 
 
-def energy_levels(block: Block, reads_values: bool) -> tuple[Tensor, Tensor]:
+def energy_levels(frames: Frames, reads_values: bool) -> tuple[Tensor, Tensor]:
     """One symbol of each energy level, and each symbol's level."""
-    numbers = torch.arange(len(block.symbols), device=block.symbols.device)
-    if block.err_var is None:
+    numbers = torch.arange(len(frames.symbols), device=frames.symbols.device)
+    if frames.err_var is None:
         return numbers[:1], numbers * 0
-    if block.symbols.requires_grad or not reads_values:  # each symbol needs its own gradient
+    if frames.symbols.requires_grad or not reads_values:  # each symbol needs its own gradient
         return numbers, numbers
-    energies, levels = squared_norm(block.symbols.unsqueeze(-1)).unique(return_inverse=True)
+    energies, levels = squared_norm(frames.symbols.unsqueeze(-1)).unique(return_inverse=True)
     return torch.zeros_like(energies, dtype=torch.long).scatter(0, levels, numbers), levels
 
 
