@@ -26,14 +26,6 @@ class Neighborhoods(NamedTuple):
     ports: Tensor  # [C, P], from the center outward; a smaller set repeats its center at the end
     sizes: Tensor  # [C]
 
-    def where(self, kept: Tensor) -> "Neighborhoods":
-        """The same sets, with only the ports that are ``kept`` ``[C, P]``."""
-        kept = kept & (torch.arange(kept.shape[1]).to(self.sizes) < self.sizes.unsqueeze(-1))
-        sizes = kept.sum(-1)
-        order = kept.argsort(descending=True, stable=True)[:, : int(sizes.max())]
-        ports = self.ports.gather(1, order).where(kept.gather(1, order), self.ports[:, :1])
-        return Neighborhoods(ports, sizes)
-
 
 def check_max_travel(max_travel: float | None, region: Region | None) -> None:
     """Refuse a limit that is not positive, or that could have no effect."""
@@ -59,27 +51,33 @@ def is_free_to_travel(region: Region, max_travel: float) -> bool:
     return bool(travel(torch.stack(region.positions.aminmax(dim=0))) <= max_travel)
 
 
-def neighborhoods(region: Region, max_travel: float) -> Neighborhoods:
-    """Neighborhoods about a quarter of ``max_travel`` apart, on the CPU."""
+def neighborhoods(region: Region, max_travel: float, square: bool = False) -> Neighborhoods:
+    """Neighborhoods about a quarter of ``max_travel`` apart, on the CPU.
+
+    With ``square`` they are squares of that diagonal instead, each with a port in one corner.
+    """
     from scipy.spatial import KDTree  # slow to import, and few programs need it
 
     positions = region.positions.numpy(force=True).astype(float)
     limit = max_travel * (1 + TRAVEL_TOLERANCE / 2)
-    squares = ((positions - positions.mean(0)) * (_CENTERS_PER_DIAMETER / limit)).round()
+    tiles = ((positions - positions.mean(0)) * (_CENTERS_PER_DIAMETER / limit)).round()
     tree = KDTree(positions)
-    wanted = positions.mean(0) + np.unique(squares, axis=0) * (limit / _CENTERS_PER_DIAMETER)
-    centers = positions[np.unique(tree.query(wanted)[1])]
-    in_disc = tree.query_ball_point(centers, limit / 2, return_length=True)
-    count = min(len(positions), in_disc.max() + _PORTS_OUTSIDE)
-    nearest = tree.query(centers, range(1, count + 1))[1]
+    wanted = positions.mean(0) + np.unique(tiles, axis=0) * (limit / _CENTERS_PER_DIAMETER)
+    centers, radius, norm = positions[np.unique(tree.query(wanted)[1])], limit / 2, 2.0
+    if square:
+        centers, radius, norm = centers + max_travel / 8**0.5, limit / 8**0.5, np.inf
+    inside = tree.query_ball_point(centers, radius, norm, return_length=True)
+    count = min(len(positions), inside.max() + _PORTS_OUTSIDE)
+    nearest = tree.query(centers, range(1, count + 1), p=norm)[1]
     places, rows = positions[nearest] @ [1, 1j], np.arange(len(centers))
-    kept = np.arange(count) < in_disc[:, None]
-    for step in range(_PORTS_OUTSIDE):
-        column = np.minimum(in_disc + step, count - 1)
+    kept = np.arange(count) < inside[:, None]
+    for step in range(0 if square else _PORTS_OUTSIDE):
+        column = np.minimum(inside + step, count - 1)
         is_far = abs(places - places[rows, column, None]) > limit
         kept[rows, column] = ~(is_far & kept).any(-1)
-    everything = Neighborhoods(torch.from_numpy(nearest), torch.full((len(centers),), count))
-    return everything.where(torch.from_numpy(kept))
+    first = np.argsort(~kept, kind="stable")[:, : kept.sum(-1).max()]
+    ports = np.take_along_axis(np.where(kept, nearest, nearest[:, :1]), first, 1)
+    return Neighborhoods(torch.from_numpy(ports), torch.from_numpy(kept.sum(-1)))
 
 
 def most_ports(region: Region, max_travel: float) -> int:

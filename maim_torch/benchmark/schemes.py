@@ -29,7 +29,7 @@ from maim_torch.benchmark.transmitter import Placement, PortSelection, Transmitt
 from maim_torch.channel import awgn
 from maim_torch.runs.config import SchemeName, parse_scheme
 from maim_torch.runs.source import ChannelSource
-from maim_torch.selectors import SELECTORS
+from maim_torch.selectors import SELECTORS, make_selector
 from maim_torch.selectors.checkpoint import checkpoint_selector, shipped_target_network
 from maim_torch.signal import Modulator, check_plain
 
@@ -238,7 +238,9 @@ def _default_names(
 ) -> list[str]:
     signal = config.make_signal()
     first = 1 if signal.is_plain and not config.max_travel else 2
-    names = [f"scheme{number}" for number in range(first if source.region else 5, 7)]
+    if source.region is None or not _has_room_for_cells(config, source):
+        first = 5
+    names = [f"scheme{number}" for number in range(first, 7)]
     if signal.has_blocks and signal.num_transmitters > 1:  # no selector optimizes these
         return names
     names.append("scheme6+refine")
@@ -248,6 +250,20 @@ def _default_names(
     if config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed":
         names.append("fixed")
     return names
+
+
+def _has_room_for_cells(config: BenchmarkConfig, source: ChannelSource) -> bool:
+    """Tell whether a limit on travel leaves room for the cells of Schemes 2 to 4."""
+    if config.max_travel is None:
+        return True
+    link = source.region, config.anchors, config.make_signal()
+    make_selector("scheme6", *link, **config.limits())  # refuses a limit that suits no scheme
+    try:
+        make_selector("scheme2", *link, **config.limits())
+    except ValueError as error:
+        logging.getLogger("maim_torch").warning("Schemes 2 to 4 are left out: %s.", error)
+        return False
+    return True
 
 
 def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:

@@ -15,7 +15,7 @@ from maim_torch._utils.checks import check_positive
 from maim_torch._utils.files import shipped_folder
 from maim_torch.modulation import qam
 from maim_torch.region import Region
-from maim_torch.selectors.base import Selector
+from maim_torch.selectors.base import Selector, check_can_optimize
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.learned import GreedyOrScheme6, GreedyWithSecondStart, HeadlineSelector
 from maim_torch.selectors.learned.greedy import GreedySelector
@@ -94,6 +94,8 @@ def load_selector(
     them. A named checkpoint gives its network alone.
     """
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
+    if name == LearnedSelector.serves:
+        check_can_optimize(as_signal(symbols))
     check_positive("temperature", temperature)
     arguments = num_anchors, as_signal(symbols), region
     if checkpoint:

@@ -6,7 +6,6 @@ in it, and the selector runs in the best few. ``+refine`` then drops the neighbo
 anchor move to any port within ``max_travel`` of the other anchors.
 """
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -52,17 +51,20 @@ def _with_room(region: Region, max_travel: float, num_anchors: int) -> Neighborh
 
 
 def _with_cells(region: Region, max_travel: float, num_cells: int) -> Neighborhoods:
-    """The neighborhoods with a port in each cell, or else the squares in them that have one."""
+    """The neighborhoods with a port in each cell, or else such squares.
+
+    A few that the border happens to cut well do not count: they would keep the antenna there.
+    """
 
     def fills_cells(ports: Tensor, size: int) -> bool:
         with suppress(ValueError):
-            return len(region.part(ports[:size]).cells(num_cells)) > 0
+            return size >= num_cells and len(region.part(ports[:size]).cells(num_cells)) > 0
         return False
 
-    discs, positions = _with_room(region, max_travel, num_cells), region.positions.cpu()
-    off_center = (positions[discs.ports] - positions[discs.ports[:, :1]]).abs().amax(-1)
-    for ports, sizes in discs, discs.where(off_center <= max_travel / math.sqrt(8)):
-        if (fits := torch.tensor([*map(fills_cells, ports, sizes.tolist())])).any():
+    discs = _with_room(region, max_travel, num_cells)
+    for ports, sizes in discs, neighborhoods(region, max_travel, square=True):
+        fits = torch.tensor([*map(fills_cells, ports, sizes.tolist())])
+        if fits.sum() > (sizes >= num_cells).sum() / 2:
             return Neighborhoods(ports[fits], sizes[fits])
     raise ValueError(
         f"max_travel of {max_travel:g} m leaves too few ports for each of {num_cells} cells to "

@@ -282,3 +282,23 @@ def test_a_run_resumes_on_two_processes_but_not_with_another_link(maim, tmp_path
     for key, value in ("dwell", 3), ("max_travel", 0.2), ("bandwidth", 2e6):
         with pytest.raises(ValueError, match=f"different run: its {key}"):
             run_benchmark(replace(config, **{key: value}), tmp_path)
+
+
+def test_the_default_schemes_leave_out_cells_that_a_limit_has_no_room_for(caplog):
+    link = {"anchors": 16, "half_width": 0.12, "max_travel": 0.125}
+    results = run_benchmark(BenchmarkConfig(**link, num_channels=1, snr_db=[0], baselines=[]))
+    assert [row["scheme"] for row in results.summary][:2] == ["scheme5", "scheme6"]
+    assert "Schemes 2 to 4 are left out" in caplog.text
+
+
+def test_a_band_or_a_delay_in_the_wrong_unit_does_not_pass_silently(caplog):
+    with pytest.raises(ValueError, match="delay_spread is in seconds"):
+        BenchmarkConfig(num_subcarriers=4, bandwidth=20e6, delay_spread=50)
+    for bandwidth, delay_spread, warning in (
+        (20e6, 50e-9, ""),
+        (20, 50e-9, "fade alike"),
+        (20e6, 50e-6, "outlast an OFDM symbol"),
+    ):
+        config = BenchmarkConfig(num_subcarriers=4, bandwidth=bandwidth, delay_spread=delay_spread)
+        config.warn_of_file_options()
+        assert warning in caplog.text if warning else not caplog.text

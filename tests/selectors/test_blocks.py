@@ -129,7 +129,7 @@ def test_training_validates_on_the_bound_of_blocks(tmp_path):
 def test_what_blocks_leave_out_is_refused(tmp_path):
     signal, two = mt.Signal(QPSK, dwell=2), mt.Signal(QPSK, num_transmitters=2, dwell=2)
     for name in OPTIMIZING:
-        with pytest.raises(ValueError, match="several transmit antennas for a dwell"):
+        with pytest.raises(ValueError, match=r"^learned, .* several transmit antennas for a dwell"):
             mt.make_selector(name, SMALL, 4, two)
     for options in {"checkpoint": "headline"}, {"position_error": 0.01}:
         with pytest.raises(ValueError, match="but dwell is 2"):

@@ -128,6 +128,17 @@ def test_many_cells_fit_into_a_square():
     check_limit(region, build("scheme2", region, 64, QPSK, 0.4)(draw((), region)).ports, 64, 0.4)
 
 
+@pytest.mark.parametrize("max_travel", [0.13, 0.15, 0.16])
+def test_a_tight_limit_leaves_the_cell_schemes_the_whole_region(max_travel):
+    region = mt.Region.grid(0.4)
+    is_heard = (region.positions - torch.tensor([0.2, -0.1])).abs().amax(-1) < 0.13
+    h = draw((), region, 2) * torch.where(is_heard, 1, 0.01).unsqueeze(-1)
+    middle, best = (build(name, region, 16, QPSK, max_travel)(h).ports for name in CLASSICAL[:2])
+    check_limit(region, torch.cat([middle, best]), 16, max_travel)
+    assert region.positions[middle].mean(0).norm() < 0.06
+    assert is_heard[best].all()
+
+
 def test_fixed_anchors_must_keep_the_limit_already():
     folder = ROOT / "tests/stored/v2/fixed"
     region = mt.Region.line(0.3, 12)
