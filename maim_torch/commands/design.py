@@ -60,7 +60,7 @@ def run(config: DesignConfig, out: str) -> str:
                 effort=config.effort,
                 progress=True,
             )
-            write_atomically(table, csv_text(_rows(design, h)))
+            write_atomically(table, csv_text(_rows(design, h, config)))
             write_atomically(winner, config_text("benchmark", _benchmark_of(design, config)))
         rows = [row | {"note": row["note"] or ""} for row in read_rows(table, _TEXT_COLUMNS)]
     if config.channels:
@@ -70,6 +70,8 @@ def run(config: DesignConfig, out: str) -> str:
     if source.mean_power != 1:
         scale = "in the file's scale, while qam has h = 1"
     rate, reference = "", "the paper's choice under Scheme 6"
+    if config.max_travel:
+        reference = "the paper's choice, or the split nearest to it, under Scheme 6"
     if link.num_transmitters > 1:
         reference = "standing antennas with QAM under Scheme 6"
     if link.has_blocks:
@@ -106,7 +108,7 @@ def _benchmark_of(design: CoDesign, config: DesignConfig) -> BenchmarkConfig:
     )
 
 
-def _rows(design: CoDesign, h: Tensor) -> list[dict[str, Any]]:
+def _rows(design: CoDesign, h: Tensor, config: DesignConfig) -> list[dict[str, Any]]:
     """Return a row for each candidate and baseline. Peak power is that of the winner's alphabet."""
     count, signal = design.num_transmitters, design.signal
     baselines = {
@@ -116,6 +118,8 @@ def _rows(design: CoDesign, h: Tensor) -> list[dict[str, Any]]:
     anchors, label = (_PAPERS_ANCHORS, "paper's choice") if count == 1 else (1, "standing")
     qam_choices = [each for each in design.candidates if each.alphabet == "qam"]
     usual = min(qam_choices, key=lambda each: abs(each.num_anchors - anchors))
+    if config.max_travel and usual.num_anchors != anchors:
+        label = "nearest to the paper's choice"
     # Blocks may have no split near either, but the baselines carry any number of bits.
     reference = float(
         (baselines[_STANDING_QAM] if signal.has_blocks else usual.scheme6_snr_db).mean()

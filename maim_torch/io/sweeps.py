@@ -203,7 +203,7 @@ def choose_frequencies(
         if carrier <= 0:
             raise ValueError("the frequency nearest to --frequency is not positive")
     elif options.frequency is not None:
-        log.warning("The file has no sweep, so --frequency picks nothing.")
+        log.info("The file has no sweep, so --frequency only sets the carrier.")
         _warn_of_other_wavelength(wavelength_at(options.frequency), carrier)
         carrier = options.frequency
     elif sweep and np.ptp(sweep.values):

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from maim_torch.region import Region
     from maim_torch.signal import Signal
 
+_FLAT_BAND = 1e-3  # the bandwidth times the delay spread
+
 
 @overload
 def noise_power(snr_db: float) -> float: ...
@@ -232,6 +234,8 @@ class Channels(Ports):
         super().__post_init__()
         if self.channels is not None and (self.angles != "paper" or self.k_factor):
             raise ValueError("angles and k_factor describe random channels, not those of a file")
+        if self.delay_spread >= 1:
+            raise ValueError(f"delay_spread is in seconds, as in 50e-9; got {self.delay_spread:g}")
         if self.delay_spread and self.channels is not None:
             raise ValueError("delay_spread describes random channels, not those of a file")
         if self.delay_spread and self.num_subcarriers is None:
@@ -255,9 +259,19 @@ class Channels(Ports):
         unused = self.given(*names[names.index("axes") :])  # those before it shape the grid
         unused += ["normalize"] if self.normalize == "each" else []
         warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
-        if self.offsets() is not None and not self.delay_spread:
-            logging.getLogger("maim_torch").warning(
-                "Warning: without --delay-spread, all subcarriers fade alike."
+        if self.offsets() is None:
+            return
+        assert self.bandwidth
+        assert self.num_subcarriers
+        log, turns = logging.getLogger("maim_torch"), self.bandwidth * self.delay_spread
+        if not self.delay_spread:
+            log.warning("Warning: without --delay-spread, all subcarriers fade alike.")
+        elif turns < _FLAT_BAND or turns > self.num_subcarriers:
+            log.warning(
+                "Warning: at a bandwidth of %g Hz and a delay spread of %g s, %s. Check the units.",
+                self.bandwidth,
+                self.delay_spread,
+                "all subcarriers fade alike" if turns < 1 else "delays outlast an OFDM symbol",
             )
 
     def draw_paths(
