@@ -47,6 +47,7 @@ _BLOCK_CANDIDATES = 512
 _ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
 _CONTEXT_ANCHORS = 16
 _STEPS = 250
+_TAKEN_LOG_COST = 0.3
 
 # For several antennas.
 _JOINT_STEPS = 100
@@ -107,22 +108,25 @@ class GumbelSelector(Selector):
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         generator = generator_or_fixed(self.generator, h.device)
+        settings = self.steps, self.temperature, generator, no is not None
         if self.num_transmitters > 1:
-            return self._choose_joint(JointProblem.of(self, h, symbols, no), generator)
+            return self._choose_joint(JointProblem.of(self, h, symbols, no), settings)
         if self.signal.block_size > 1:
             signal = self.signal.with_symbols(symbols)
             costs, candidates, _ = block_problem(h, signal, self.num_anchors, no, _BLOCK_CANDIDATES)
-            return gumbel_search(costs, candidates, self.steps, self.temperature, generator)
+            return gumbel_search(costs, candidates, *settings)
         # Scheme 6 only tells roughly at which SNR the design will work.
         reference = at_ports(h, scheme6_ports(h, symbols, self.num_anchors))
         noise = search_noise(reference, symbols, no, EXPECTED_GAIN_DB)
         costs = BoundCosts.build(symbols, self.num_anchors, noise)
         count = max(_CANDIDATES, 12 * self.num_anchors)
         candidates = _spread_evenly(Candidates.all_ports(h, self.region), count)
-        return gumbel_search(costs, candidates, self.steps, self.temperature, generator)
+        return gumbel_search(costs, candidates, *settings)
 
-    def _choose_joint(self, problem: JointProblem, generator: torch.Generator) -> Tensor:
-        settings, antennas = (self.steps, self.temperature, generator), problem.coarse_candidates()
+    def _choose_joint(
+        self, problem: JointProblem, settings: tuple[int, float, torch.Generator, bool]
+    ) -> Tensor:
+        antennas = problem.coarse_candidates()
         costs = problem.first_costs(problem.scheme6(), _COARSE_STAGE.below_db)
         design = torch.cat([each.ports[:, : self.num_anchors] for each in antennas], 1)
         design = _train_in_turns(costs, antennas, design, _COARSE_STAGE, *settings)
@@ -134,12 +138,21 @@ class GumbelSelector(Selector):
 
 
 class _Relaxation:
-    """The logits ``[K, N, P]`` of one antenna's anchors, with their labels and their optimizer."""
+    """The logits ``[K, N, P]`` of one antenna's anchors, with their labels and their optimizer.
+
+    With ``repels``, a port costs extra while another anchor stands on it. At the low SNR that a
+    caller may ask for, the bound alone would let all anchors crowd onto the strongest port.
+    """
 
     def __init__(
-        self, candidates: Candidates, num_anchors: int, temperature: float, rate: float = 1.0
+        self,
+        candidates: Candidates,
+        num_anchors: int,
+        temperature: float,
+        repels: bool,
+        rate: float = 1.0,
     ) -> None:
-        self.candidates, self.temperature = candidates, temperature
+        self.candidates, self.temperature, self.repels = candidates, temperature, repels
         count, num_ports = candidates.ports.shape
         self.logits = candidates.features.real.new_zeros(count, num_anchors, num_ports)
         self.optimizer = torch.optim.Adam([self.logits], lr=rate, betas=ADAM_BETAS, fused=True)
@@ -161,6 +174,10 @@ class _Relaxation:
             swap(state)
             self.labels = state.labels
         log_costs, cost = log_costs_if_moved(state)
+        if self.repels:
+            others = 1 - torch.eye(indices.shape[1]).to(log_costs)
+            taken = indices.unsqueeze(1).expand(-1, indices.shape[1], -1)
+            log_costs.scatter_add_(2, taken, _TAKEN_LOG_COST * others.expand_as(taken))
         losses = log_costs.add_(self.logits, alpha=entropy_bonus)
         gaps = noisy_logits.sub_(top_logits.unsqueeze(-1)).div_(self.temperature)
         self.logits.grad = _softmax_mean_gradient_(losses, gaps)
@@ -174,10 +191,11 @@ def gumbel_search(
     steps: int,
     temperature: float,
     generator: torch.Generator,
+    repels: bool = False,
 ) -> Tensor:
     """The ports ``[K, N]`` of the cheapest design that was drawn while the logits were trained."""
     own_costs, num_anchors = costs.own(candidates.features), len(costs.hamming)
-    relaxation = _Relaxation(candidates, num_anchors, temperature)
+    relaxation = _Relaxation(candidates, num_anchors, temperature, repels)
     best = candidates.ports_at(relaxation.labels), torch.full_like(own_costs[:, 0], torch.inf)
     for step in range(steps):
         # All channels share the draws, so a batch changes none of them.
@@ -197,10 +215,11 @@ def _train_in_turns(
     all_steps: int,
     temperature: float,
     generator: torch.Generator,
+    repels: bool = False,
 ) -> Tensor:
     """The cheapest of the design ``start`` ``[K, T·N]`` and of those drawn in one ``stage``."""
     size, steps = len(costs.hamming), math.ceil(stage.share * all_steps)
-    relaxations = [_Relaxation(each, size, temperature, _JOINT_RATE) for each in antennas]
+    relaxations = [_Relaxation(each, size, temperature, repels, _JOINT_RATE) for each in antennas]
     ports, anchors = list(start.chunk(len(antennas), 1)), anchors_of(antennas, start)
     for relaxation, candidates, own in zip(relaxations, antennas, ports, strict=True):
         lead = math.log(stage.trust * candidates.ports.shape[1])
