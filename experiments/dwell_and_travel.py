@@ -22,6 +22,7 @@ from maim_torch.runs.source import stream
 from maim_torch.runs.tables import aligned_text, csv_text
 
 COLORS = {1: "#666666", 2: "#0072b2", 4: "#d55e00"}  # by the number of receive antennas
+LINES = {16: "-", 4: "--", 2: ":"}  # by the number of anchors
 WAVELENGTH = 0.3
 # Twelve ports over half a wavelength, as the pixel antenna of arXiv:2406.05499 has.
 PIXEL_PORTS = mt.Region.line(WAVELENGTH / 4, 12, WAVELENGTH)
@@ -50,11 +51,11 @@ def gain(region: mt.Region, h: torch.Tensor, anchors: int, dwell: int, travel: f
 
 @styled
 def draw(rows: list[dict]) -> Figure:
-    figure = new_figure(2 * COLUMN_WIDTH, 3.3)
+    figure = new_figure(2 * COLUMN_WIDTH, 3.6)
     panels = dict(zip(("dwell", "travel"), figure.subplots(1, 2, sharey=True), strict=True))
     for key, axes in panels.items():
         for receivers, color in COLORS.items():
-            for anchors, line in (16, "-"), (4, "--"):
+            for anchors, line in LINES.items():
                 wanted = {"sweep": key, "R": receivers, "N": anchors}
                 curve = [row for row in rows if wanted.items() <= row.items()]
                 x = [NO_LIMIT_AT if row[key] == math.inf else row[key] for row in curve]
@@ -103,7 +104,7 @@ def main(
         generator = stream("dwell and travel", receivers)
         paths = mt.sample_paths(num_channels, 12, receivers, generator=generator)
         h, pixel_h = (mt.MAChannel(region)(paths) for region in (grid, PIXEL_PORTS))
-        for anchors in 16, 4:
+        for anchors in LINES:
             for dwell in dwells:
                 rows.append({"sweep": "dwell"} | gain(grid, h, anchors, dwell, math.inf))
             for travel in *travels, math.inf:

@@ -198,6 +198,20 @@ def as_signal(symbols: Tensor | Signal) -> Signal:
     return symbols if isinstance(symbols, Signal) else Signal(symbols)
 
 
+def checked_link(channels: Tensor, symbols: Tensor | Signal) -> tuple[Tensor, Signal]:
+    """Check the anchors and the alphabet, and give the channels as ``[..., T·N, F, R]``."""
+    signal = as_signal(symbols)
+    wideband = signal.by_subcarrier(channels)
+    num_anchors = signal.anchors_each(wideband.shape[-3])
+    signal.check_size(num_anchors)
+    if signal.num_bits(num_anchors) == 0 or channels.shape[-1] == 0:
+        raise ValueError(
+            f"channels and symbols must carry at least one bit to one antenna, got "
+            f"{describe(channels)} and {len(signal.symbols)} symbols"
+        )
+    return wideband, signal
+
+
 def check_one_transmitter(signal: Signal, what: str) -> None:
     """Refuse several antennas for ``what``, such as "Scheme 1"."""
     if signal.num_transmitters > 1:

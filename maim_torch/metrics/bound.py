@@ -28,7 +28,6 @@ from torch.utils.checkpoint import checkpoint
 from maim_torch._utils.batches import align_noise
 from maim_torch._utils.checks import (
     check_noise_values,
-    describe,
 )
 from maim_torch._utils.geometry import real_coordinates, squared_norm
 from maim_torch._utils.transforms import (
@@ -39,8 +38,9 @@ from maim_torch._utils.transforms import (
 )
 from maim_torch.metrics.blocks import joint_anchors, log_errors_between, min_distance_between
 from maim_torch.metrics.crossing import crossing_snr_db
+from maim_torch.metrics.information import coded_snr_db
 from maim_torch.metrics.pairs import DifferenceWeights, PairClasses, PairWeights, can_merge
-from maim_torch.signal import Signal, as_signal, joint_constellation
+from maim_torch.signal import Signal, checked_link, joint_constellation
 
 TARGET_BER = 1e-3  # at which required SNRs are taken
 
@@ -106,7 +106,11 @@ def log_union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tens
 
 
 def required_snr_db(
-    channels: Tensor, symbols: Tensor | Signal, target: float = TARGET_BER
+    channels: Tensor,
+    symbols: Tensor | Signal,
+    target: float = TARGET_BER,
+    *,
+    code_rate: float | None = None,
 ) -> Tensor:
     r"""The SNR in dB, ``[...]``, at which :func:`union_bound` equals ``target``.
 
@@ -116,11 +120,23 @@ def required_snr_db(
     exceed the target. Implicit differentiation gives its first and second derivatives; higher ones
     are not exact.
 
+    With a ``code_rate`` r between 0 and 1, it is instead the SNR at which the bitwise
+    :func:`information_rate` is that share of the sent bits. An ideal binary code of that rate
+    needs this SNR, and ``target`` then has no meaning.
+
+    .. math:: I_\mathrm{BICM}(N_0) = r B / (D F)
+
     Example:
         >>> from maim_torch import qam
         >>> round(float(required_snr_db(torch.ones(1, 1) + 0j, qam(2))), 2)
         6.79
+        >>> round(float(required_snr_db(torch.ones(1, 1) + 0j, qam(4), code_rate=0.5)), 1)
+        0.2
     """
+    if code_rate is not None:
+        if target != TARGET_BER:
+            raise ValueError("pass a target BER or a code_rate, and not both")
+        return coded_snr_db(channels, symbols, code_rate)
     channels, signal = checked_link(channels, symbols)
     lowest = torch.finfo(channels.dtype).tiny ** 0.6
     if not lowest <= target < 0.5:
@@ -163,20 +179,6 @@ def min_joint_distance(channels: Tensor, symbols: Tensor | Signal) -> Tensor:
     if len(signal.symbols) > 1:
         parts.append(_for_each_channel(least, anchors, signal).amin((1, 2)))
     return torch.stack(parts).amin(0).reshape(channels.shape[:-3])
-
-
-def checked_link(channels: Tensor, symbols: Tensor | Signal) -> tuple[Tensor, Signal]:
-    """Check the anchors and the alphabet, and give the channels as ``[..., T·N, F, R]``."""
-    signal = as_signal(symbols)
-    wideband = signal.by_subcarrier(channels)
-    num_anchors = signal.anchors_each(wideband.shape[-3])
-    signal.check_size(num_anchors)
-    if signal.num_bits(num_anchors) == 0 or channels.shape[-1] == 0:
-        raise ValueError(
-            f"channels and symbols must carry at least one bit to one antenna, got "
-            f"{describe(channels)} and {len(signal.symbols)} symbols"
-        )
-    return wideband, signal
 
 
 def _log_block_bound(channels: Tensor, signal: Signal, no: Tensor) -> Tensor:

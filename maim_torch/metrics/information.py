@@ -12,12 +12,14 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from maim_torch._utils.batches import align_noise
-from maim_torch._utils.checks import check_count, check_noise_values
+from maim_torch._utils.checks import check_code_rate, check_count, check_noise_values
 from maim_torch._utils.transforms import can_recompute, is_transformed, outside_transforms
 from maim_torch.metrics.blocks import joint_anchors
-from maim_torch.metrics.bound import checked_link
+from maim_torch.metrics.crossing import crossing_snr_db
 from maim_torch.modulation import labels_to_bits
-from maim_torch.signal import Signal, joint_constellation
+from maim_torch.signal import Signal, checked_link, joint_constellation
+
+NUM_SAMPLES = 2**14
 
 _CHUNK_SCORES = 2**20  # log-likelihoods computed at once, which bounds the memory
 _MIN_LOG_LIKELIHOOD = -60.0  # below the largest; lower ones would only give slow denormals
@@ -29,7 +31,7 @@ def information_rate(
     no: float | Tensor,
     *,
     bitwise: bool = False,
-    num_samples: int = 2**14,
+    num_samples: int = NUM_SAMPLES,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     r"""The mutual information between the sent bits and the received signal, in bits per use.
@@ -95,6 +97,26 @@ def information_rate(
     with torch.autocast(channels.device.type, enabled=False):
         entropy = estimate(channels, signal, noise_power, bitwise, int(num_samples), seed)
     return (num_bits - entropy) / signal.block_size
+
+
+def coded_snr_db(
+    channels: Tensor, symbols: Tensor | Signal, code_rate: float, num_samples: int = NUM_SAMPLES
+) -> Tensor:
+    """The 1/``no`` in dB, ``[...]``, at which the bitwise rate is ``code_rate`` of the bits."""
+    check_code_rate(code_rate)
+    channels, signal = checked_link(channels, symbols)
+    wanted = (
+        code_rate * signal.num_bits(signal.anchors_each(channels.shape[-3])) / signal.block_size
+    )
+
+    def shortfall(channels: Tensor, symbols: Tensor) -> Tensor:
+        link = signal.unflatten(channels.flatten(-2)), signal.with_symbols(symbols)
+        return wanted - information_rate(*link, 1.0, bitwise=True, num_samples=num_samples)
+
+    flat = channels.reshape(-1, *channels.shape[-3:])
+    return crossing_snr_db(shortfall, flat, signal.symbols.to(channels)).reshape(
+        channels.shape[:-3]
+    )
 
 
 def _use_entropy(

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import batch_shape, divided, flat_batch, noise_per_channel
-from maim_torch._utils.checks import check_planar, check_positive, describe
+from maim_torch._utils.checks import check_code_rate, check_planar, check_positive, describe
 from maim_torch.channel import MAChannel, Paths, check_offsets
 from maim_torch.metrics.bound import TARGET_BER, log_union_bound, required_snr_db
+from maim_torch.metrics.information import NUM_SAMPLES, information_rate
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
 from maim_torch.positions.newton import newton, quasi_newton
@@ -24,6 +25,8 @@ from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
 _FALLBACK_SNR_DB = 40.0  # where to work on a start that meets the target at no SNR
 _LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
+_LOWEST_MISSED_SHARE = 0.01  # at a higher SNR, too few samples show an error
+_DESCENT_SAMPLES = 2**12
 _MIN_GAIN = 1e-5  # below it, rounding might hide a loss
 _CHUNK_TERMS = 2**18
 
@@ -39,6 +42,7 @@ def optimize_positions(
     antenna_gap: float = 0,
     max_travel: float | None = None,
     offsets: Tensor | None = None,
+    code_rate: float | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
 
@@ -68,6 +72,8 @@ def optimize_positions(
         offsets: The subcarriers' distances ``[F]`` from the carrier in hertz, as ``MAChannel``
             takes them. They are required exactly if the signal has ``num_subcarriers``, and
             ``paths`` then needs delays.
+        code_rate: Lower the SNR that a binary code of this rate needs, as ``required_snr_db``
+            gives it, or at a given ``no`` raise the bitwise rate. It excludes ``position_error``.
 
     References:
         Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", Journal of
@@ -92,6 +98,9 @@ def optimize_positions(
     if position_error:
         check_one_transmitter(signal, "position_error")
         check_no_blocks(signal, "position_error")
+    check_code_rate(code_rate)
+    if position_error and code_rate is not None:
+        raise ValueError("a design is for a position_error or for a code_rate, and not for both")
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
     # The descent for blocks takes gradients, which tensors made in inference mode would refuse.
     with (
@@ -119,7 +128,7 @@ def optimize_positions(
         error = float(position_error) * 2 * math.pi / region.wavelength
         num_anchors = signal.anchors_each(start.shape[1])
         bound: NearBound | None = None
-        if signal.has_blocks:
+        if signal.has_blocks or code_rate is not None:
             num_terms = num_anchors ** (2 * signal.num_transmitters) * (signal.num_subcarriers or 1)
         else:
             bound = (
@@ -133,7 +142,9 @@ def optimize_positions(
             part = slice(first, first + step)
             part_noise = None if noise is None else noise[part]
             anchors = ShiftedAnchors.build(channel, paths[part], start[part], strips, travel)
-            moved[part] = _improve(anchors, start[part], signal, offsets, part_noise, bound)
+            moved[part] = _improve(
+                anchors, start[part], signal, offsets, part_noise, bound, code_rate
+            )
     return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
 
 
@@ -215,36 +226,50 @@ def _improve(
     offsets: Tensor | None,
     no: Tensor | None,
     bound: NearBound | None,
+    code_rate: float | None,
 ) -> Tensor:
     """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel.
 
-    Blocks have no ``bound`` of near pairs.
+    Blocks and codes have no ``bound`` of near pairs. For a code, the share of the bits that the
+    bitwise rate misses takes the place of the union bound.
     """
 
     def channels_at(positions: Tensor) -> Tensor:
         return anchors.channel.at(anchors.paths, positions, offsets)
 
-    def log_bound(channels: Tensor, no: Tensor) -> Tensor:
-        return log_union_bound(channels, signal, no)
+    def log_loss(channels: Tensor, no: Tensor, num_samples: int = _DESCENT_SAMPLES) -> Tensor:
+        if code_rate is None:
+            return log_union_bound(channels, signal, no)
+        rate = information_rate(channels, signal, no, bitwise=True, num_samples=num_samples)
+        share = rate * signal.block_size / signal.num_bits(signal.anchors_each(start.shape[1]))
+        return (1 - share).clamp(min=torch.finfo(rate.dtype).eps).log()
 
-    def noise_at(target: float) -> Tensor:
-        snr_db = required_snr_db(channels_at(start), signal, target)
-        return torch.pow(10, -snr_db.nan_to_num(posinf=_FALLBACK_SNR_DB) / 10)
+    def snr_db_at(positions: Tensor, loss: float) -> Tensor:
+        if code_rate is None:
+            return required_snr_db(channels_at(positions), signal, loss)
+        return required_snr_db(channels_at(positions), signal, code_rate=1 - loss)
 
-    # The descent sees only near pairs and unrounded positions, so the exact bound judges its end.
+    def noise_at(loss: float) -> Tensor:
+        return torch.pow(10, -snr_db_at(start, loss).nan_to_num(posinf=_FALLBACK_SNR_DB) / 10)
+
+    # The descent sees only near pairs or few samples, and unrounded positions. So the exact value
+    # judges its end.
     def score(positions: Tensor) -> Tensor:
         if no is None:
-            return required_snr_db(channels_at(positions), signal, TARGET_BER)
+            return snr_db_at(positions, target)
         if bound is not None and bound.position_error:
             return bound.log_bound(anchors.field(positions), no)
-        return log_bound(channels_at(positions), no)
+        return log_loss(channels_at(positions), no, NUM_SAMPLES)
 
     if no is None and bound is not None and bound.position_error:
         no = noise_at(TARGET_BER)  # with the error, no SNR may be enough to meet the target
-    target = TARGET_BER if no is None else _LOWEST_BOUND
+    if code_rate is None:
+        target = TARGET_BER if no is None else _LOWEST_BOUND
+    else:
+        target = 1 - code_rate if no is None else _LOWEST_MISSED_SHARE
     aim = math.log(target), noise_at(target), no
     if bound is None:
-        shift = quasi_newton(anchors, log_bound, offsets, *aim)
+        shift = quasi_newton(anchors, log_loss, offsets, *aim)
     else:
         shift = newton(anchors, bound, *aim)
     end = anchors.positions(shift).to(start)

@@ -88,7 +88,7 @@ class Ports(FileOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Antennas(Subcarriers):
-    """The settings that say how many antennas send at once, and how they may move."""
+    """The settings that say how many antennas send, how they may move, and for which code."""
 
     num_transmitters: int = option(
         1,
@@ -106,9 +106,18 @@ class Antennas(Subcarriers):
     max_travel: float | None = option(
         None, "Largest distance between two anchors of one antenna.", "METERS", rule="positive"
     )
+    code_rate: float | None = option(
+        None,
+        "Design and compare for a binary code of this rate, by the Es/N0 at which the bitwise "
+        "rate reaches it; by default for an uncoded BER of 1e-3.",
+        "RATE",
+    )
 
     def __post_init__(self) -> None:
+        from maim_torch._utils.checks import check_code_rate
+
         super().__post_init__()
+        check_code_rate(self.code_rate)
         if self.antenna_gap and self.num_transmitters == 1:
             raise ValueError("antenna_gap lies between several antennas, but num_transmitters is 1")
 

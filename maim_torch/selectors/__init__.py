@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from maim_torch._utils.checks import check_code_rate
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selection, Selector
 from maim_torch.selectors.checkpoint import KINDS, load_selector
@@ -21,6 +22,7 @@ from maim_torch.selectors.classical import (
     Scheme5,
     Scheme6,
 )
+from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.gumbel import GumbelSelector
 from maim_torch.selectors.joint import JointRefine
@@ -60,6 +62,7 @@ def make_selector(
     *,
     antenna_gap: float = 0,
     max_travel: float | None = None,
+    code_rate: float | None = None,
     **options: Any,
 ) -> Selector:
     """A selector in eval mode, by name. Called on ``h`` ``[..., Q, R]``, it gives a ``Selection``.
@@ -84,6 +87,9 @@ def make_selector(
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
         max_travel: The largest distance in meters between two anchors of one antenna. The selector
             then also finds the best part of the region for them.
+        code_rate: Design for a binary code of this rate: the goal is then the lowest
+            ``required_snr_db(..., code_rate=code_rate)``, or at a given ``no`` the highest bitwise
+            rate. It is for ``learned``, ``gumbel`` and ``+refine``.
         options: ``learned`` and ``fixed`` take ``checkpoint``; ``gumbel`` takes ``steps`` and
             ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All of these take
             ``generator``.
@@ -102,19 +108,45 @@ def make_selector(
         takes = ", ".join(sorted(known)) or "no options"
         raise ValueError(f"{name} has no option {unknown[0]!r}; it takes {takes}")
 
+    check_code_rate(code_rate)
+    if code_rate is not None and not optimizes(name):
+        raise ValueError(f"{name} optimizes nothing, so it takes no code_rate; {name}+refine does")
+    if code_rate is not None and options.get("position_error"):
+        raise ValueError("a design is for a position_error or for a code_rate, and not for both")
+    check_max_travel(max_travel, region)
+    link = num_anchors, as_signal(symbols), region
+    selector = _build(name, *link, antenna_gap, max_travel, options)
+    return (selector if code_rate is None else ForCode(selector, code_rate)).eval()
+
+
+def optimizes(name: str) -> bool:
+    """Whether the selector ``name`` optimizes on each channel, and so takes a ``code_rate``."""
+    return name.endswith("+refine") or name in ("learned", "gumbel")
+
+
+def _build(
+    name: str,
+    num_anchors: int,
+    signal: Signal,
+    region: Region | None,
+    antenna_gap: float,
+    max_travel: float | None,
+    options: dict[str, Any],
+) -> Selector:
+    """The named selector, inside those that keep it to the strips and within the travel."""
+
     def own(make: Callable[..., Selector]) -> dict[str, Any]:
         return {key: options[key] for key in _keywords(make) & options.keys()}
 
-    base, signal = name.removesuffix("+refine"), as_signal(symbols)
+    base = name.removesuffix("+refine")
     make, link = SELECTORS[base], (num_anchors, signal, region)
     is_classical = not getattr(make, "serves_several", True)
     make = partial(make, **own(make)) if own(make) else make
-    check_max_travel(max_travel, region)
     if max_travel and isinstance(region, Region):
         if num_anchors == 1 or is_free_to_travel(region, max_travel):
             max_travel = None
-        elif signal.num_transmitters > 1 and (base != name or not is_classical) and name != "fixed":
-            return _joint_within_travel(name, max_travel, *link, antenna_gap, options).eval()
+        elif signal.num_transmitters > 1 and optimizes(name):
+            return _joint_within_travel(name, max_travel, *link, antenna_gap, options)
         elif base != "fixed":
             make = partial(WithinTravel, make, max_travel)
     if signal.num_transmitters > 1 and is_classical:
@@ -130,7 +162,7 @@ def make_selector(
     elif base != name:
         refine = Refine if signal.num_transmitters == 1 else JointRefine
         selector = refine(selector, **own(Refine))
-    return selector.eval()
+    return selector
 
 
 def _joint_within_travel(
