@@ -15,6 +15,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from maim_torch._utils.checks import check_code_rate
 from maim_torch._utils.geometry import at_ports, first_max, squared_norm
 from maim_torch.metrics.bound import (
     TARGET_BER,
@@ -29,6 +30,8 @@ from maim_torch.region import Region
 from maim_torch.signal import Signal, as_signal
 
 _HIGHEST_SNR_DB = 120.0  # at which ports are compared if the best so far never meets the target
+# The SNRs at which an alphabet's rate is tabulated to compare ports, and the samples for each.
+_TABLE_START_DB, _TABLE_STEP_DB, _TABLE_SIZE, _TABLE_SAMPLES = -20.0, 1.0, 71, 2**12
 
 
 class Part(NamedTuple):
@@ -97,15 +100,22 @@ class BitLoading:
         ]
         return torch.stack(terms).logsumexp(0)
 
-    def required_snr_db(self, channels: Tensor) -> Tensor:
-        """The Es/N0 ``[K]`` at which that bound is 1e-3, on K channels."""
+    def required_snr_db(self, channels: Tensor, code_rate: float | None = None) -> Tensor:
+        """The Es/N0 ``[K]`` at which that bound is 1e-3, on K channels.
+
+        With a ``code_rate``, one code spans all parts, so the sum of their bitwise rates must reach
+        that share of the bits.
+        """
         if self.is_uniform:
-            return required_snr_db(channels, self.signal)
-        return crossing_snr_db(
-            lambda scaled, _: self.log_union_bound(scaled, 1.0) - math.log(TARGET_BER),
-            channels,
-            channels.new_ones(1),  # the parts keep their own alphabets
-        )
+            return required_snr_db(channels, self.signal, code_rate=code_rate)
+
+        def shortfall(scaled: Tensor, _: Tensor) -> Tensor:
+            if code_rate is None:
+                return self.log_union_bound(scaled, 1.0) - math.log(TARGET_BER)
+            return code_rate * self.bits_per_use - self.information_rate(scaled, 1.0, bitwise=True)
+
+        # The parts keep their own alphabets.
+        return crossing_snr_db(shortfall, channels, channels.new_ones(1))
 
     def min_distance(self, channels: Tensor) -> Tensor:
         """The least distance ``[K]`` between two received blocks."""
@@ -192,17 +202,25 @@ class Baseline(NamedTuple):
         """The alphabet of :meth:`loading`; of two, that of the higher order."""
         return self.loading(num_anchors, symbols).signal.symbols
 
-    def ports(self, h: Tensor, region: Region | None, loading: BitLoading | None = None) -> Tensor:
+    def ports(
+        self,
+        h: Tensor,
+        region: Region | None,
+        loading: BitLoading | None = None,
+        code_rate: float | None = None,
+    ) -> Tensor:
         """The antenna's port ``[K, 1]`` for each of the channels ``h`` ``[K, Q, R]``.
 
-        Channels ``[K, Q, F, R]`` need the ``loading``. Without a ``region``, the center is the port
-        in the middle of the list.
+        Channels ``[K, Q, F, R]`` need the ``loading``, and their best port depends on the
+        ``code_rate``. Without a ``region``, the center is the port in the middle of the list.
         """
         assert self.port != "searched"
         if self.port == "best" and h.ndim == 3:
             return first_max(squared_norm(h)).unsqueeze(-1)
         if self.port == "best":
             assert loading is not None
+            if code_rate is not None:
+                return _best_coded_ports(h, loading, code_rate).unsqueeze(-1)
             return torch.stack([_best_port(each, loading) for each in h]).unsqueeze(-1)
         center = h.shape[1] // 2 if region is None else int(region.center_ports(1))
         return torch.full((len(h), 1), center, device=h.device)
@@ -230,21 +248,64 @@ BASELINES = {
 
 
 def baseline_snr_db(
-    name: str, h: Tensor, num_anchors: int, symbols: Tensor | Signal, region: Region | None = None
+    name: str,
+    h: Tensor,
+    num_anchors: int,
+    symbols: Tensor | Signal,
+    region: Region | None = None,
+    *,
+    code_rate: float | None = None,
 ) -> Tensor:
     """The required Es/N0 ``[K]`` of a baseline with one antenna, in dB.
 
     It carries the bits that ``symbols`` carries on ``num_anchors`` anchors, over the channels ``h``
-    ``[K, Q, R]`` or ``[K, Q, F, R]``. Only ``qam_fixed_port`` uses the ``region``.
+    ``[K, Q, R]`` or ``[K, Q, F, R]``. Only ``qam_fixed_port`` uses the ``region``. A ``code_rate``
+    has the meaning that it has in ``required_snr_db``.
 
     Example:
         >>> h = torch.tensor([[[0.5 + 0j], [1]]])
         >>> baseline_snr_db("qam_best_mean", h, 1, qam(2)).round(decimals=2)
         tensor([6.7900])
     """
+    check_code_rate(code_rate)
     baseline = BASELINES[name]
     loading = baseline.loading(num_anchors, symbols)
-    return loading.required_snr_db(baseline.channels(h, baseline.ports(h, region, loading)))
+    ports = baseline.ports(h, region, loading, code_rate)
+    return loading.required_snr_db(baseline.channels(h, ports), code_rate)
+
+
+@torch.no_grad()
+def _best_coded_ports(h: Tensor, loading: BitLoading, code_rate: float) -> Tensor:
+    """The ports ``[K]`` of ``h`` ``[K, Q, F, R]`` that reach ``code_rate`` at the lowest SNR.
+
+    With one anchor, a subcarrier's bitwise rate depends on its ‖h‖²/N0 alone. So one table for each
+    alphabet gives the required SNR of every port.
+    """
+    levels_db = _TABLE_START_DB + _TABLE_STEP_DB * torch.arange(_TABLE_SIZE).to(h.real)
+    awgn = torch.pow(10, levels_db / 20).view(-1, 1, 1).to(h.dtype)
+    alphabets = {len(part.signal.symbols): part.signal.symbols for part in loading.parts}
+    log_rates = {
+        order: information_rate(awgn, symbols, 1.0, bitwise=True, num_samples=_TABLE_SAMPLES).log()
+        for order, symbols in alphabets.items()
+    }
+
+    def shortfall(scaled: Tensor, _: Tensor) -> Tensor:
+        gains = scaled.real
+        # Below the table, the first step goes on: there the rate is proportional to the SNR.
+        place = ((20 * gains.log10() - _TABLE_START_DB) / _TABLE_STEP_DB).clamp(-1e3, _TABLE_SIZE)
+        below = place.long().clamp(0, _TABLE_SIZE - 2)
+        missing = gains.new_full([len(gains)], code_rate * loading.num_bits)
+        for signal, _num_bits, _uses, band in loading.parts:
+            table, index = log_rates[len(signal.symbols)], below[:, band]
+            rates = table[index].lerp(table[index + 1], place[:, band] - index).exp()
+            missing -= signal.dwell * rates.sum(-1)
+        return missing / loading.signal.block_size
+
+    def best_port(h: Tensor) -> Tensor:
+        gains = squared_norm(h / h.abs().max()).nan_to_num().sqrt().sort(descending=True).values
+        return first_max(-crossing_snr_db(shortfall, gains.to(h.dtype), h.new_ones(1)))
+
+    return torch.stack([best_port(each) for each in h])
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from maim_torch._utils.checks import (
     MAX_JOINT_POINTS,
+    check_code_rate,
     check_count,
     check_enough_ports,
     describe,
@@ -35,7 +36,8 @@ class Candidate:
         alphabet: ``"qam"`` or ``"psk"``.
         symbols: That alphabet, ``[M]``.
         selection: The anchors that ``scheme6+refine`` chooses on each channel.
-        required_snr_db: The Es/N0 in dB at which their union bound is 1e-3, ``[...]``.
+        required_snr_db: The Es/N0 in dB at which their union bound is 1e-3, ``[...]``; in a
+            design for a code, that at which their bitwise rate reaches the code's.
         scheme6_snr_db: The same for the anchors of Scheme 6 alone.
         num_transmitters: The number T of antennas.
         dwell: The number D of uses for which an antenna stays.
@@ -80,6 +82,7 @@ def co_design(
     dwell: int = 1,
     num_subcarriers: int | None = None,
     max_travel: float | None = None,
+    code_rate: float | None = None,
     effort: int = 1,
     progress: bool = False,
 ) -> CoDesign:
@@ -111,6 +114,9 @@ def co_design(
         num_subcarriers: The number F of subcarriers. It needs T = 1.
         max_travel: The largest distance in meters between two anchors of one antenna. Splits with
             more anchors than it leaves room for are left out.
+        code_rate: Design and rank for a binary code of this rate, by
+            ``required_snr_db(..., code_rate=code_rate)``. The splits are the same, and ``bits``
+            counts the coded bits.
         effort: The ``effort`` of the local search ``+refine``.
         progress: Whether to show a progress bar.
 
@@ -126,6 +132,7 @@ def co_design(
         >>> design.num_anchors * len(design.symbols), len(design.candidates)
         (8, 3)
     """
+    check_code_rate(code_rate)
     link = Signal(
         torch.ones(1) + 0j,
         num_transmitters=num_transmitters,
@@ -139,17 +146,16 @@ def co_design(
     splits = list_splits(bits, link, region, num_ports, **limits)
     if bits < link.block_size:
         logging.getLogger("maim_torch").warning("Warning: %s.", _per_block(bits, link))
-    candidates = []
+    options, candidates = limits | {"code_rate": code_rate, "effort": effort}, []
     for num_anchors, order in tqdm(splits, "designing", unit="split", disable=not progress):
         for alphabet in ALPHABETS if order > 4 else ["qam"]:  # up to 4 symbols they are the same
             symbols = ALPHABETS[alphabet](order, dtype=h.dtype, device=h.device)
             signal = link.with_symbols(symbols)
             start = make_selector("scheme6", region, num_anchors, signal, **limits)(h)
-            refined = make_selector(
-                "scheme6+refine", region, num_anchors, signal, **limits, effort=effort
-            )(h)
+            refined = make_selector("scheme6+refine", region, num_anchors, signal, **options)(h)
             final_db, start_db = (
-                required_snr_db(each.channels.detach(), signal) for each in (refined, start)
+                required_snr_db(each.channels.detach(), signal, code_rate=code_rate)
+                for each in (refined, start)
             )
             candidates.append(
                 Candidate(
