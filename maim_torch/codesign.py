@@ -146,7 +146,8 @@ def co_design(
     splits = list_splits(bits, link, region, num_ports, **limits)
     if bits < link.block_size:
         logging.getLogger("maim_torch").warning("Warning: %s.", _per_block(bits, link))
-    options, candidates = limits | {"code_rate": code_rate, "effort": effort}, []
+    options: dict[str, Any] = limits | {"code_rate": code_rate, "effort": effort}
+    candidates = []
     for num_anchors, order in tqdm(splits, "designing", unit="split", disable=not progress):
         for alphabet in ALPHABETS if order > 4 else ["qam"]:  # up to 4 symbols they are the same
             symbols = ALPHABETS[alphabet](order, dtype=h.dtype, device=h.device)

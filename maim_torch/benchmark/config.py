@@ -28,7 +28,9 @@ class BenchmarkConfig(Devices, Setting):
         rule="count",
         group="channels",
     )
-    snr_start: float = option(0.0, "Lowest Es/N0.", "DB", rule="snr", group="link")
+    snr_start: float = option(
+        None, "Lowest Es/N0; by default 0, and -10 with a code.", "DB", rule="snr", group="link"
+    )
     snr_stop: float = option(60.0, "Highest Es/N0.", "DB", rule="snr")
     snr_step: float = option(2.0, "Step of Es/N0.", "DB")
     snr_db: list[float] | None = option(
@@ -79,7 +81,8 @@ class BenchmarkConfig(Devices, Setting):
     )
     design_snr_db: float | None = option(
         None,
-        "Es/N0 that optimizing selectors aim at; by default each channel's required SNR.",
+        "Es/N0 that optimizing selectors aim at, with a code for the highest bitwise rate; by "
+        "default each channel's required SNR.",
         "DB",
         rule="snr",
     )
@@ -110,6 +113,8 @@ class BenchmarkConfig(Devices, Setting):
         from maim_torch.baselines import BASELINES
         from maim_torch.signal import check_no_blocks
 
+        if self.snr_start is None:
+            object.__setattr__(self, "snr_start", 0.0 if self.code_rate is None else -10.0)
         if self.target_ber is None:
             object.__setattr__(
                 self, "target_ber", 1e-12 if self.estimator == "importance" else 2e-5
@@ -158,6 +163,7 @@ class BenchmarkConfig(Devices, Setting):
             "{:.4g} MHz": self.num_subcarriers and self.bandwidth and self.bandwidth / 1e6,
             "delay spread {:.4g} ns": self.delay_spread * 1e9,
             "travel {:g} m": self.max_travel,
+            "code rate {:.4g}": self.code_rate,
         }
         if named := [form.format(value) for form, value in link.items() if value]:
             signal += "\n" + ", ".join(named)

@@ -1,4 +1,4 @@
-"""Selects a scheme's anchors on every channel of a run, and rates them by the union bound."""
+"""Selects a scheme's anchors on every channel of a run, and finds the SNR that they require."""
 
 import time
 from collections.abc import Callable
@@ -117,7 +117,7 @@ def _record(scheme: Scheme, truth: ChannelBatch) -> dict[str, Any]:
     if not is_baseline:
         record["seconds"] = time.perf_counter() - start
     return record | {
-        "required_snr_db": loading.required_snr_db(anchors.channels).tolist(),
+        "required_snr_db": loading.required_snr_db(anchors.channels, scheme.code_rate).tolist(),
         "min_distance": loading.min_distance(anchors.channels).tolist(),
     }
 

@@ -56,9 +56,10 @@ class Results:
     Attributes:
         config: The settings of the run.
         summary: For each scheme, the mean Es/N0 at which the union bound is 1e-3, and the gain
-            over Scheme 6 with its 95% confidence interval.
+            over Scheme 6 with its 95% confidence interval. With ``config.code_rate``, every
+            Es/N0 here is instead that at which the bitwise rate reaches the code's.
         channels: The same figures, and the anchors, for each scheme and channel.
-        points: For each scheme and SNR, the BER with its interval, and the mean union bound.
+        points: For each scheme and SNR, the uncoded BER with its interval, and the mean bound.
         counts: The errors and the bound for each scheme, SNR and channel.
         rates: The information rates for each scheme and SNR, if ``config.rates`` is set.
     """
@@ -182,7 +183,8 @@ def _ber_figure(config: BenchmarkConfig, points: Rows, title: str, view: PlotCon
         x_label = "Probes"
     else:
         points = _named_by(points, *_BY_PROBES)
-    return plot_ber(points, title, lowest, x_label, view.xlim, view.ylim)
+    y_label = "Uncoded bit error rate" if config.code_rate else "Bit error rate"
+    return plot_ber(points, title, lowest, x_label, view.xlim, view.ylim, y_label)
 
 
 def _rates_figure(config: BenchmarkConfig, rates: Rows, title: str, view: PlotConfig) -> Figure:
@@ -197,7 +199,10 @@ def _gain_figure(config: BenchmarkConfig, summary: Rows, title: str, view: PlotC
     title += f"\nprobes at {config.probe_snr_db:g} dB"
     if config.num_transmitters > 1:
         title += ", Scheme 6 in each strip"
-    if describe_impairments(config):
+    if config.code_rate:
+        title += "\ngain in the Es/N0 that the code needs"
+        title += " on an ideal link" if describe_impairments(config) else ""
+    elif describe_impairments(config):
         title += "\ngain in the bound of an ideal link"
     return plot_gain(rows, title)
 
@@ -219,9 +224,9 @@ def _in_view(config: BenchmarkConfig, rows: Rows, view: PlotConfig) -> tuple[Row
     # Not from the column ebn0_db, which older folders lack.
     per_bit = ebn0_db(0, config.bits_per_use())
     shift, energy = (per_bit, "E_b") if view.axis == "ebn0" else (0, "E_s")
-    return [
-        row | {"x": row["snr_db"] + shift} for row in _chosen(rows, view)
-    ], f"${energy}/N_0$ (dB)"
+    unit = " per coded bit" if config.code_rate and view.axis == "ebn0" else ""
+    rows = [row | {"x": row["snr_db"] + shift} for row in _chosen(rows, view)]
+    return rows, f"${energy}/N_0${unit} (dB)"
 
 
 def _conditions(config: BenchmarkConfig) -> str:

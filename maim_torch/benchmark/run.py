@@ -21,6 +21,7 @@ from maim_torch.benchmark.tables import (
     count_rows,
     drop_unused_columns,
     point_row,
+    simulated_coded_snr_db,
     simulated_snr_db,
     summary_row,
 )
@@ -49,6 +50,9 @@ def run_benchmark(
 
     With ``estimator="importance"``, importance sampling estimates the same mean. The confidence
     intervals include the variation between channels. Schemes 1 to 6 are those of the paper.
+
+    With a ``code_rate``, the schemes that optimize design for that code, and all are rated by
+    ``required_snr_db(..., code_rate=code_rate)``. The simulated BER stays uncoded.
 
     Args:
         config: The link, the schemes and the SNR points.
@@ -194,11 +198,17 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
     for scheme, point in points:
         results.points.append(point_row(scheme, point))
         results.counts.extend(count_rows(scheme, point, source))
-    for row in results.summary:
-        row["simulated_snr_db"] = simulated_snr_db(row, results.points)
     if config.rates:
         rows = (row for curve in curves for row in rate_rows(simulation, *curve))
         results.rates.extend(progress(rows, desc="rates", total=total, unit="point"))
+    for row in results.summary:
+        row["simulated_snr_db"] = (
+            simulated_snr_db(row, results.points)
+            if config.code_rate is None
+            else simulated_coded_snr_db(
+                row, results.rates, config.code_rate * config.bits_per_use()
+            )
+        )
     _warn_of_few_channels(config, points)
     drop_unused_columns(config, *results.tables().values())
     return results

@@ -53,6 +53,7 @@ class Scheme:
     impairments: dict[float, list[Impairment]]
     detection: Detection
     design_error: float | None = None  # the position error that /robust designs for
+    code_rate: float | None = None  # the run's, by which the anchors are rated
 
     @property
     def num_anchors(self) -> int:
@@ -300,6 +301,7 @@ def _build_scheme(
         loading = baseline.loading(config.anchors, signal)
     if parts.is_robust:
         check_plain(signal, "/robust")
+    _check_code_option(entry, config.code_rate)
     if parts.uses_err_var and not config.pilots:
         raise ValueError(f"{entry.name} needs --pilots; without them the receiver's CSI is exact")
     options = dict(entry.options)
@@ -348,6 +350,8 @@ def _build_scheme(
     else:
         known = ", ".join(link.DETECTORS)
         raise ValueError(f"unknown detector {parts.detector!r}; expected one of {known}")
+    if parts.placement == "continuous":
+        context.options.pop("code_rate", None)
     if context.options:
         raise ValueError(f"{entry.name} has no option {min(context.options)!r}")
 
@@ -358,7 +362,19 @@ def _build_scheme(
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
-    return Scheme(entry.name, loading, modulators, *stages, design_error)
+    return Scheme(entry.name, loading, modulators, *stages, design_error, config.code_rate)
+
+
+def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
+    """Refuse a design that does not go with the run's ``code_rate``. One for no code does."""
+    own = entry.options.get("code_rate", code_rate)
+    if code_rate is not None and own not in (code_rate, None):
+        raise ValueError(
+            f"the run's code_rate is {code_rate:g}, so the option of {entry.name} must be the "
+            f"same, or null for an uncoded design; got {own!r}"
+        )
+    if entry.parts.is_robust and own is not None:
+        raise ValueError(f"{entry.name} designs for a position error, so it takes no code_rate")
 
 
 def _pin_legacy_checkpoint(

@@ -1,15 +1,18 @@
 """The rows of a benchmark's result tables, and the summary as it is printed.
 
-A scheme's required SNR on a channel is the Es/N0 at which its union bound is 1e-3. Its gain is the
-required SNR of Scheme 6 minus its own, in dB and on the same channel. With several transmit
-antennas, that reference is Scheme 6 in each strip.
+A scheme's required SNR on a channel is the Es/N0 at which its union bound is 1e-3, or with a code
+that at which its bitwise rate is the code rate's share of the bits. Its gain is the required SNR of
+Scheme 6 minus its own, in dB and on the same channel. With several transmit antennas, that
+reference is Scheme 6 in each strip.
 """
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
@@ -29,9 +32,10 @@ from maim_torch.runs.tables import aligned_text
 
 Row = dict[str, Any]
 
-_OPTIONAL = "position_error", "probes", "positions"
+_OPTIONAL = "position_error", "probes", "positions", "code_rate"
 
 _WIDEST_STEP_DB = 4.0  # over which a straight line follows a curve to about 0.4 dB
+_LEAST_MISSED_SHARE = 1e-12  # of the bits; a rate's estimate may round to all of them
 
 
 def summary_row(design: Design, reference: Design, sweeps: np.ndarray | None) -> Row:
@@ -53,22 +57,32 @@ def summary_row(design: Design, reference: Design, sweeps: np.ndarray | None) ->
         "averaged_snr_db": averaged,
         "averaged_low": averaged_low,
         "averaged_high": averaged_high,
+        "code_rate": design.scheme.code_rate,
     }
 
 
 def _averaged(
     design: Design, sweeps: np.ndarray | None
 ) -> tuple[float | None, float | None, float | None]:
-    """Return the Es/N0 at which the mean bound is 1e-3, and its bootstrap interval."""
+    """Return the Es/N0 at which the mean bound or rate meets its target, with its interval."""
     if not design.columns:
         return None, None, None
     channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
+    code_rate = design.scheme.code_rate
+
+    def loss(no: float) -> Tensor:
+        if code_rate is None:
+            return loading.log_union_bound(channels, no).exp()
+        rate = loading.information_rate(channels, no, bitwise=True)
+        return (1 - rate / loading.bits_per_use).clamp(min=_LEAST_MISSED_SHARE)
+
     snr_db = averaged_crossings(
-        lambda no: loading.log_union_bound(channels, no).exp(),
+        loss,
         design.columns["required_snr_db"],
         RESAMPLES,
         sweeps,
-        is_steep=loading.signal.has_blocks,
+        is_steep=loading.signal.has_blocks and code_rate is None,
+        target=TARGET_BER if code_rate is None else 1 - code_rate,
     )
     is_sample = len(channels) > 1 if sweeps is None else sweeps.max() + 1 >= MIN_RESAMPLED
     low, high = resampled_interval(snr_db[1:]) if is_sample else (None, None)
@@ -93,6 +107,7 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
             "probes": design.scheme.csi.probes,
             "positions": places
             and _by_antenna((f"({x:.10g}, {y:.10g})" for x, y in places[k]), count),
+            "code_rate": design.scheme.code_rate,
         }
         for k, name in enumerate(source.names)
     ]
@@ -183,19 +198,36 @@ def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
     return float(first_db + share * (second_db - first_db))
 
 
+def simulated_coded_snr_db(scheme: Row, rates: list[Row], wanted: float) -> float | None:
+    """Return the Es/N0 at which a scheme's mean bitwise rate in ``rates`` rises to ``wanted``.
+
+    The rate is interpolated linearly, and only between points that lie close enough for that.
+    """
+    curve = [(row["snr_db"], row["bitwise_rate"]) for row in _own_rows(scheme, rates)]
+    for (first_db, first), (second_db, second) in pairwise(curve):
+        if 0 < second_db - first_db <= _WIDEST_STEP_DB and first < wanted <= second:
+            return float(np.interp(wanted, [first, second], [first_db, second_db]))
+    return None
+
+
+def _own_rows(scheme: Row, rows: list[Row]) -> list[Row]:
+    """Return those ``rows`` that belong to the summary's row ``scheme``."""
+    error = scheme.get("position_error")  # a robust design is simulated only at its own
+    return [
+        row
+        for row in rows
+        if (row["scheme"], row.get("probes")) == (scheme["scheme"], scheme.get("probes"))
+        and error in (None, row.get("position_error", 0))
+    ]
+
+
 def _ber_or_upper_limit(point: Row) -> float:
     return float(point["ber"] or point["ber_high"])
 
 
 def _around_target(scheme: Row, points: list[Row]) -> tuple[Row, Row] | None:
     """Return the last point at or above 1e-3 and the next one, if the curve ends below 1e-3."""
-    error = scheme.get("position_error")  # a robust design is simulated only at its own
-    curve = [
-        row
-        for row in points
-        if (row["scheme"], row.get("probes")) == (scheme["scheme"], scheme.get("probes"))
-        and error in (None, row.get("position_error", 0))
-    ]
+    curve = _own_rows(scheme, points)
     # A few long blocks without errors have a high upper limit, which must not undo a crossing.
     if len(curve) > 1 and not curve[-1]["ber"] and 0 < curve[-2]["ber"] < TARGET_BER:
         curve.pop()
@@ -210,13 +242,13 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
     """Format the summary as a table.
 
     If a curve has no bound, the table gains the simulated Es/N0, and notes below it say what the
-    other columns leave out.
+    other columns leave out. With a code, that Es/N0 comes from the rates, if the run has them.
     """
     unbounded = list(dict.fromkeys(row["scheme"] for row in points if row["bound"] is None))
     columns = {"scheme": "scheme"}
     if config.probes:
         columns["probes"] = "probes"
-    if unbounded:
+    if unbounded and (config.code_rate is None or config.rates):
         columns["simulated_snr_db"] = "simulated Es/N0 (dB)"
     columns |= {
         "required_snr_db": "required Es/N0 (dB)",
@@ -234,6 +266,8 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
         }
     if any(row.get("position_error") for row in summary):
         columns["position_error"] = "designed for (m)"
+    if config.code_rate is not None:
+        return "\n".join([aligned_text(summary, columns), "", *_coded_notes(config, unbounded)])
     if not unbounded:
         return aligned_text(summary, columns)
     # Computed here too, since the tables of earlier versions lack the column.
@@ -258,11 +292,7 @@ def _notes(
             f"The union bound does not hold for {', '.join(unbounded)}. The other columns leave "
             "out the detector, and rate only anchors under ML detection."
         )
-    if config.num_transmitters > 1 and any(config.position_error):
-        notes.append(
-            "The QAM baselines do not move between uses, and have no position error. "
-            "The other schemes have it even with one anchor for each antenna."
-        )
+    notes += _standing_notes(config)
     rough = [
         row["scheme"]
         for row in summary
@@ -275,6 +305,46 @@ def _notes(
             f"than {_WIDEST_STEP_DB:g} dB apart, or one has no errors."
         )
     return notes
+
+
+def _coded_notes(config: BenchmarkConfig, unbounded: list[str]) -> list[str]:
+    assert config.code_rate is not None
+    bits = config.bits_per_use()
+    notes = [
+        f"Every Es/N0 and gain here is for a code of rate {config.code_rate:.4g}, which needs a "
+        f"bitwise rate of {config.code_rate * bits:.4g} of the {bits:.4g} bits per use. The BER "
+        "curves are uncoded."
+    ]
+    if not unbounded:
+        return notes
+    if left_out := describe_impairments(config):
+        notes.append(
+            f"Required and averaged Es/N0 and gain rate the anchors on an ideal link, and leave "
+            f"out {left_out}."
+        )
+    else:
+        notes.append(
+            "Required and averaged Es/N0 and gain rate only anchors under exact LLRs, and so do "
+            f"not describe {', '.join(unbounded)}."
+        )
+    if config.rates:
+        notes.append(
+            "Simulated Es/N0 is where the mean bitwise rate in rates.csv reaches the code's, and "
+            f"leaves out nothing. It is empty unless two points at most {_WIDEST_STEP_DB:g} dB "
+            "apart enclose that rate."
+        )
+    else:
+        notes.append("With --rates, the table gains a simulated Es/N0 that leaves out nothing.")
+    return notes + _standing_notes(config)
+
+
+def _standing_notes(config: BenchmarkConfig) -> list[str]:
+    if config.num_transmitters == 1 or not any(config.position_error):
+        return []
+    return [
+        "The QAM baselines do not move between uses, and have no position error. "
+        "The other schemes have it even with one anchor for each antenna."
+    ]
 
 
 def describe_impairments(config: BenchmarkConfig) -> str:

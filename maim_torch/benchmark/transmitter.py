@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import describe
+from maim_torch._utils.checks import check_code_rate, describe
 from maim_torch._utils.geometry import at_ports
 from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark import custom
@@ -25,7 +25,7 @@ from maim_torch.runs.config import SchemeName
 from maim_torch.runs.folder import weights_fingerprint
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import ChannelSource, stream
-from maim_torch.selectors import Selector, make_selector, selector_options
+from maim_torch.selectors import Selector, make_selector, optimizes, selector_options
 from maim_torch.signal import Signal, check_plain
 from maim_torch.strips import strip_ports
 from maim_torch.travel import TRAVEL_TOLERANCE, travel
@@ -142,9 +142,13 @@ class BaselinePort(PortSelection):
     def __init__(self, context: StageContext, baseline: Baseline, loading: BitLoading) -> None:
         self.baseline, self.uses_channel = baseline, baseline.port == "best"
         self.region, self.loading = context.source.region, loading
+        self.code_rate = context.config.code_rate
+        if self.uses_channel:
+            self.code_rate = context.options.pop("code_rate", self.code_rate)
+            check_code_rate(self.code_rate)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
-        return self.baseline.ports(known.h, self.region, self.loading)
+        return self.baseline.ports(known.h, self.region, self.loading, self.code_rate)
 
 
 class CustomSelector(PortSelection):
@@ -167,6 +171,8 @@ class CustomSelector(PortSelection):
         arguments = context.source.region, context.config.anchors, context.symbols_for_user()
         if context.config.antenna_gap and custom.asks_for(factory, "antenna_gap"):
             options.setdefault("antenna_gap", context.config.antenna_gap)
+        if context.config.code_rate and custom.asks_for(factory, "code_rate"):
+            options.setdefault("code_rate", context.config.code_rate)
         if context.config.max_travel:
             _check_no_option("max_travel", context)
             if custom.asks_for(factory, "max_travel"):
@@ -228,7 +234,8 @@ class BuiltInSelector(PortSelection):
             self.revision = " interpolated"
         region, gap = context.source.region, config.antenna_gap
         options["max_travel"] = config.max_travel
-        self.selector = build_selector(name, region, num_anchors, context.signal, options, gap)
+        link = region, num_anchors, context.signal
+        self.selector = build_selector(name, *link, options, gap, config.code_rate)
         self.num_receivers = context.source.num_receivers
         self.no = noise_power(config.design_snr_db)
         self.uses_channel = self.selector.uses_channel
@@ -260,11 +267,18 @@ def build_selector(
     symbols: Tensor | Signal,
     options: Mapping[str, Any],
     antenna_gap: float = 0,
+    code_rate: float | None = None,
 ) -> Selector:
     """Make the selector with which the scheme ``name`` starts.
 
-    ``+continuous`` takes the option ``position_error`` too, so a selector before it need not.
+    The run's ``code_rate`` goes to a selector that optimizes, unless the options hold another.
+    ``+continuous`` takes the options ``position_error`` and ``code_rate`` too, so a selector before
+    it need not.
     """
+    if optimizes(name.selector):
+        options = {"code_rate": code_rate, **options}
+    elif name.placement == "continuous":
+        options = {key: value for key, value in options.items() if key != "code_rate"}
     if name.placement == "continuous" and "position_error" not in selector_options(name.selector):
         options = {key: value for key, value in options.items() if key != "position_error"}
     return make_selector(
@@ -322,10 +336,16 @@ class ContinuousPlacement(Placement):
                 "lists no paths. For anchors off the grid of a measurement, use `maim select --fit`"
             )
         self.region = context.region("+continuous")
-        # The option stays in the context, since a +refine before this stage designs for it too.
+        # The options stay in the context, since a +refine before this stage designs for them too.
         self.error = context.design_error or context.options.get("position_error", 0)
         if self.error:
             check_plain(context.signal, "+continuous with position_error")
+        self.code_rate = context.options.get("code_rate", context.config.code_rate)
+        check_code_rate(self.code_rate)
+        if self.error and self.code_rate is not None:
+            raise ValueError(
+                f"{context.name} designs for a position error, so it takes no code_rate"
+            )
 
     def __call__(self, known: ChannelBatch, truth: ChannelBatch, ports: Tensor) -> Anchors:
         assert known.paths is not None
@@ -342,6 +362,7 @@ class ContinuousPlacement(Placement):
             self.error,
             **config.limits(),
             offsets=config.offsets(),
+            code_rate=self.code_rate,
         )
 
 
@@ -357,12 +378,13 @@ def move_off_grid(
     *,
     max_travel: float | None = None,
     offsets: Tensor | None = None,
+    code_rate: float | None = None,
 ) -> Anchors:
     """Apply ``+continuous``, for the benchmark and for ``maim select``.
 
-    The anchors start at ``ports`` ``[K, T·N]``, and ``optimize_positions`` moves them to lower the
-    union bound on the ``known`` paths. The channels that it returns are those of the ``true`` ones,
-    on the subcarriers at ``offsets`` if there are any.
+    The anchors start at ``ports`` ``[K, T·N]``, and ``optimize_positions`` improves them on the
+    ``known`` paths. The channels that it returns are those of the ``true`` ones, on the subcarriers
+    at ``offsets`` if there are any.
     """
     start = region.positions[ports.cpu()]
     positions = optimize_positions(
@@ -375,6 +397,7 @@ def move_off_grid(
         antenna_gap=antenna_gap,
         max_travel=max_travel,
         offsets=offsets,
+        code_rate=code_rate,
     )
     return Anchors(MAChannel(region).at(true, positions, offsets), positions=positions)
 

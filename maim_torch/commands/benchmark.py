@@ -21,6 +21,13 @@ def run(config: BenchmarkConfig, out: str) -> str:
         "both are means over channels.",
         "Averaged is the Es/N0 at which the mean bound is 1e-3; the worst channels rule it.",
     ]
+    if config.code_rate is not None:
+        notes = [
+            f"Required Es/N0 is where a channel reaches that rate, and gain is over {reference}; "
+            "both are means over channels.",
+            "Averaged is where the mean rate reaches it, as for a code across channels.",
+        ]
+    notes += _own_code_notes(config)
     if 1 < len(results.channels) // len(results.summary) < MIN_RESAMPLED:
         notes.append("With so few channels, its interval is too narrow.")
     if (signal := config.make_signal()).has_blocks:
@@ -45,6 +52,19 @@ def run(config: BenchmarkConfig, out: str) -> str:
         notes.append(SCALING[config.normalize or "each"])
     notes += [f"Plot: {Path(out, name + '.png')}" for name in results.figures()]
     return f"{results}\n\n" + "\n".join(notes) + "\n"
+
+
+def _own_code_notes(config: BenchmarkConfig) -> list[str]:
+    """Name the schemes whose options aim at another goal than the one by which the run rates."""
+    return [
+        f"{entry.get('name', entry.get('selector'))} is designed for "
+        + ("no code" if own is None else f"a code of rate {own}")
+        + ", but rated like the others."
+        for entry in config.schemes or ()
+        if isinstance(entry, dict)
+        and (own := (entry.get("options") or {}).get("code_rate", config.code_rate))
+        != config.code_rate
+    ]
 
 
 def plot(view: PlotConfig, folder: str) -> str:

@@ -32,7 +32,11 @@ class SelectConfig(Ports, Modulation):
         None, "Standard deviation of the antenna's landing error on each axis.", "METERS"
     )
     design_snr_db: float | None = option(
-        None, "Es/N0 to optimize for; by default each channel's required SNR.", "DB", rule="snr"
+        None,
+        "Es/N0 to optimize for, with a code for the highest bitwise rate; by default each "
+        "channel's required SNR.",
+        "DB",
+        rule="snr",
     )
     plot: str | None = option(
         None, "A .png or .pdf file for the anchors and the constellation.", "FILE"

@@ -1,8 +1,8 @@
 """``maim design``: the best number of anchors and alphabet for a rate.
 
-``co_design`` compares the ways to split B bits into index bits and symbol bits, by
-the mean Es/N0 at which the union bound is 1e-3. This module adds the QAM baselines, and writes the
-table and a configuration that benchmarks the winner.
+``co_design`` compares the ways to split B bits into index bits and symbol bits, by the mean Es/N0
+at which the union bound is 1e-3, or which a code needs. This module adds the QAM baselines, and
+writes the table and a configuration that benchmarks the winner.
 """
 
 from typing import Any
@@ -22,11 +22,11 @@ from maim_torch.runs.folder import pin_legacy_wavelength, run_folder
 from maim_torch.runs.options import Antennas, Channels
 from maim_torch.runs.source import MISREAD_CHANNELS, ChannelSource
 from maim_torch.runs.tables import aligned_text, csv_text, read_rows
-from maim_torch.signal import Signal
 
 _DEFAULT_CHANNELS = 16
 _PAPERS_ANCHORS = 16
 _STANDING_QAM = "qam_best_mean"
+_NOTABLE_DB = 0.05  # a smaller lead may be an error of the rates' estimates
 _TEXT_COLUMNS = {"design": str, "note": str}
 _COLUMNS = {
     "design": "design",
@@ -57,6 +57,7 @@ def run(config: DesignConfig, out: str) -> str:
                 config.bits,
                 **link.settings(),
                 **config.limits(),
+                code_rate=config.code_rate,
                 effort=config.effort,
                 progress=True,
             )
@@ -65,7 +66,9 @@ def run(config: DesignConfig, out: str) -> str:
         rows = [row | {"note": row["note"] or ""} for row in read_rows(table, _TEXT_COLUMNS)]
     if config.channels:
         num_anchors, order = splits[0]  # any split has the same baseline
-        _check_same_channels(rows, h, num_anchors, config.signal_of(qam(order, dtype=h.dtype)), out)
+        signal = config.signal_of(qam(order, dtype=h.dtype))
+        snr_db = baseline_snr_db(_STANDING_QAM, h, num_anchors, signal, code_rate=config.code_rate)
+        _check_same_channels(rows, float(snr_db.mean()), out)
     scale = "of unit mean power"
     if source.mean_power != 1:
         scale = "in the file's scale, while qam has h = 1"
@@ -82,16 +85,31 @@ def run(config: DesignConfig, out: str) -> str:
         )
     return (
         f"{aligned_text(rows, _COLUMNS)}\n\n{rate}Mean required Es/N0 over {len(source.names)} "
-        f"channels {scale}; gains are over {reference}.\n"
+        f"channels {scale}; gains are over {reference}.\n{_code_text(rows, config)}"
         f"Benchmark the winner: maim benchmark {winner} --out DIR\n"
     )
 
 
-def _check_same_channels(
-    rows: list[dict[str, Any]], h: Tensor, num_anchors: int, signal: Signal, out: str
-) -> None:
-    """Refuse a stored table that does not belong to ``h``, as after a correction to the reader."""
-    snr_db = float(baseline_snr_db(_STANDING_QAM, h, num_anchors, signal).mean())
+def _code_text(rows: list[dict[str, Any]], config: DesignConfig) -> str:
+    """Say what the figures mean with a code, and whether an antenna had better stand still."""
+    if config.code_rate is None or config.bits is None:
+        return ""
+    text = (
+        f"Every Es/N0 and gain is for a code of rate {config.code_rate:.4g}: the bitwise rate "
+        f"reaches {config.code_rate * config.bits:.4g} of the {config.bits} bits.\n"
+    )
+    winner = next(row for row in rows if "winner" in row["note"])
+    standing = next(row for row in rows if row["design"] == _STANDING_QAM)
+    if (lead := winner["required_snr_db"] - standing["required_snr_db"]) > _NOTABLE_DB:
+        text += f"{_STANDING_QAM}, which stands still, needs {lead:.2f} dB less than the winner.\n"
+    return text
+
+
+def _check_same_channels(rows: list[dict[str, Any]], snr_db: float, out: str) -> None:
+    """Refuse a stored table whose standing QAM does not need ``snr_db``.
+
+    It then belongs to other channels, as after a correction to the reader.
+    """
     stored = [row["required_snr_db"] for row in rows if row["design"] == _STANDING_QAM]
     if any(abs(each - snr_db) > 1e-5 for each in stored):
         raise ValueError(f"{out} holds {MISREAD_CHANNELS}")
@@ -112,7 +130,8 @@ def _rows(design: CoDesign, h: Tensor, config: DesignConfig) -> list[dict[str, A
     """Return a row for each candidate and baseline. Peak power is that of the winner's alphabet."""
     count, signal = design.num_transmitters, design.signal
     baselines = {
-        name: baseline_snr_db(name, h, design.num_anchors, signal) for name in DEFAULT_BASELINES
+        name: baseline_snr_db(name, h, design.num_anchors, signal, code_rate=config.code_rate)
+        for name in DEFAULT_BASELINES
     }
     # The paper has one antenna. Several are compared with spatial multiplexing instead.
     anchors, label = (_PAPERS_ANCHORS, "paper's choice") if count == 1 else (1, "standing")
@@ -134,7 +153,7 @@ def _rows(design: CoDesign, h: Tensor, config: DesignConfig) -> list[dict[str, A
             "scheme6_gain_db": None if scheme6 is None else reference - scheme6,
             "gain_db": reference - float(snr_db.mean()),
             "note": note,
-        }
+        } | ({"code_rate": config.code_rate} if config.code_rate else {})
 
     rows = []
     for each in design.candidates:

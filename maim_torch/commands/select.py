@@ -30,7 +30,7 @@ from maim_torch.region import Region, covering_grid, port_spacing
 from maim_torch.runs.config import parse_scheme
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.tables import aligned_text, csv_text
-from maim_torch.selectors import Selector, make_selector, selector_options
+from maim_torch.selectors import Selector, make_selector, optimizes, selector_options
 from maim_torch.signal import check_plain
 from maim_torch.strips import strip_limits, strip_ports
 
@@ -57,7 +57,7 @@ def run(config: SelectConfig, file: str) -> str:
     if (count := config.num_transmitters) > 1:
         _report_strips(config, known, is_projected=measured.places is not None)
     anchors = _select_anchors(name, selector, config, known)
-    snr_db = required_snr_db(anchors.channels, signal)
+    snr_db = required_snr_db(anchors.channels, signal, code_rate=config.code_rate)
     qualities = []
     if config.fit:
         assert known.paths is not None
@@ -67,14 +67,18 @@ def run(config: SelectConfig, file: str) -> str:
         qualities = judge_fits(measured, known.paths, anchors.positions, block_snr_db)
     baseline = "Scheme 6 in each strip" if count > 1 else "Scheme 6"
     log.info(
-        "Selected %s with %s%s. Required Es/N0 in dB, for a union bound of 1e-3%s%s:\n%s",
+        "Selected %s with %s%s. Required Es/N0 in dB, for %s%s%s:\n%s",
         _anchors_text(config),
         name,
         _blocks_text(config),
+        _goal_text(config),
         " and no position error" if config.position_error else "",
         ". It is a prediction from the fit, not a measurement" if config.fit else "",
         _snr_table(known, {name: snr_db, baseline: _required_snr_db_of("scheme6", config, known)}),
     )
+    parts = parse_scheme(name)
+    if config.code_rate and parts.placement == "port" and not optimizes(parts.selector):
+        log.info("%s is only rated for the code; %s+refine designs for it.", name, parts.selector)
     if qualities:
         _report_fits(measured, qualities)
     if any(quality.is_bad for quality in qualities):
@@ -94,6 +98,11 @@ def _check_scheme(name: str, config: SelectConfig) -> None:
         raise ValueError(f"{name} names a receiver, and /err_var changes no anchors; leave it out")
     if parts.is_robust or config.position_error:
         check_plain(config.make_signal(), "/robust" if parts.is_robust else "--position-error")
+    if config.code_rate and (parts.is_robust or config.position_error):
+        raise ValueError(
+            f"{'/robust' if parts.is_robust else '--position-error'} designs for a position error, "
+            "so it takes no --code-rate"
+        )
     if parts.is_robust and not config.position_error:
         raise ValueError(f"{name} needs the --position-error to design for")
     if config.fit and config.num_subcarriers is not None:
@@ -116,8 +125,8 @@ def _selector(
         )
     keys = "checkpoint", "effort", "position_error", "max_travel"
     options = {key: value for key in keys if (value := getattr(config, key)) is not None}
-    signal = config.make_signal()
-    return build_selector(parts, region, config.anchors, signal, options, config.antenna_gap)
+    link = region, config.anchors, config.make_signal()
+    return build_selector(parts, *link, options, config.antenna_gap, config.code_rate)
 
 
 def _report_strips(config: SelectConfig, channels: ChannelSet, is_projected: bool) -> None:
@@ -144,6 +153,13 @@ def _anchors_text(config: SelectConfig) -> str:
     return f"{text} within {config.max_travel:g} m of travel" if config.max_travel else text
 
 
+def _goal_text(config: SelectConfig) -> str:
+    if config.code_rate is None:
+        return "a union bound of 1e-3"
+    wanted = config.code_rate * config.bits_per_use()
+    return f"a code of rate {config.code_rate:.4g} (a bitwise rate of {wanted:.4g} bits per use)"
+
+
 def _blocks_text(config: SelectConfig) -> str:
     if not config.make_signal().has_blocks:
         return ""
@@ -165,14 +181,17 @@ def _select_anchors(
         return Anchors(channels, None if config.fit else ports, region.positions[ports])
     assert known.paths is not None
     link = known.paths, known.paths, region, ports, signal, no, config.position_error or 0, gap
-    return move_off_grid(*link, max_travel=config.max_travel, offsets=known.offsets)
+    return move_off_grid(
+        *link, max_travel=config.max_travel, offsets=known.offsets, code_rate=config.code_rate
+    )
 
 
 def _required_snr_db_of(name: str, config: SelectConfig, channels: ChannelSet) -> Tensor:
     """Return the required SNR ``[K]`` of the selector ``name`` with its default options."""
     signal, region = config.make_signal(), channels.region
-    selector = make_selector(name, region, config.anchors, signal, **config.limits())
-    return required_snr_db(selector(channels.h).channels, signal)
+    aim = config.code_rate if optimizes(name) else None
+    selector = make_selector(name, region, config.anchors, signal, **config.limits(), code_rate=aim)
+    return required_snr_db(selector(channels.h).channels, signal, code_rate=config.code_rate)
 
 
 def _report_measured_ports(config: SelectConfig, measured: ChannelSet) -> None:
@@ -184,8 +203,9 @@ def _report_measured_ports(config: SelectConfig, measured: ChannelSet) -> None:
         log.warning("The measured ports alone are too few for %s.", _anchors_text(config))
         return
     log.warning(
-        "The measured ports alone, taken as exact, require this Es/N0 in dB. For those anchors, "
+        "The measured ports alone, taken as exact, require this Es/N0 in dB%s. For those anchors, "
         "run without --fit:\n%s",
+        " for the code" if config.code_rate else "",
         _snr_table(measured, {name: snr_db}),
     )
 

@@ -63,8 +63,12 @@ def averaged_crossings(
     resamples: int,
     sweeps: np.ndarray | None,
     is_steep: bool,
+    target: float = TARGET_BER,
 ) -> np.ndarray:
     """:func:`averaged_snr_db` of a ``bound`` ``[K]`` of ``no``, with its ``required`` SNRs.
+
+    Any other measure that falls to a ``target`` may take the bound's place, such as the share of
+    the bits that a rate misses.
 
     The bound of a long block can fall from far above 1 within a tenth of a dB, which no spline
     follows. So if it ``is_steep``, bisection refines the estimate and the resamples' 2.5% and 97.5%
@@ -82,11 +86,11 @@ def averaged_crossings(
     snr_db = np.arange(finite.min() - _STEP_DB, highest + 2 * _STEP_DB, _STEP_DB, dtype=float)
     bounds = bounds_at(snr_db)
     if not is_steep:
-        return crossings(snr_db, bounds, resamples, sweeps=sweeps)
+        return crossings(snr_db, bounds, resamples, target, sweeps)
 
     def interpolated() -> np.ndarray:
         curves = _linearized(_resampled_means(bounds, resamples, sweeps))
-        return _first_crossings(snr_db, curves, TARGET_BER)
+        return _first_crossings(snr_db, curves, target)
 
     for _ in range(_BISECTIONS):
         estimate, *resampled = interpolated()

@@ -66,6 +66,7 @@ def plot_ber(
     x_label: str,
     xlim: Sequence[float] | None = None,
     ylim: Sequence[float] | None = None,
+    y_label: str = "Bit error rate",
 ) -> Figure:
     """The bit error rate against the SNR: union bounds as lines, and simulations as markers.
 
@@ -82,9 +83,7 @@ def plot_ber(
             _draw_curve(axes, [row for row in points if row["scheme"] == name], style, lowest)
             for name, style in styles.items()
         ]
-        axes.set(
-            yscale="log", xlim=xlim, ylim=(lowest, highest), xlabel=x_label, ylabel="Bit error rate"
-        )
+        axes.set(yscale="log", xlim=xlim, ylim=(lowest, highest), xlabel=x_label, ylabel=y_label)
     panels[0].set_title(literal(title), wrap=True)
     if close_up:
         panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
