@@ -100,22 +100,21 @@ def test_every_script_has_a_test():
     assert tested == {script.stem for script in ROOT.glob("experiments/*.py")}
 
 
-@pytest.mark.usefixtures("blank_figures")
-def test_coded_gains_are_the_distances_between_the_saved_rate_curves(run):
-    out = run("coded_gain.py --out . --num-channels 2 --num-receivers 2 --snr-step 8")
-    gains = {row.pop("gain in dB, R = 2"): row for row in table(out, "gain in dB")}
-
-    def snr_db_for_four_and_a_half_bits(scheme, key):
-        rows = [row for row in read_csv("r2/rates.csv") if row["scheme"] == scheme]
-        snr_db, rates = np.array([[row["snr_db"], row[key]] for row in rows], float).T
-        return brentq(lambda level: np.interp(level, snr_db, rates) - 4.5, -4, 20)
-
-    for key in "rate", "bitwise_rate":
-        needed = {scheme: snr_db_for_four_and_a_half_bits(scheme, key) for scheme in gains}
-        for scheme, row in gains.items():
-            assert row[key] == printed(needed["scheme6"] - needed[scheme])
-    for key in "uncoded", "rate", "bitwise_rate":
-        assert gains["scheme2"][key] < 0 < gains["scheme6+refine"][key]
+def test_an_ldpc_code_needs_a_little_more_than_the_bitwise_rate_says(run):
+    out = run(
+        "coded_gain.py --num-channels 1 --num-receivers 2 --code-rates 0.5 --half-width 0.05 "
+        "--num-codewords 8"
+    )
+    rows = {row["design"]: row for row in table(out.replace("\n\n", "\n"), "R ")}
+    paths = mt.sample_paths(1, 12, 2, generator=stream("coded gain", "test", 2))
+    gain = mt.MAChannel(mt.Region.grid(0.05))(paths).norm(dim=-1).max()
+    # Gray 64-QAM is two independent 8-PAM.
+    levels = 2**0.5 * mt.qam(64).real[::8].numpy()
+    needed = brentq(lambda db: reference.pam_rates(levels, 2 / 10 ** (db / 10))[1] - 1.5, 0, 20)
+    standing = rows["64-QAM at the best port"]
+    assert standing["ideal_db"] == pytest.approx(needed - 20 * float(gain.log10()), abs=0.05)
+    assert 0.5 < standing["ldpc_db"] - standing["ideal_db"] < 2.5
+    assert rows["learned+refine"]["ideal_db"] <= rows["learned+refine, uncoded"]["ideal_db"]
 
 
 def test_joint_selectors_gives_the_library_s_required_snrs(run):
