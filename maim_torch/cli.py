@@ -52,7 +52,7 @@ _COMMANDS = {
             "train",
             TrainConfig,
             "maim_torch.commands.train:run",
-            "Train an anchor selector.",
+            "Train an anchor selector, or an alphabet.",
             "maim train --anchors 8 --steps 500 --out runs/n8",
         ),
         Command(

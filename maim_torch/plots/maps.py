@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 from torch import Tensor
@@ -161,6 +162,15 @@ def plot_constellation(
     axes.set(xlabel="In phase", ylabel="Quadrature", aspect="equal")
     axes.margins(0.08)
     axes.set_title(literal(title))
+    return figure
+
+
+@styled
+def plot_alphabet(symbols: Tensor, title: str = "", axes: Axes | None = None) -> Figure:
+    """Draw ``symbols`` ``[M]`` with their bit labels, over the circle of unit energy."""
+    figure, axes = _axes_or_new(axes)
+    axes.add_patch(Circle((0, 0), 1, fill=False, color="0.8", linewidth=0.6, zorder=0))
+    plot_constellation(symbols.new_ones(1, 1), symbols, title, axes)
     return figure
 
 

@@ -27,6 +27,7 @@ _SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, GreedySelector, Fi
 KINDS = {selector.kind: selector for selector in _SELECTORS}
 
 FORMAT = "maim-torch selector"
+SELECTOR_FILE = "selector.safetensors"  # in a training folder
 _LENGTH_BYTES = 8  # a safetensors file starts with the length of its header, and aligns to this
 _TARGET_NETWORKS = {(16, 4): "headline", (16, 32): "qam32", (128, 4): "anchors128"}  # by N and M
 
@@ -176,7 +177,7 @@ def checkpoint_file(path: Path) -> Path:
     """
     if not path.exists() and str(path) in ("greedy", "greedy_mimo", *_TARGET_NETWORKS.values()):
         return _shipped_file(str(path))
-    return path / "selector.safetensors" if path.is_dir() else path
+    return path / SELECTOR_FILE if path.is_dir() else path
 
 
 def _shipped_file(name: str) -> Path:

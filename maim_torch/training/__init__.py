@@ -1,7 +1,7 @@
-"""Trains the selectors ``learned`` and ``fixed`` with Lightning.
+"""Trains the selectors ``learned`` and ``fixed``, or an alphabet, with Lightning.
 
-The loss belongs to each selector. This package supplies the channels, the optimizer, validation,
-and a folder from which a run can be resumed.
+A selector brings its own loss. This package supplies the channels, the optimizer, validation, and
+a folder from which a run can be resumed.
 """
 
 import lazy_loader

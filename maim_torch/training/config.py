@@ -12,6 +12,18 @@ _MIX_KEYS = (
     *("dwell", "num_subcarriers", "bandwidth", "delay_spread"),
     *("variety", "batch_size", "num_designs", "validation_channels"),
 )
+_ALPHABET_DEFAULTS = {
+    "steps": 200,
+    "batch_size": 4,
+    "learning_rate": 0.03,
+    "variety": 0.0,
+    "validate_every": 100,
+    "validation_channels": 32,
+}
+_SELECTOR_KEYS = (
+    *("selector", "network", "checkpoint", "num_designs", "mix", "num_heads", "width"),
+    *("template_rate", "pull", "mixture_weight"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +31,8 @@ class TrainConfig(Devices, Setting):
     """The settings of a training run: the link, the selector, the optimizer and the validation.
 
     Each field is a flag of ``maim train``, whose ``--help`` describes it. Settings such as
-    ``steps`` and ``learning_rate`` default to the values of the chosen selector. A wrong value
-    raises ``ValueError``.
+    ``steps`` and ``learning_rate`` default to the values of the chosen selector, or to those for
+    an alphabet. A wrong value raises ``ValueError``.
     """
 
     selector: str = option(
@@ -28,6 +40,9 @@ class TrainConfig(Devices, Setting):
         "The selector to train; fixed is one set of anchors for all channels.",
         "{learned,fixed}",
         group="training",
+    )
+    learn_alphabet: bool = option(
+        False, "Train the symbols instead of a selector, starting from QAM, PSK and any --symbols."
     )
     network: str | None = option(
         None,
@@ -38,15 +53,17 @@ class TrainConfig(Devices, Setting):
     # Where a number's default is None, __post_init__ replaces it with the selector's own.
     steps: int = option(
         None,
-        "Number of optimizer steps; 2000 for learned, 600 for fixed.",
+        "Number of optimizer steps; 2000 for learned, 600 for fixed, 200 for an alphabet.",
         "COUNT",
         rule="count or zero",
     )
-    batch_size: int = option(16, "Channels per step on each device.", "COUNT", rule="count")
+    batch_size: int = option(
+        None, "Channels per step on each device; 16, or 4 for an alphabet.", "COUNT", rule="count"
+    )
     learning_rate: float = option(
         None,
-        "Adam's first learning rate; 5e-4 for learned, whose greedy takes 20 times the value, and "
-        "1 for fixed.",
+        "Adam's first learning rate; 5e-4 for learned, whose greedy takes 20 times the value, "
+        "1 for fixed, and 0.03 for an alphabet.",
         "RATE",
         rule="positive or zero",
     )
@@ -99,14 +116,14 @@ class TrainConfig(Devices, Setting):
     )
     validate_every: int = option(
         None,
-        "Steps between validations, each of which saves the run; 200, or 100 for fixed.",
+        "Steps between validations, each of which saves the run; 200 for learned, else 100.",
         "STEPS",
         rule="count",
         group="validation",
     )
     validation_channels: int = option(
         None,
-        "Number of random channels for validation; 128, or 1024 for fixed.",
+        "Number of random channels for validation; 128, 1024 for fixed, 32 for an alphabet.",
         "COUNT",
         rule="count",
     )
@@ -121,11 +138,18 @@ class TrainConfig(Devices, Setting):
         kinds = kinds_serving(self.selector)
         if self.network not in (None, *(names := [kind.kind for kind in kinds])):
             raise ValueError(f"network must be one of {', '.join(names)}, got {self.network!r}")
-        for name, value in kinds[0].defaults.items():
+        for name, value in self.defaults().items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
         super().__post_init__()
-        if self.max_travel is not None:
+        if self.learn_alphabet:
+            self._check_for_alphabet()
+        elif self.code_rate is not None:
+            raise ValueError(
+                "code_rate takes no part in training a selector: pass it where the selector is "
+                "used, or add --learn-alphabet to train the symbols for that code"
+            )
+        elif self.max_travel is not None:
             raise ValueError(
                 "max_travel takes no part in training: pass it where the selector is used, and "
                 "train on a region of that size with --half-width"
@@ -136,6 +160,32 @@ class TrainConfig(Devices, Setting):
             entries = [self.mix] if isinstance(self.mix, dict) else self.mix
             object.__setattr__(self, "mix", [_mix_entry(entry) for entry in entries])
             self.mixed_settings()
+
+    def defaults(self) -> dict[str, float]:
+        """Return the values of those settings whose defaults depend on what is trained."""
+        from maim_torch.selectors.checkpoint import kinds_serving
+
+        if self.learn_alphabet:
+            return _ALPHABET_DEFAULTS
+        return {"batch_size": 16} | kinds_serving(self.selector)[0].defaults
+
+    def _check_for_alphabet(self) -> None:
+        if names := self.given(*_SELECTOR_KEYS) + ["variety"] * bool(self.variety):
+            raise ValueError(
+                f"{names[0]} is for training a selector, but learn_alphabet trains only the symbols"
+            )
+        if self.given("alphabet"):
+            raise ValueError("learn_alphabet starts from both QAM and PSK, so it takes no alphabet")
+        signal = self.make_signal()
+        if len(signal.symbols) == 1:
+            raise ValueError("learn_alphabet needs at least 2 symbols, since one carries no bits")
+        if self.given("order") and self.order != len(signal.symbols):
+            raise ValueError(f"order is {self.order}, but there are {len(signal.symbols)} symbols")
+        if signal.num_transmitters > 1 and signal.block_size > 1:
+            raise ValueError(
+                "learn_alphabet takes several transmit antennas, or a dwell and subcarriers, but "
+                "not both, since no selector optimizes anchors for that"
+            )
 
     def mixed_settings(self) -> list[Self]:
         """Return each entry of ``mix`` as a whole configuration."""

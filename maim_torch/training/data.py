@@ -14,7 +14,6 @@ from maim_torch.channel import MAChannel
 from maim_torch.region import Region
 from maim_torch.runs.folder import channels_fingerprint
 from maim_torch.runs.source import stream
-from maim_torch.selectors.checkpoint import kinds_serving
 from maim_torch.training.config import TrainConfig
 
 _PATH_COUNTS = (3, 4, 6, 6, 12, 24)
@@ -52,10 +51,7 @@ class TrainingChannels:
             # A common scale changes no gain, and the losses expect powers near 1.
             scaled = replace(config, normalize="all") if config.normalize == "none" else config
             file = scaled.read(config.channels)
-            if (
-                config.validation_channels
-                != kinds_serving(config.selector)[0].defaults[_VALIDATION]
-            ):
+            if config.validation_channels != config.defaults()[_VALIDATION]:
                 warn_of_no_effect([_VALIDATION], "--held-out sets aside a share of the file")
             if file.sweeps is not None:
                 logging.getLogger("maim_torch").warning(

@@ -1,45 +1,37 @@
 """The Lightning module that trains any kind of selector."""
 
 import copy
-import math
-from functools import partial
+from pathlib import Path
 from statistics import fmean
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from matplotlib.figure import Figure
 from torch import Tensor
-from torch.optim.lr_scheduler import LambdaLR
 
+from maim_torch.plots.maps import plot_anchors
+from maim_torch.runs.config import stored_values
 from maim_torch.runs.source import stream
-from maim_torch.selectors.checkpoint import KINDS, kinds_serving, load_selector
-from maim_torch.selectors.trainable import TrainableSelector
+from maim_torch.runs.tables import csv_text
+from maim_torch.selectors.checkpoint import (
+    KINDS,
+    SELECTOR_FILE,
+    kinds_serving,
+    load_selector,
+    selector_bytes,
+)
+from maim_torch.selectors.trainable import AnchorPlot, TrainableSelector
+from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig
-from maim_torch.training.data import Batches, TrainingChannels
-
-_MAX_GRADIENT_NORM = 3.0
+from maim_torch.training.data import TrainingChannels
 
 
-class SelectorTraining(LightningModule):
-    r"""The Lightning module that trains ``selector`` on the channels that ``config`` describes.
+class SelectorTraining(Training):
+    """The Lightning module that trains ``selector`` on the channels that ``config`` describes.
 
     Each step lowers the selector's own loss, which is built on the logarithm of the union bound.
-    The optimizer is Adam, with the gradient clipped to a norm of 3. The learning rate follows
-    cosine annealing without restarts, so that at step :math:`t` of :math:`T` it is
-
-    .. math::
-        \eta_t = \frac{\eta_0}{2} \left(1 + \cos\frac{\pi t}{T}\right).
-
-    An epoch is ``config.validate_every`` steps. Validation runs before the first step and after
-    each epoch; ``history`` holds its gains, and ``best`` the selector with the highest. Data, noise
-    and schedules depend only on the seed, the rank and the step, so a resumed run repeats an
-    unbroken one. Give the ``Trainer`` ``max_steps=config.steps``.
-
-    References:
-        D. P. Kingma and J. Ba, "Adam: a method for stochastic optimization", ICLR, 2015.
-        I. Loshchilov and F. Hutter, "SGDR: stochastic gradient descent with warm restarts", ICLR,
-            2017.
+    The optimizer is Adam with cosine decay. ``history`` holds the validation gains, and ``best``
+    the selector with the highest. Give the ``Trainer`` ``max_steps=config.steps``.
     """
 
     _exact_symbols: Tensor | None = None  # if the selector holds them rounded
@@ -47,17 +39,12 @@ class SelectorTraining(LightningModule):
     def __init__(
         self, selector: TrainableSelector, config: TrainConfig, data: TrainingChannels | None = None
     ) -> None:
-        super().__init__()
+        super().__init__(config, data)
         self.selector = selector
-        self.config = config
-        self.data = data or TrainingChannels(config)
         _keep_to_strips(selector, self.data)
         for setting in self.data, *self.data.mixed:
             self._selector_for(setting).prepare(setting)
-        self.history: list[dict[str, float | None]] = []
         self.best_weights = copy.deepcopy(selector.network.state_dict())
-        self.best_gain_db = -math.inf
-        self._log_bounds: list[Tensor] = []
 
     @classmethod
     def from_config(cls, config: TrainConfig) -> Self:
@@ -89,13 +76,12 @@ class SelectorTraining(LightningModule):
             selector.cpu().symbol_pairs = torch.view_as_real(self._exact_symbols).clone()
         return selector.eval()
 
-    def train_dataloader(self) -> Batches:
-        return Batches(self.data, self.trainer)
+    @property
+    def reference_name(self) -> str:
+        return self.selector.reference_name
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.selector.parameter_groups(self.config))
-        schedule = LambdaLR(optimizer, partial(_cosine_decay, steps=self.config.steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return self.selector.parameter_groups(self.config)
 
     def training_step(self, h: Tensor, batch_index: int) -> Tensor:
         keys = self.config.seed, "gumbel", self.global_rank, self.global_step
@@ -104,7 +90,7 @@ class SelectorTraining(LightningModule):
         setting = self.data.at_step(self.global_step)
         config = self.config if setting is self.data else setting.config
         loss, log_bound = self._selector_for(setting).loss(h, progress, config)
-        self._log_bounds.append(log_bound)
+        self.losses.append(log_bound)
         return loss
 
     def _selector_for(self, setting: TrainingChannels) -> TrainableSelector:
@@ -115,20 +101,6 @@ class SelectorTraining(LightningModule):
             selector = selector.for_signal(config.anchors, signal)
             _keep_to_strips(selector, setting)
         return selector
-
-    def configure_gradient_clipping(
-        self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any
-    ) -> None:
-        # Not self.clip_gradients, which refuses a Trainer that has a limit of its own.
-        self.trainer.precision_plugin.clip_gradients(optimizer, _MAX_GRADIENT_NORM)
-
-    def on_train_start(self) -> None:
-        if not self.history:
-            self.validate()
-
-    def on_train_epoch_end(self) -> None:
-        if self._log_bounds:
-            self.validate()
 
     def validate(self) -> None:
         """Record the selector's gain on the validation channels, and keep the best weights."""
@@ -141,29 +113,23 @@ class SelectorTraining(LightningModule):
         if gain_db > self.best_gain_db:
             self.best_gain_db = gain_db
             self.best_weights = copy.deepcopy(selector.network.state_dict())
-        log_bound = float(torch.stack(self._log_bounds).mean()) if self._log_bounds else None
-        self._log_bounds.clear()
-        self.history.append({"step": self.global_step, "gain_db": gain_db, "log_bound": log_bound})
-        for logger in self.loggers:
-            logger.log_metrics({"gain_db": gain_db}, self.global_step)
+        self.record(gain_db, log_bound=self.mean_loss())
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["validation"] = self.history, self.best_weights, self.best_gain_db
+    def results(self) -> dict[str, bytes]:
+        # The checkpoint is for sharing, so it names no file of this machine.
+        setting = stored_values(self.config) | {"logger": None}
+        for key in "channels", "checkpoint":
+            setting[key] = setting[key] and Path(str(setting[key])).name
+        return {SELECTOR_FILE: selector_bytes(self.best, setting)}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best_weights, self.best_gain_db = checkpoint["validation"]
-        if checkpoint.get("optimizer_states"):
-            self._restore_schedule(checkpoint)
-
-    def _restore_schedule(self, checkpoint: dict[str, Any]) -> None:
-        """Recompute the learning rates in ``checkpoint`` from its step and the present settings."""
-        step, (optimizer,) = checkpoint["global_step"], checkpoint["optimizer_states"]
-        if not checkpoint["lr_schedulers"]:  # the first format, which listed the groups backwards
-            optimizer["param_groups"].reverse()
-        first_rates = [group["lr"] for group in self.selector.parameter_groups(self.config)]
-        for group, rate in zip(optimizer["param_groups"], first_rates, strict=True):
-            group.update(initial_lr=rate, lr=rate * _cosine_decay(step, self.config.steps))
-        checkpoint["lr_schedulers"] = [{"last_epoch": step, "lr_lambdas": []}]
+    def report(self) -> dict[str, str | Figure]:
+        count, gap = self.config.num_transmitters, self.config.antenna_gap
+        return {
+            name: plot_anchors(*output, num_transmitters=count, antenna_gap=gap)
+            if isinstance(output, AnchorPlot)
+            else csv_text(output)
+            for name, output in self.best.outputs(self.data).items()
+        }
 
 
 def _keep_to_strips(selector: TrainableSelector, setting: TrainingChannels) -> None:
@@ -188,11 +154,3 @@ def _kind_to_train(config: TrainConfig, data: TrainingChannels) -> type[Trainabl
     kinds, sizes = kinds_serving(config.selector), (data.validation.shape[-1], 1 + len(data.mixed))
     kinds = [kind for kind in kinds if kind.serves_several or config.make_signal().is_plain]
     return next((kind for kind in kinds if kind.suits(*sizes)), kinds[0])
-
-
-def _cosine_decay(step: int, steps: int) -> float:
-    """Return the share of the first learning rate that is left at ``step``.
-
-    It is in closed form, since ``CosineAnnealingLR`` needs the previous rate to go on from.
-    """
-    return (1 + math.cos(math.pi * min(1, step / max(1, steps)))) / 2

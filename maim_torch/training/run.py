@@ -10,11 +10,11 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from jsonargparse import ArgumentError, ArgumentParser
@@ -25,23 +25,24 @@ from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from maim_torch._utils.files import check_version, replacing, write_atomically
 from maim_torch.plots.curves import plot_training
 from maim_torch.plots.figures import save_figure
-from maim_torch.plots.maps import plot_anchors
 from maim_torch.runs.config import stored_values
 from maim_torch.runs.distributed import ProcessGroup, launch
 from maim_torch.runs.folder import checkpoint_fingerprint, pin_legacy_wavelength, run_folder
 from maim_torch.runs.tables import csv_text
-from maim_torch.selectors.checkpoint import checkpoint_file, selector_bytes
-from maim_torch.selectors.trainable import AnchorPlot
+from maim_torch.training.alphabet import AlphabetTraining
+from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.module import SelectorTraining
 
 _STATE_VERSION = 2
 _STATE_FILE = "resume.ckpt"
+_Module = TypeVar("_Module", bound=Training)
 
 # These warnings do not apply: a batch depends only on the step, and ``launch`` sets the ranks.
 _IGNORED_WARNINGS = (
@@ -49,20 +50,25 @@ _IGNORED_WARNINGS = (
 )
 
 
-def train(config: TrainConfig, out: str | Path) -> SelectorTraining:
-    """Train the selector that ``config`` describes, or resume the same run in the folder ``out``.
+def train(config: TrainConfig, out: str | Path) -> SelectorTraining | AlphabetTraining:
+    """Train what ``config`` describes, or resume the same run in the folder ``out``.
 
     :class:`SelectorTraining` describes the method. The folder receives ``selector.safetensors``,
     which holds the weights that validated best, the training curve, and the state to resume from.
 
+    With ``learn_alphabet`` the method is that of :class:`AlphabetTraining`, and the best symbols go
+    to ``benchmark.yaml`` and ``alphabet.png``.
+
     Returns:
-        The trained module. Its ``best`` is the selector, and its ``history`` the validation gains.
+        The trained module. Its ``best`` is the selector or the symbols, and its ``history`` the
+        validation gains.
     """
     config = pin_legacy_wavelength(config, out)
-    return launch(partial(_run, SelectorTraining.from_config(config), Path(out)), config)
+    make = AlphabetTraining if config.learn_alphabet else SelectorTraining.from_config
+    return launch(partial(_run, make(config), Path(out)), config)
 
 
-def _run(module: SelectorTraining, folder: Path, group: ProcessGroup) -> SelectorTraining:
+def _run(module: _Module, folder: Path, group: ProcessGroup) -> _Module:
     config, checkpoint_io = module.config, _AtomicCheckpointIO()
     inputs = dict(module.data.inputs)
     if config.checkpoint:
@@ -96,38 +102,25 @@ def _read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def _write_results(module: SelectorTraining, folder: Path, keep_files: bool = False) -> None:
-    # The checkpoint is for sharing, so it names no file of this machine.
-    setting = stored_values(module.config) | {"logger": None}
-    for key in "channels", "checkpoint":
-        setting[key] = setting[key] and Path(str(setting[key])).name
-    files = {
-        checkpoint_file(folder): selector_bytes(module.best, setting),
-        folder / "metrics.csv": csv_text(module.history).encode(),
-    }
-    for path, content in files.items():
-        if not (keep_files and path.exists()):
-            write_atomically(path, content)
+def _write_results(module: Training, folder: Path, keep_files: bool = False) -> None:
+    _write(module.results() | {"metrics.csv": csv_text(module.history)}, folder, keep_files)
 
 
-def _write_report(module: SelectorTraining, folder: Path, keep_files: bool = False) -> None:
-    """Write the selector's own outputs and the training curve; with ``keep_files``, if missing."""
-    for name, output in module.best.outputs(module.data).items():
+def _write_report(module: Training, folder: Path, keep_files: bool = False) -> None:
+    curve = plot_training(module.history)
+    curve.axes[0].yaxis.label.set_text(f"Validation gain over {module.reference_name} (dB)")
+    _write(module.report() | {"training.png": curve}, folder, keep_files)
+
+
+def _write(files: Mapping[str, bytes | str | Figure], folder: Path, keep_files: bool) -> None:
+    """Write ``files`` by their names; with ``keep_files``, only those that are missing."""
+    for name, content in files.items():
         if keep_files and (folder / name).exists():
             continue
-        if isinstance(output, AnchorPlot):
-            count, gap = module.config.num_transmitters, module.config.antenna_gap
-            figure = plot_anchors(*output, num_transmitters=count, antenna_gap=gap)
-            save_figure(figure, folder / name)
+        if isinstance(content, Figure):
+            save_figure(content, folder / name)
         else:
-            write_atomically(folder / name, csv_text(output))
-    if keep_files and (folder / "training.png").exists():
-        return
-    curve = plot_training(module.history)
-    curve.axes[0].yaxis.label.set_text(
-        f"Validation gain over {module.selector.reference_name} (dB)"
-    )
-    save_figure(curve, folder / "training.png")
+            write_atomically(folder / name, content)
 
 
 @contextmanager
@@ -216,7 +209,7 @@ class _ProgressAndSave(Callback):
         self.folder, self.bar = folder, tqdm(disable=True)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, SelectorTraining)
+        assert isinstance(module, Training)
         module.on_train_start()  # the first validation would distort the time left
         self.bar = tqdm(
             desc="training",
@@ -231,7 +224,7 @@ class _ProgressAndSave(Callback):
         self.bar.update()
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, SelectorTraining)
+        assert isinstance(module, Training)
         self.bar.set_postfix_str(f"best gain {module.best_gain_db:.2f} dB")
         if trainer.is_global_zero:
             _write_results(module, self.folder)
