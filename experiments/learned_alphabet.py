@@ -59,6 +59,8 @@ def compare(config: TrainConfig, symbols: Tensor, count: int, out: Path) -> dict
     )
     gains = min(qam, psk, key=lambda each: float(each.mean())) - learned
     standing = replace(config, anchors=1, order=config.anchors * config.order)
+    if config.num_transmitters == 1:  # channels then differ only in their scale
+        standing = replace(standing, batch_size=1, validation_channels=4)
     split = mt.co_design(
         h,
         source.region,
