@@ -41,7 +41,9 @@ def learned_symbols(config: TrainConfig, out: Path) -> Tensor:
 def snr_db(config: TrainConfig, symbols: Tensor, h: Tensor) -> Tensor:
     """The required SNR of each channel under ``scheme6+refine``."""
     signal, rate = config.signal_of(symbols), config.code_rate
-    select = mt.make_selector("scheme6+refine", config.grid(), config.anchors, signal, code_rate=rate)
+    select = mt.make_selector(
+        "scheme6+refine", config.grid(), config.anchors, signal, code_rate=rate
+    )
     return mt.required_snr_db(select(h).channels, signal, code_rate=rate)
 
 

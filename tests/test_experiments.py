@@ -445,3 +445,16 @@ def test_block_speed_times_each_shape(run):
     assert shapes == 2 * [("1", "1"), ("2", "1"), ("1", "2"), ("14", "2")]
     script = importlib.import_module("experiments.block_speed")
     assert script.megabytes(mt.Signal(QPSK, dwell=2)) >= 0
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_learned_alphabets_are_compared_on_the_benchmarks_channels(run):
+    sizes = "--num-channels 2 --correlation 0.1 --steps 3 --validation-channels 2"
+    [row] = table(run(f"learned_alphabet.py --out . --settings r2 {sizes}"), "setting")
+    paths = [
+        mt.sample_paths((), 12, 2, generator=stream(0, "benchmark", k), dtype=C128) for k in (0, 1)
+    ]
+    h = torch.stack([mt.MAChannel(mt.Region.grid(correlation=0.1))(each) for each in paths])
+    assert row["QAM"] == printed(required_snr_db("scheme6+refine", h, 4, mt.qam(16)).mean())
+    assert row["gain"] == pytest.approx(min(row["QAM"], row["PSK"]) - row["learned"], abs=2e-3)
+    assert row["best split"] <= min(row["QAM"], row["PSK"])
