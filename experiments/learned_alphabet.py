@@ -2,8 +2,8 @@
 
 python experiments/learned_alphabet.py --out runs/alphabets
 
-The controls carry the same bits: a learned alphabet from antennas that stand still (N = 1), and the
-best split with plain alphabets. The result is in docs/alphabet.md#what-it-gains.
+The controls carry the same bits from one antenna: a learned alphabet at the best port (N = 1), and
+the best split with plain alphabets. The result is in docs/alphabet.md#what-it-gains.
 """
 
 import argparse
@@ -30,6 +30,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "two_antennas": {"num_receivers": 4, "anchors": 2, "order": 8, "num_transmitters": 2},
     "coded": {"num_receivers": 2, "anchors": 4, "order": 16, "code_rate": 0.5},
 }
+CONTROLS = "learned, N = 1", "best split", "which"
 
 
 def learned_symbols(config: TrainConfig, out: Path) -> Tensor:
@@ -60,16 +61,6 @@ def compare(config: TrainConfig, symbols: Tensor, count: int, out: Path) -> dict
         snr_db(config, each, h) for each in (mt.qam(config.order), mt.psk(config.order), symbols)
     )
     gains = min(qam, psk, key=lambda each: float(each.mean())) - learned
-    standing = replace(config, anchors=1, order=config.anchors * config.order)
-    if config.num_transmitters == 1:  # channels then differ only in their scale
-        standing = replace(standing, batch_size=1, validation_channels=4)
-    split = mt.co_design(
-        h,
-        source.region,
-        config.num_bits(),
-        num_transmitters=config.num_transmitters,
-        code_rate=config.code_rate,
-    )
     return {
         "setting": title(config),
         "QAM": float(qam.mean()),
@@ -79,10 +70,20 @@ def compare(config: TrainConfig, symbols: Tensor, count: int, out: Path) -> dict
         "standard error": float(gains.std() / len(gains) ** 0.5),
         "peak": peak_power_db(symbols),
         "QAM's peak": peak_power_db(mt.qam(config.order)),
-        "learned, N = 1": float(snr_db(standing, learned_symbols(standing, out), h).mean()),
-        "best split": float(split.required_snr_db.mean()),
-        "which": f"{split.num_anchors} × {len(split.symbols)}-{split.alphabet.upper()}",
-    }
+    } | (controls(config, h, out) if config.num_transmitters == 1 else dict.fromkeys(CONTROLS))
+
+
+def controls(config: TrainConfig, h: Tensor, out: Path) -> dict[str, Any]:
+    # At one port, channels differ only in their scale, so a few say all.
+    order = config.anchors * config.order
+    standing = replace(config, anchors=1, order=order, batch_size=1, validation_channels=4)
+    split = mt.co_design(h, config.grid(), config.num_bits(), code_rate=config.code_rate)
+    values = (
+        float(snr_db(standing, learned_symbols(standing, out), h).mean()),
+        float(split.required_snr_db.mean()),
+        f"{split.num_anchors} × {len(split.symbols)}-{split.alphabet.upper()}",
+    )
+    return dict(zip(CONTROLS, values, strict=True))
 
 
 def main(out: Path, settings: list[str], num_channels: int, **training: Any) -> None:
