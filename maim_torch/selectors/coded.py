@@ -11,6 +11,7 @@ from torch import Tensor
 from maim_torch._utils.geometry import at_ports, first_max
 from maim_torch.metrics.information import coded_snr_db, information_rate
 from maim_torch.selectors.base import Selector
+from maim_torch.selectors.gumbel import GumbelSelector
 from maim_torch.selectors.search import Refine
 
 # How far below the coded SNR of the uncoded design the bound is lowered, and then how far to each
@@ -34,6 +35,9 @@ class ForCode(Selector):
         super().__init__(inner.num_anchors, inner.signal, inner.region)
         self.antenna_gap, self.max_travel = inner.antenna_gap, inner.max_travel
         self.inner, self.code_rate = inner, float(code_rate)
+        for each in inner.modules():
+            if isinstance(each, GumbelSelector):
+                each.repels = True
 
     def normalize(
         self, h: Tensor, no: float | Tensor | None

@@ -83,6 +83,7 @@ class GumbelSelector(Selector):
 
     optimizes_bound = serves_several = True
     settings = ("steps", "temperature")
+    repels = False  # a design for a code sets it; see _Relaxation
 
     def __init__(
         self,
@@ -108,7 +109,7 @@ class GumbelSelector(Selector):
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         generator = generator_or_fixed(self.generator, h.device)
-        settings = self.steps, self.temperature, generator, no is not None
+        settings = self.steps, self.temperature, generator, self.repels
         if self.num_transmitters > 1:
             return self._choose_joint(JointProblem.of(self, h, symbols, no), settings)
         if self.signal.block_size > 1:
@@ -140,8 +141,8 @@ class GumbelSelector(Selector):
 class _Relaxation:
     """The logits ``[K, N, P]`` of one antenna's anchors, with their labels and their optimizer.
 
-    With ``repels``, a port costs extra while another anchor stands on it. At the low SNR that a
-    caller may ask for, the bound alone would let all anchors crowd onto the strongest port.
+    With ``repels``, a port costs extra while another anchor stands on it. At the low SNR of a
+    coded link, the bound alone would let all anchors crowd onto the strongest port.
     """
 
     def __init__(
