@@ -1,5 +1,6 @@
 """The Lightning module that trains an alphabet through the selector."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,7 @@ _DISTURBANCE = 0.03  # the gradient keeps a start's symmetries, so they must be 
 _STEP_SAMPLES = 2**10
 _BELOW_DB = (1.0, 4.5)  # where a step lowers the bound for a code, below the coded SNR
 _STANDARD_ERRORS = 2
+_FEW_CHANNELS = 8  # fewer tell little of their standard error
 
 
 class AlphabetTraining(Training):
@@ -68,6 +70,12 @@ class AlphabetTraining(Training):
         self.reference_snr_db = torch.empty(0)
         self.best_weights = {}
         self._selector(JUDGE, own.to(h)).normalize(h, None)  # a mistake must claim no folder
+        if len(h) < _FEW_CHANNELS:
+            logging.getLogger("maim_torch").warning(
+                "Warning: with only %d validation channel(s), a small gain may be chance, and the "
+                "alphabet may be no better than QAM or PSK on other channels.",
+                len(h),
+            )
 
     @property
     def best(self) -> Tensor:

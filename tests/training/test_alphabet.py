@@ -33,6 +33,13 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("maim_torch.training.run.save_figure", lambda *_: None)
 
 
+def test_few_validation_channels_bring_a_warning(caplog):
+    AlphabetTraining(replace(CONFIG, validation_channels=8))
+    assert "may be chance" not in caplog.text
+    AlphabetTraining(replace(CONFIG, validation_channels=1))
+    assert "only 1 validation channel(s)" in caplog.text
+
+
 def saved_symbols(folder):
     pairs = yaml.safe_load((folder / "benchmark.yaml").read_text())["symbols"]
     return torch.tensor([complex(*pair) for pair in pairs], dtype=torch.complex128)
