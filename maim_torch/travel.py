@@ -81,7 +81,9 @@ def neighborhoods(region: Region, max_travel: float, square: bool = False) -> Ne
 
 
 def most_ports(region: Region, max_travel: float) -> int:
-    """The size of the largest neighborhood, and so the most anchors that the limit allows.
+    """The size of the largest neighborhood, and so the most anchors that the selectors can place.
+
+    Ports in another shape may keep the limit and be slightly more.
 
     Example:
         >>> most_ports(Region.line(1.0, 21), max_travel=0.3)

@@ -147,6 +147,18 @@ def test_at_a_given_noise_the_rate_never_falls(no):
         assert (rates[2] > rates[0] + 0.01).all()
 
 
+@pytest.mark.slow
+def test_gumbel_s_design_without_a_code_competes_unchanged():
+    region, generator = mt.Region.grid(0.2), torch.Generator().manual_seed(1)
+    h = mt.MAChannel(region)(mt.sample_paths(12, 12, 4, generator=generator))[2]
+    uncoded, coded = (
+        mt.make_selector("gumbel", region, 8, QPSK, code_rate=rate)(h).channels
+        for rate in (None, 0.97)
+    )
+    snr_db = mt.required_snr_db(torch.stack([uncoded, coded]), QPSK, code_rate=0.97)
+    assert snr_db[1] <= snr_db[0] + 0.01
+
+
 def test_bad_code_rates_and_combinations_are_refused():
     paths, start = mt.sample_paths(), SMALL.positions[[0, 50]]
     for rate in 0, 1, -0.5, 1.5, float("nan"), "1/2", True:

@@ -34,6 +34,11 @@ Row = dict[str, Any]
 
 _OPTIONAL = "position_error", "probes", "positions", "code_rate"
 
+CODED_BLOCKS_NOTE = (
+    "In a block, a small gain over the QAM baselines may not come from moving. They must send the "
+    "index bits in larger symbols, while a design can leave those to the code. Compare also with "
+    "--anchors 1, at the code rate that gives the same information bits."
+)
 _WIDEST_STEP_DB = 4.0  # over which a straight line follows a curve to about 0.4 dB
 _LEAST_MISSED_SHARE = 1e-12  # of the bits; a rate's estimate may round to all of them
 
@@ -315,6 +320,8 @@ def _coded_notes(config: BenchmarkConfig, unbounded: list[str]) -> list[str]:
         f"bitwise rate of {config.code_rate * bits:.4g} of the {bits:.4g} bits per use. The BER "
         "curves are uncoded."
     ]
+    if config.make_signal().has_blocks:
+        notes.append(CODED_BLOCKS_NOTE)
     if not unbounded:
         return notes
     if left_out := describe_impairments(config):

@@ -14,6 +14,7 @@ from maim_torch._utils.files import write_atomically
 from maim_torch.baselines import baseline_snr_db
 from maim_torch.benchmark import BenchmarkConfig
 from maim_torch.benchmark.config import DEFAULT_BASELINES
+from maim_torch.benchmark.tables import CODED_BLOCKS_NOTE
 from maim_torch.codesign import CoDesign, co_design, list_splits
 from maim_torch.commands.config import DesignConfig
 from maim_torch.modulation import qam
@@ -102,6 +103,8 @@ def _code_text(rows: list[dict[str, Any]], config: DesignConfig) -> str:
     standing = next(row for row in rows if row["design"] == _STANDING_QAM)
     if (lead := winner["required_snr_db"] - standing["required_snr_db"]) > _NOTABLE_DB:
         text += f"{_STANDING_QAM}, which stands still, needs {lead:.2f} dB less than the winner.\n"
+    if config.signal_of(qam(1)).has_blocks:
+        text += f"{CODED_BLOCKS_NOTE}\n"
     return text
 
 

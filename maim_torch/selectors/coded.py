@@ -35,9 +35,6 @@ class ForCode(Selector):
         super().__init__(inner.num_anchors, inner.signal, inner.region)
         self.antenna_gap, self.max_travel = inner.antenna_gap, inner.max_travel
         self.inner, self.code_rate = inner, float(code_rate)
-        for each in inner.modules():
-            if isinstance(each, GumbelSelector):
-                each.repels = True
 
     def normalize(
         self, h: Tensor, no: float | Tensor | None
@@ -71,10 +68,23 @@ class ForCode(Selector):
             own.append(inner.start.choose(h, symbols, no))
         noise = working_noise(own[0])
         aims = noise.unsqueeze(1) * torch.pow(10, noise.new_tensor(_BELOW_DB) / 10)
-        designs = [inner.choose(h, symbols, aim) for aim in aims.unbind(1)]
+        designs = [self._choose_at_low_snr(h, symbols, aim) for aim in aims.unbind(1)]
         # The designs rank differently at different SNRs, so the noise follows the best one.
         noise = working_noise(best_of(designs, noise)[0])
         best, place = best_of(designs, noise)
         aim = aims.gather(1, place.unsqueeze(1)).squeeze(1)
-        designs = [inner.choose(h, symbols, aim * 10 ** (each / 10)) for each in _ASIDE_DB]
+        designs = [
+            self._choose_at_low_snr(h, symbols, aim * 10 ** (each / 10)) for each in _ASIDE_DB
+        ]
         return best_of([*own, best, *designs], noise)[0]
+
+    def _choose_at_low_snr(self, h: Tensor, symbols: Tensor, no: Tensor) -> Tensor:
+        """Run the selector, with a ``gumbel`` in it told to keep its anchors apart."""
+        gumbels = [each for each in self.inner.modules() if isinstance(each, GumbelSelector)]
+        try:
+            for each in gumbels:
+                each.repels = True
+            return self.inner.choose(h, symbols, no)
+        finally:
+            for each in gumbels:
+                each.repels = False

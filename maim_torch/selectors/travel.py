@@ -43,8 +43,8 @@ def _with_room(region: Region, max_travel: float, num_anchors: int) -> Neighborh
     ports, sizes = neighborhoods(region, max_travel)
     if sizes.max() < num_anchors:
         raise ValueError(
-            f"max_travel of {max_travel:g} m leaves only {int(sizes.max())} port(s) within that "
-            f"distance of each other, too few for {num_anchors} anchors; use fewer anchors, a "
+            f"max_travel of {max_travel:g} m leaves only {int(sizes.max())} port(s) in any "
+            f"neighborhood, too few for {num_anchors} anchors; use fewer anchors, a "
             "longer travel or denser ports"
         )
     return Neighborhoods(ports[sizes >= num_anchors], sizes[sizes >= num_anchors])
