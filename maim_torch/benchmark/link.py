@@ -80,7 +80,7 @@ class PositionError(Impairment):
         context.region("position_error").warn_of_assumed_wavelength()
         self.source, self.std = context.source, std
         self.channels_each = context.signal.num_transmitters * (context.signal.num_subcarriers or 1)
-        if self.source.is_scan:
+        if not self.source.has_paths:
             self.revision = " interpolated"
             _ = self.source.interpolator  # so that a coarse scan is refused at once
 

@@ -242,6 +242,8 @@ def _default_names(
     if source.region is None or not _has_room_for_cells(config, source):
         first = 5
     names = [f"scheme{number}" for number in range(first, 7)]
+    if config.iid_ports:  # classical spatial modulation
+        names.insert(0, "scheme2")
     if signal.has_blocks and signal.num_transmitters > 1:  # no selector optimizes these
         return names
     names.append("scheme6+refine")

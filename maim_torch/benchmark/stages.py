@@ -79,7 +79,8 @@ class StageContext:
         """Return the region, or raise an error that says that ``purpose`` needs positions."""
         if self.source.region is None:
             raise ValueError(
-                f"{self.name} needs the ports' positions for {purpose}, and the file has none"
+                f"{self.name} needs the ports' positions for {purpose}, and these channels have "
+                "none"
             )
         return self.source.region
 

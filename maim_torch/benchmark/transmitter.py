@@ -63,7 +63,7 @@ class ProbedCSI(TransmitterCSI):
 
     def __init__(self, config: BenchmarkConfig, source: ChannelSource, probes: int) -> None:
         if source.region is None:
-            raise ValueError("probes needs the ports' positions, and the file has none")
+            raise ValueError("probes needs the ports' positions, and these channels have none")
         if probes > len(source.ports):
             raise ValueError(f"probes must be at most the {len(source.ports)} ports, got {probes}")
         self.probes, self.region, self.config = probes, source.region, config
@@ -330,12 +330,12 @@ class ContinuousPlacement(Placement):
 
     def __init__(self, context: StageContext) -> None:
         super().__init__(context)
-        if context.source.paths(slice(0, 1)) is None:
+        self.region = context.region("+continuous")
+        if not context.source.has_paths:
             raise ValueError(
                 f"{context.name} needs the channel between the ports to be judged on, and the file "
                 "lists no paths. For anchors off the grid of a measurement, use `maim select --fit`"
             )
-        self.region = context.region("+continuous")
         # The options stay in the context, since a +refine before this stage designs for them too.
         self.error = context.design_error or context.options.get("position_error", 0)
         if self.error:

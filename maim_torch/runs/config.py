@@ -150,7 +150,8 @@ def config_text(command: str, config: Options, inputs: Mapping[str, str] | None 
         return str(Path(name).resolve()) if Path(name).exists() else name
 
     values = _map_files(stored_values(config), absolute)
-    if values.get("channels"):  # the file may have its own, and nobody asked for these
+    # Nobody asked for these defaults. A file may have its own, and independent ports need none.
+    if values.get("channels") or values.get("iid_ports"):
         values = {name: value for name, value in values.items() if name not in config.defaulted}
     header = {"format_version": FORMAT_VERSION, "command": command}
     document = header | values | ({"inputs": dict(inputs)} if inputs else {})

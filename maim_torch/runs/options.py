@@ -21,6 +21,14 @@ if TYPE_CHECKING:
     from maim_torch.signal import Signal
 
 _FLAT_BAND = 1e-3  # the bandwidth times the delay spread
+_NOT_WITH_IID_PORTS = (
+    "channels",
+    "line_ports",
+    "angles",
+    "k_factor",
+    "num_subcarriers",
+    "delay_spread",
+)
 
 
 @overload
@@ -235,6 +243,13 @@ class Channels(Ports):
         "Q",
         rule="count",
     )
+    iid_ports: int | None = option(
+        None,
+        "Draw this many independent Rayleigh ports without positions, as in classical spatial "
+        "modulation.",
+        "Q",
+        rule="count",
+    )
     seed: int = option(0, "Seed of all random draws.", "INTEGER")
 
     def __post_init__(self) -> None:
@@ -243,6 +258,11 @@ class Channels(Ports):
         super().__post_init__()
         if self.channels is not None and (self.angles != "paper" or self.k_factor):
             raise ValueError("angles and k_factor describe random channels, not those of a file")
+        if self.iid_ports and (others := self.given(*_NOT_WITH_IID_PORTS)):
+            raise ValueError(
+                f"iid_ports draws independent Rayleigh ports on one carrier, so it takes no "
+                f"{others[0]}"
+            )
         if self.delay_spread >= 1:
             raise ValueError(f"delay_spread is in seconds, as in 50e-9; got {self.delay_spread:g}")
         if self.delay_spread and self.channels is not None:
@@ -258,16 +278,29 @@ class Channels(Ports):
         half_width = self.half_width or papers_half_width(self.wavelength)
         return Region.line(half_width, self.line_ports, self.wavelength)
 
+    def random_ports(self) -> "tuple[Region | None, int]":
+        """Return the region of random channels, if their ports have positions, and their number."""
+        from maim_torch._utils.checks import check_port_count
+
+        if self.iid_ports:
+            check_port_count(self.iid_ports)
+            return None, self.iid_ports
+        region = self.grid()
+        return region, len(region.positions)
+
     def values(self) -> dict[str, Any]:
         # Leaving the flag out and naming its default make the same run.
         return super().values() | {"normalize": self.normalize or (self.channels and "each")}
 
-    def warn_of_file_options(self) -> None:
+    def warn_of_idle_settings(self) -> None:
         """In a run on random channels, warn of settings that do not do what they suggest."""
         names = [each.name for each in settings_of(FileOptions)]
         unused = self.given(*names[names.index("axes") :])  # those before it shape the grid
         unused += ["normalize"] if self.normalize == "each" else []
         warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
+        if self.iid_ports:
+            unused = self.given("num_paths", "wavelength", "frequency", *self._grid_options())
+            warn_of_no_effect(unused, "independent ports have neither paths nor positions")
         if self.offsets() is None:
             return
         assert self.bandwidth
@@ -304,6 +337,17 @@ class Channels(Ports):
         if self.num_subcarriers is not None and paths.delays is None:
             paths.delays = torch.zeros_like(paths.directions[..., 0])
         return paths
+
+    def draw_iid(
+        self, batch: tuple[int, ...], generator: "Generator", dtype: "dtype | None" = None
+    ) -> "Tensor":
+        """Draw channels ``[*batch, Q, R]`` whose entries are independent and CN(0, 1)."""
+        import torch
+
+        assert self.iid_ports
+        shape = *batch, self.iid_ports, self.num_receivers
+        dtype = dtype or torch.get_default_dtype().to_complex()
+        return torch.randn(shape, generator=generator, dtype=dtype)
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
         super()._warn_of_overridden(channels)

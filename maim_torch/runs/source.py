@@ -51,13 +51,13 @@ class ChannelSource:
         self.region: Region | None
         self.sweeps: np.ndarray | None = None  # [K], where channels are frequencies of sweeps
         if self.file is None:
-            setting.warn_of_file_options()
-            self.region = setting.grid()
+            setting.warn_of_idle_settings()
+            self.region, num_ports = setting.random_ports()
             self.names = [str(index) for index in range(count or default)]
-            self.ports = torch.arange(len(self.region.positions))
+            self.ports = torch.arange(num_ports)
             self.num_receivers = setting.num_receivers
             per_port = (setting.num_subcarriers or 1) * setting.num_receivers
-            sizes = max(len(self.ports), setting.num_paths), per_port
+            sizes = max(num_ports, setting.num_paths), per_port
             check_unpacked("a batch of channels", unpacked_bytes((_BATCH_SIZE, *sizes)))
         else:
             self.inputs = channels_fingerprint(str(setting.channels), self.file)
@@ -68,13 +68,12 @@ class ChannelSource:
                 warn_of_no_effect(["num_channels"], reason)
             if self.file.sweeps is not None:
                 self.sweeps = sweep_numbers(self.file.sweeps[:count])
-        starts = range(0, len(self.names), _BATCH_SIZE)
-        self.batches = [slice(start, min(start + _BATCH_SIZE, len(self.names))) for start in starts]
+        self.batches = batches_of(len(self.names))
 
     @property
-    def is_scan(self) -> bool:
-        """Whether the channels are known only at the ports, and not by their paths."""
-        return self.file is not None and self.file.paths is None
+    def has_paths(self) -> bool:
+        """Whether the channels are known by their paths, and not only at the ports."""
+        return not self.setting.iid_ports if self.file is None else self.file.paths is not None
 
     @cached_property
     def mean_power(self) -> float:
@@ -104,21 +103,27 @@ class ChannelSource:
         return interpolator
 
     def paths(self, batch: slice) -> Paths | None:
-        """Return the paths of the batch's channels, or ``None`` for a scan."""
+        """Return the paths of the batch's channels, if they have any."""
+        if not self.has_paths:
+            return None
         if self.file is not None:
             return self.file.paths and self.file.paths[batch]
-        drawn = [
-            self.setting.draw_paths((), stream(self.setting.seed, self.purpose, k), DTYPE)
-            for k in range(batch.start, batch.stop)
-        ]
-        return stack_paths(drawn)
+        return stack_paths(
+            [self.setting.draw_paths((), each, DTYPE) for each in self._streams(batch)]
+        )
 
     def h(self, batch: slice) -> Tensor:
         """Return the batch's channels ``[K, Q, R]`` at all ports."""
         if self.file is not None:
             return self.file.h[batch]
-        assert self.region is not None
+        if self.region is None:
+            return torch.stack(
+                [self.setting.draw_iid((), each, DTYPE) for each in self._streams(batch)]
+            )
         return self.at(batch, self.region.positions)
+
+    def _streams(self, batch: slice) -> list[torch.Generator]:
+        return [stream(self.setting.seed, self.purpose, k) for k in range(batch.start, batch.stop)]
 
     def at(self, batch: slice, positions: Tensor) -> Tensor:
         """Compute the channels ``[K, P, R]`` at ``positions`` ``[..., P, 2]`` from their paths."""
@@ -136,9 +141,15 @@ class ChannelSource:
         interpolated on a scan.
         """
         assert self.region is not None
-        if self.is_scan:
+        if not self.has_paths:
             return self.interpolator.at(self.h(batch), ports, offsets, generator)
         return self.at(batch, self.region.positions[ports] + offsets)
+
+
+def batches_of(num_channels: int) -> list[slice]:
+    """Cut a run's channels into its batches, of which the last may be shorter."""
+    starts = range(0, num_channels, _BATCH_SIZE)
+    return [slice(start, min(start + _BATCH_SIZE, num_channels)) for start in starts]
 
 
 def stream(*keys: object, device: torch.device | str | None = None) -> torch.Generator:

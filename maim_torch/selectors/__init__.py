@@ -83,7 +83,7 @@ def make_selector(
         name: One of these names, alone or with ``+refine``.
         num_anchors: N for each antenna, a power of two.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``.
-        region: May be ``None``, except for Schemes 2 to 4 and for arguments in meters.
+        region: May be ``None``, except for Schemes 3 and 4 and for arguments in meters.
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
         max_travel: The largest distance in meters between two anchors of one antenna. The selector
             then also finds the best part of the region for them.

@@ -44,6 +44,7 @@ MAX_SUBSETS = 4_000_000
 class CellSelector(Selector):
     """The base of the schemes that take one port from each of the region's N cells."""
 
+    needs_positions = True
     centers: Tensor
     members: Tensor
 
@@ -51,12 +52,14 @@ class CellSelector(Selector):
         self, num_anchors: int, symbols: Tensor | Signal, region: Region | None = None
     ) -> None:
         super().__init__(num_anchors, symbols, region)
-        if region is None:
+        if region is None and self.needs_positions:
             raise ValueError(
                 f"{type(self).__name__.lower()} needs the ports' positions for its cells, and "
-                "there are none: the file has no x and y, or region is None. scheme5, scheme6, "
-                "gumbel and learned work without positions"
+                "there are none: the file has no x and y, the ports are independent, or region is "
+                "None. scheme2, scheme5, scheme6, gumbel and learned work without positions"
             )
+        if region is None:
+            return
         cells = region.cells(num_anchors)
         self.cell_sizes = torch.bincount(cells).tolist()
         self.register_buffer("centers", region.center_ports(num_anchors), persistent=False)
@@ -70,12 +73,33 @@ class CellSelector(Selector):
 
 
 class Scheme2(CellSelector):
-    """The paper's geometry-based Scheme 2: the port nearest to the center of each cell."""
+    """The paper's geometry-based Scheme 2: the port nearest to the center of each cell.
+
+    Without positions it takes evenly numbered ports. On independent ports that is classical spatial
+    modulation, or space shift keying (SSK) if there is only one symbol.
+
+    References:
+        Mesleh, Haas, Sinanović, Ahn and Yun, "Spatial modulation", IEEE Trans. Veh. Technol. 57(4),
+        2008.
+    """
 
     uses_channel = False
+    needs_positions = False
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        if self.region is None:
+            return evenly_numbered(h.shape[1], self.num_anchors).to(h.device).repeat(len(h), 1)
         return self.center_ports(h)
+
+
+def evenly_numbered(num_ports: int, num_anchors: int) -> Tensor:
+    """The middle port of each of N equal runs of the ports' list.
+
+    Example:
+        >>> evenly_numbered(8, 4)
+        tensor([1, 3, 5, 7])
+    """
+    return (2 * torch.arange(num_anchors) + 1) * num_ports // (2 * num_anchors)
 
 
 class Scheme3(CellSelector):

@@ -28,6 +28,7 @@ from maim_torch.metrics.averaged import averaged_snr_db
 from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.region import Region
 from maim_torch.selectors.base import Candidates
+from maim_torch.selectors.classical import evenly_numbered
 from maim_torch.selectors.costs import BoundCosts, PairCosts
 from maim_torch.selectors.gumbel import (
     ADAM_BETAS,
@@ -395,8 +396,7 @@ def _reference_ports(
         if region is not None:
             centers = [ports[region.part(ports).center_ports(num_anchors)] for ports in strips]
             return torch.cat(centers), "Scheme 2"
-    middles = 2 * torch.arange(num_anchors) + 1
-    spread = [ports[middles * len(ports) // (2 * num_anchors)] for ports in strips]
+    spread = [ports[evenly_numbered(len(ports), num_anchors)] for ports in strips]
     return torch.cat(spread), "evenly numbered ports"
 
 

@@ -8,8 +8,8 @@ from maim_torch.runs.options import Devices, Setting
 
 _MIX_KEYS = (
     *("anchors", "order", "alphabet", "symbols", "num_receivers", "num_paths", "half_width"),
-    *("correlation", "angles", "k_factor", "line_ports", "num_transmitters", "antenna_gap"),
-    *("dwell", "num_subcarriers", "bandwidth", "delay_spread"),
+    *("correlation", "angles", "k_factor", "line_ports", "iid_ports", "num_transmitters"),
+    *("antenna_gap", "dwell", "num_subcarriers", "bandwidth", "delay_spread"),
     *("variety", "batch_size", "num_designs", "validation_channels"),
 )
 _ALPHABET_DEFAULTS = {

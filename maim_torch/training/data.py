@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from lightning.pytorch import Trainer
@@ -38,15 +37,12 @@ class TrainingChannels:
         self.places: Tensor | None = None
         self.region: Region | None
         if config.channels is None:
-            config.warn_of_file_options()
+            config.warn_of_idle_settings()
             warn_of_no_effect(config.given("held_out"), "random channels are validated on new ones")
-            self.region = config.grid()
-            self.ports = torch.arange(len(self.region.positions))
-            self.channel = partial(MAChannel(self.region), offsets=config.offsets())
+            self.region, num_ports = config.random_ports()
+            self.ports = torch.arange(num_ports)
             generator = stream(config.seed, "validation")
-            self.validation = self.channel(
-                config.draw_paths((config.validation_channels,), generator)
-            )
+            self.validation = self._random(config.validation_channels, generator)
         else:
             # A common scale changes no gain, and the losses expect powers near 1.
             scaled = replace(config, normalize="all") if config.normalize == "none" else config
@@ -72,8 +68,8 @@ class TrainingChannels:
         """Draw ``size`` channels ``[size, Q, (F,) R]`` from the random stream named by ``keys``.
 
         The data are augmented. Half of a file's channels are conjugated. If ``varied``, a share
-        ``variety`` of the batches may have fewer ports, and for random channels has another number
-        of paths and may have a strong direct path.
+        ``variety`` of the batches may have fewer ports, and for random multipath channels has
+        another number of paths and may have a strong direct path.
         """
         config, generator = self.config, stream(self.config.seed, "training", *keys)
         vary, thin, thinning, count = torch.rand(4, generator=generator).tolist()
@@ -82,18 +78,25 @@ class TrainingChannels:
             h = self.pool[torch.randint(len(self.pool), (size,), generator=generator)]
             mirrored = torch.rand(size, *[1] * (h.ndim - 1), generator=generator) < 0.5
             h = h.conj().where(mirrored, h)
-        elif varied:
+        elif varied and self.region is not None:
             num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]
             paths = replace(config, num_paths=num_paths).draw_paths((size,), generator)
             direct, level = torch.rand(2, size, 1, generator=generator)
             boosted = paths.gains[:, 0].sgn() * _MAX_DIRECT_POWER ** (level / 2)
             paths.gains[:, 0] = boosted.where(direct < 0.5, paths.gains[:, 0])
-            h = self.channel(paths)
+            h = MAChannel(self.region)(paths, config.offsets())
         else:
-            h = self.channel(config.draw_paths((size,), generator))
+            h = self._random(size, generator)
         if varied and thin < 0.3 and config.num_transmitters == 1:  # strips need all their ports
             kept = max(int(h.shape[1] / _MAX_THINNING**thinning), 8 * config.anchors)
             h = h[:, torch.randperm(h.shape[1], generator=generator)[:kept]]
+        return h
+
+    def _random(self, size: int, generator: torch.Generator) -> Tensor:
+        if self.region is None:
+            return self.config.draw_iid((size,), generator)
+        paths = self.config.draw_paths((size,), generator)
+        h: Tensor = MAChannel(self.region)(paths, self.config.offsets())
         return h
 
 

@@ -300,5 +300,5 @@ def test_a_band_or_a_delay_in_the_wrong_unit_does_not_pass_silently(caplog):
         (20e6, 50e-6, "outlast an OFDM symbol"),
     ):
         config = BenchmarkConfig(num_subcarriers=4, bandwidth=bandwidth, delay_spread=delay_spread)
-        config.warn_of_file_options()
+        config.warn_of_idle_settings()
         assert warning in caplog.text if warning else not caplog.text

@@ -43,9 +43,9 @@ def test_a_region_with_too_few_ports_is_named(maim, tmp_path, command):
     assert "16 anchors need at least 16 ports, but there are only 4" in remarks
 
 
-def test_scheme2_on_a_file_without_positions_names_the_file(maim, tmp_path):
+def test_scheme3_on_a_file_without_positions_names_the_file(maim, tmp_path):
     np.save(tmp_path / "h.npy", draw()[:, 0])
-    assert "the file has no x and y" in maim("select", tmp_path / "h.npy", "--scheme", "scheme2")[2]
+    assert "the file has no x and y" in maim("select", tmp_path / "h.npy", "--scheme", "scheme3")[2]
 
 
 def test_print_shows_the_settings():
