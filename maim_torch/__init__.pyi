@@ -26,3 +26,5 @@ from .selectors import make_selector as make_selector
 from .signal import Modulator as Modulator
 from .signal import Signal as Signal
 from .signal import bits_per_use as bits_per_use
+
+__version__: str

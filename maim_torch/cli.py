@@ -26,7 +26,7 @@ from maim_torch._utils.files import shipped_folder
 from maim_torch._utils.options import Options, choices, item_type, settings_of
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.commands.config import DesignConfig, SelectConfig
-from maim_torch.runs.config import read_config
+from maim_torch.runs.config import RECORDS, read_config
 from maim_torch.runs.launchers import find_rank
 from maim_torch.runs.options import Devices
 from maim_torch.training.config import TrainConfig
@@ -251,9 +251,9 @@ def _read_preset(command: Command, preset: str) -> dict[str, Any]:
         known = ", ".join(_presets(command)) or "none"
         raise ValueError(f"{preset} is neither a file nor a preset; the presets are: {known}")
     values = read_config(path)
-    values.pop("inputs", None)
-    if (name := values.pop("command", command.name)) != command.name:
+    if (name := values.get("command", command.name)) != command.name:
         raise ValueError(f"{path} is a configuration for `maim {name}`")
+    values = {key: value for key, value in values.items() if key not in RECORDS}
     fields = {field.name: field for field in settings_of(command.config)}
     for key, value in values.items():
         if key not in fields:

@@ -190,7 +190,7 @@ def test_shapes():
         (3, 1.0, "nearest are 2 and 4"),
         (2048, 1.0, "limit"),
         (2, torch.tensor(-1.0), "no must be positive"),
-        (2, torch.ones(2), "aligned"),
+        (2, torch.ones(2) + 0j, "a real tensor"),
     ],
 )
 def test_bad_input(anchors, no, message):

@@ -19,7 +19,7 @@ def imported_parts(file):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
-                yield from re.findall(r"^maim_torch\.(\w+)", prefix + alias.name)
+                yield from re.findall(r"^maim_torch\.(?!__)(\w+)", prefix + alias.name)
 
 
 def test_no_import_points_to_a_later_layer():

@@ -34,8 +34,8 @@ def align_noise(
         >>> align_noise(torch.ones(3), (3, 3), torch.zeros(())).shape
         torch.Size([3, 1])
     """
-    if torch.compiler.is_compiling() and isinstance(no, np.ndarray):
-        no = torch.as_tensor(no)  # the compiler presents a NumPy number as an array
+    if isinstance(no, np.ndarray):  # as which the compiler also presents a NumPy number
+        no = torch.as_tensor(no if torch.compiler.is_compiling() else no.copy())
     if not isinstance(no, Tensor):
         check_positive("no", no, allow_zero)
         # With torch.full, each new number would compile a graph of its own.
@@ -48,6 +48,11 @@ def align_noise(
         )
     padded = no.reshape(no.shape + (1,) * (len(shape) - no.ndim))
     return padded.to(like.device, like.real.dtype)
+
+
+def noise_of_curve(no: float | Tensor, batch: torch.Size, like: Tensor) -> Tensor:
+    """:func:`align_noise`, except that one channel without a batch takes ``no`` of any shape."""
+    return align_noise(no, batch or getattr(no, "shape", ()), like)
 
 
 def flat_batch(values: Tensor, batch: torch.Size) -> Tensor:

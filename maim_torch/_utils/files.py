@@ -1,12 +1,15 @@
 """Finds the files that come with the package, writes files atomically, and checks versions."""
 
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
+CONFIG_FILE = "config.yaml"  # which makes a folder a run's
 PARTIAL = ".partial"
+_STAGED = ".staged"
 
 
 @contextmanager
@@ -26,6 +29,33 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     """Write ``path`` so that a kill leaves either the old file or the whole new one."""
     with replacing(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def replacing_together(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder to write in, whose files then go to ``folder``: all of them, or none.
+
+    One rename makes the set count as whole. If a kill comes after it, the next call of
+    :func:`finish_replacing` moves the remaining files.
+    """
+    partial = folder / f"{_STAGED}{PARTIAL}"
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir()
+    try:
+        yield partial
+        partial.replace(folder / _STAGED)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    finish_replacing(folder)
+
+
+def finish_replacing(folder: Path) -> None:
+    """Move the files that :func:`replacing_together` has left. Several processes may do so."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        for file in list((folder / _STAGED).iterdir()):
+            with suppress(FileNotFoundError):
+                file.replace(folder / file.name)
+        (folder / _STAGED).rmdir()
 
 
 def check_version(found: object, newest: int, path: Path) -> None:

@@ -58,6 +58,9 @@ class BenchmarkConfig(Devices, Setting):
     )
     probe_snr_db: float = option(20.0, "Mean SNR of a probe.", "DB", rule="snr")
     rates: bool = option(False, "Also write each scheme's information rates against the Es/N0.")
+    save_channels: bool = option(
+        False, "Also write the run's channels to channels.npz, which load_channels reads."
+    )
     schemes: list[str | dict[str, Any]] | None = option(
         None,
         "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, coas, "

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.schemes import Scheme
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, channels_at
 from maim_torch.benchmark.transmitter import BaselinePort
-from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource
+from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource, batches_of
 
 _SELECTORS_REVISION = " revision 2"
 _ROUNDING = 1e-6
@@ -65,10 +65,15 @@ def make_design(
     def task(batch: slice) -> dict[str, Any]:
         return _record(scheme, true_channels(source, batch, journal.group.device))
 
-    key = f"{purpose} {scheme.key} {scheme.design_error}"
     # Selectors improve between versions, so an earlier version's design is used only if whole.
-    if not journal.has(key, source.batches):
-        key += _SELECTORS_REVISION
+    # Where more channels make it partial, the errors that were counted on it must go too.
+    first_batches = batches_of(journal.first_count or len(source.names))
+    is_legacy = journal.has(f"{purpose} {scheme.key} {scheme.design_error}", first_batches)
+    if is_legacy and scheme.may_improve and first_batches != source.batches:
+        scheme, is_legacy = replace(scheme, tag=" designed anew"), False
+    key = f"{purpose} {scheme.key} {scheme.design_error}" + (
+        "" if is_legacy else _SELECTORS_REVISION
+    )
     records, step = [], journal.group.size
     for start in range(0, len(source.batches), step):
         batches = source.batches[start : start + step]

@@ -18,21 +18,27 @@ class Journal:
     Every process of ``group`` makes the same calls, computes its own share of the batches of
     channels, and receives all results. Rank 0 appends them to ``path`` as one line of JSON. A line
     that was cut short by a kill is dropped on the next start. Without a path nothing is stored.
+
+    A key must tell apart any two tasks whose results differ, also after the run has grown. The keys
+    of the run as it began, with ``first_count`` channels, are those that all releases have used.
+    Whatever more channels change in a task, its key names as well.
     """
 
-    def __init__(self, group: ProcessGroup, path: Path | None) -> None:
-        self.group = group
+    def __init__(
+        self, group: ProcessGroup, path: Path | None, first_count: int | None = None
+    ) -> None:
+        self.group, self.first_count = group, first_count
         self.path = path if group.is_rank_zero else None
         self.done: dict[str, Any] = group.broadcast(lambda: _recover(path) if path else {})
         self.has_new_entries = False
 
     def has(self, key: str, batches: Sequence[slice]) -> bool:
         """Tell whether an earlier start finished the task ``key`` on all of the ``batches``."""
-        return all(f"{key} {batch.start}" in self.done for batch in batches)
+        return all(self._name(key, batch) in self.done for batch in batches)
 
     def map(self, key: str, task: Callable[[slice], Any], batches: Sequence[slice]) -> list[Any]:
         """Return the result of ``task`` on each batch, in order. Results must be JSON data."""
-        keys = [f"{key} {batch.start}" for batch in batches]
+        keys = [self._name(key, batch) for batch in batches]
         pending = [each for each in zip(keys, batches, strict=True) if each[0] not in self.done]
         if not pending:
             return [self.done[name] for name in keys]
@@ -46,6 +52,11 @@ class Journal:
                 file.flush()
                 os.fsync(file.fileno())
         return [finished[name] if name in finished else self.done[name] for name in keys]
+
+    def _name(self, key: str, batch: slice) -> str:
+        # The draws of a batch depend on its size, so a batch that has filled up is another task.
+        is_first = self.first_count is None or batch.stop <= self.first_count
+        return f"{key} {batch.start}" + ("" if is_first else f":{batch.stop}")
 
 
 def _recover(path: Path) -> dict[str, Any]:

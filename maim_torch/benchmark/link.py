@@ -24,7 +24,6 @@ from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.detectors.base import Method
 from maim_torch.modulation import bits_to_labels, labels_to_bits
 from maim_torch.runs.folder import weights_fingerprint
-from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import as_global_stream, stream
 from maim_torch.signal import Modulator, Signal
 
@@ -145,7 +144,14 @@ def build_impairments(context: StageContext, position_error: float) -> list[Impa
     return [stage for make in IMPAIRMENTS if (stage := make(context, position_error))]
 
 
-class Detection(Stage[Anchors], ABC):
+class Trial(NamedTuple):
+    """What a detector is tried on before a run: any anchors, and a noise power of the run."""
+
+    anchors: Anchors
+    no: float
+
+
+class Detection(Stage[Trial], ABC):
     """The stage that turns the received signal into bits or LLRs.
 
     ``llr_summary`` describes a custom detector's LLRs in the trial of :meth:`fingerprint`. The
@@ -241,7 +247,6 @@ class CustomDetector(Detection):
         self.name, self.modulator = context.name, Modulator(context.signal, cells)
         self.num_bits = context.config.num_bits()
         self.precision, device = context.signal.symbols.dtype, context.signal.symbols.device
-        self.trial_no = noise_power(context.config.snr_points()[0])  # one that the run uses too
         target = custom.import_object(given, "detector") if isinstance(given, str) else given
         symbols = context.symbols_for_user()
         is_factory = custom.owning_module(target) is None and not custom.signature_error(
@@ -296,18 +301,19 @@ class CustomDetector(Detection):
             raise ValueError(f"the detector of {self.name} gave NaN at no = {no:.3g}")
         return llrs
 
-    def fingerprint(self, example: Anchors) -> str | None:
+    def fingerprint(self, example: Trial) -> str | None:
         """Hash the detector's code, its weights and its decisions on a fixed trial input.
 
         The trial also finds out whether the detector needs single precision.
         """
-        generator, channels = stream("detector trial"), example.channels.cpu()
+        known = example.anchors.channels
+        generator, channels = stream("detector trial"), known.cpu()
         shape = len(channels), blocks_in(_TRIAL_USES, self.modulator.signal), self.num_bits
         bits = torch.randint(2, shape, generator=generator)
         y = awgn(
             self.modulator(bits, channels, generator=generator), _TRIAL_NOISE, generator=generator
         )
-        trial = y.to(example.channels), example.channels, self.trial_no, "trial"
+        trial = y.to(known), known, example.no, "trial"
         # An optional err_var is left out at first, so that stored runs keep their fingerprints.
         llrs = self._try(*trial, self.needs_err_var)
         if self.pilots:

@@ -63,7 +63,9 @@ def rate_rows(
             rates = _simulated(simulation, design, snr_db, position_error, key)
         elif rates.min() <= full_rate - _SATURATED:  # exact rates only rise
             task = partial(_integrated, simulation, design, snr_db)
-            batches = simulation.journal.map(f"rates {key}", task, source.batches)
+            batches = simulation.journal.map(
+                simulation.sized(f"rates {key}", _num_samples), task, source.batches
+            )
             rates = np.concatenate(batches)[..., 0].T
         row: dict[str, Any] = {"scheme": scheme.name, "snr_db": snr_db}
         for name, values in zip(("rate", "bitwise_rate"), rates, strict=True):
@@ -79,16 +81,20 @@ def rate_rows(
         }
 
 
+def _num_samples(num_channels: int) -> int:
+    """Return the noise samples of each channel, a power of two as a Sobol sequence needs."""
+    return 1 << (max(_MIN_SAMPLES, _INTEGRATED_SAMPLES // num_channels) - 1).bit_length()
+
+
 def _integrated(simulation: Simulation, design: Design, snr_db: float, batch: slice) -> list[Any]:
     """Return both rates of the ideal link, in the shape ``[K, 2, 1]`` that the journal stores."""
     channels = design.anchors(batch).channels.to(simulation.journal.group.device)
-    count = max(_MIN_SAMPLES, _INTEGRATED_SAMPLES // len(simulation.source.names))
     rates = [
         design.scheme.loading.information_rate(
             channels,
             noise_power(snr_db),
             bitwise=bitwise,
-            num_samples=2 ** (count - 1).bit_length(),
+            num_samples=_num_samples(len(simulation.source.names)),
             generator=stream(simulation.config.seed, "rates", batch.start),
         )
         for bitwise in (False, True)
@@ -129,7 +135,8 @@ def _simulated(
         by_block = loading.num_bits - torch.stack(losses).sum(0) / (count * math.log(2))
         return (by_block / loading.signal.block_size).tolist()
 
-    by_scale = np.concatenate(journal.map(f"scaled rates {key}", rates_by_scale, source.batches))
+    key = simulation.sized(f"scaled rates {key}")  # the scales depend on all channels
+    by_scale = np.concatenate(journal.map(key, rates_by_scale, source.batches))
     return np.stack([_at_best_scale(rates) for rates in by_scale.swapaxes(0, 1)])
 
 

@@ -13,13 +13,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maim_torch._utils.files import write_atomically
+from maim_torch._utils.files import CONFIG_FILE, finish_replacing, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.benchmark.tables import describe_impairments, summary_text
 from maim_torch.plots.curves import plot_ber, plot_gain, plot_rates
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config import config_from, read_config
-from maim_torch.runs.folder import CONFIG_FILE
 from maim_torch.runs.options import ebn0_db
 from maim_torch.runs.tables import csv_text, plain_cell, read_rows
 
@@ -126,6 +125,7 @@ def load_results(folder: str | Path) -> Results:
             raise ValueError(f"{folder} holds no finished benchmark: {file} is missing")
         return Path(folder, file)
 
+    finish_replacing(Path(folder))
     present(_FILES["points"])
     config = config_from(BenchmarkConfig, read_config(present(CONFIG_FILE)), present(CONFIG_FILE))
     tables = {name: read_rows(present(file), _TYPES) for name, file in _files(config).items()}
@@ -259,6 +259,13 @@ def finished_by_earlier_version(folder: Path, config: BenchmarkConfig) -> bool:
     """Tell whether ``folder`` holds all tables of ``config``, written before the corrections."""
     is_finished = all((folder / file).exists() for file in _files(config).values())
     return is_finished and _is_legacy(read_rows(folder / _FILES["summary"], _TYPES))
+
+
+def earlier_versions_files(folder: Path) -> list[Path]:
+    """Return the configuration and the tables in ``folder``, if they precede the corrections."""
+    files = [folder / name for name in (CONFIG_FILE, *_FILES.values()) if (folder / name).exists()]
+    summary = folder / _FILES["summary"]
+    return files if summary in files and _is_legacy(read_rows(summary, _TYPES)) else []
 
 
 def _is_legacy(summary: list[dict[str, Any]]) -> bool:

@@ -10,9 +10,22 @@ from tqdm import tqdm
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design, make_design, true_channels
+from maim_torch.benchmark.growth import (
+    GROWING,
+    Fingerprints,
+    FirstRun,
+    first_run,
+    has_grown,
+    replacing_smaller_run,
+    tagged,
+)
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.rates import rate_rows
-from maim_torch.benchmark.results import Results, finished_by_earlier_version, load_results
+from maim_torch.benchmark.results import (
+    Results,
+    finished_by_earlier_version,
+    load_results,
+)
 from maim_torch.benchmark.schemes import Scheme, build_schemes, reference_scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.statistics import effective_channel_count, neighbors_look_alike
@@ -26,12 +39,17 @@ from maim_torch.benchmark.tables import (
     summary_row,
 )
 from maim_torch.benchmark.transmitter import SelectorFunction
+from maim_torch.io.saved import is_saved, save_channels
+from maim_torch.runs.config import config_text
 from maim_torch.runs.distributed import ProcessGroup, launch
-from maim_torch.runs.folder import pin_legacy_wavelength, run_folder, stored_inputs
-from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.folder import pin_legacy_wavelength, run_folder, stored_run
+from maim_torch.runs.options import noise_power
+from maim_torch.runs.source import ChannelSource, batches_of
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
+_MAY_DIFFER = "devices", "num_nodes", "accelerator", "save_channels", *GROWING
+CHANNELS_FILE = "channels.npz"
 
 
 def run_benchmark(
@@ -56,7 +74,8 @@ def run_benchmark(
 
     Args:
         config: The link, the schemes and the SNR points.
-        out: A folder to save the run in. If it holds the same run, that run is resumed.
+        out: A folder to save the run in. If it holds the same run, that run is resumed. If it holds
+            one with fewer schemes, SNR points or channels, or without the rates, that run grows.
         selectors: Your own selectors by name. Each maps ``h`` ``[K, Q, R]`` to ports ``[K, T·N]``.
             With subcarriers, ``h`` is ``[K, Q, F, R]``.
 
@@ -71,7 +90,11 @@ def run_benchmark(
     """
     config = pin_legacy_wavelength(config, out)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
-    schemes = build_schemes(config, source, selectors or {}, stored_inputs(out))
+    schemes = build_schemes(config, source, selectors or {}, stored_run(out))
+    if config.save_channels:
+        if out is None:
+            raise ValueError("save_channels needs a folder to write to; pass out=")
+        source.check_can_save()
     least_bits = len(source.names) * config.num_bits()
     if config.make_signal().has_blocks and config.max_bits < least_bits:
         raise ValueError(
@@ -98,30 +121,59 @@ def _run(
     """Do the part of one process. Every process returns all of the results."""
     if group.device.type == "mps":
         raise ValueError("the benchmark computes in double precision, which mps lacks; use cpu")
-    trials = group.all_gather(partial(_fingerprints, schemes, config, source, group))
-    group.broadcast(partial(_check_ranks_agree, *(inputs | llrs for inputs, llrs in trials)))
-    inputs = trials[0][0]
-    hardware = "devices", "num_nodes", "accelerator"
-    opened = (
-        nullcontext()
-        if out is None
-        else run_folder(out, "benchmark", config, inputs, hardware, group)
-    )
-    with opened as folder:
+    first = group.broadcast(lambda: first_run(stored_run(out), config, source, schemes))
+    trials = group.all_gather(partial(_fingerprints, schemes, config, source, first, group))
+    group.broadcast(partial(_check_ranks_agree, *(compared for _, compared in trials)))
+    if out is None:
+        return _measure(schemes, Simulation(config, source, Journal(group, None)))
+
+    by_scheme = trials[0][0]
+    of_schemes = {key: value for own in by_scheme.values() for key, value in own.items()}
+    inputs = source.inputs | of_schemes
+    with run_folder(out, "benchmark", config, inputs, _MAY_DIFFER, group, of_schemes) as folder:
+
+        def compare() -> tuple[FirstRun, bool, bool]:
+            # Read again, since another run may have begun or grown here before the lock was ours.
+            stored = stored_run(folder)
+            assert stored is not None
+            is_grown = has_grown(stored, config, source, schemes, by_scheme)
+            saves = _must_save_channels(folder, config, source, is_grown)
+            return first_run(stored, config, source, schemes), is_grown, saves
+
+        first, is_grown, saves_channels = group.broadcast(compare)
         # What a user may have published is never replaced, so corrected results need a new folder.
         is_revised = any(each.is_revised or _simulates_rates(each, config) for each in schemes)
         is_revised |= source.sweeps is not None
-        if (
-            folder
-            and is_revised
-            and (stored := group.broadcast(partial(_legacy_results, folder, config)))
-        ):
-            return stored
-        journal = Journal(group, folder and folder / "progress.jsonl")
-        results = _measure(schemes, Simulation(config, source, journal))
-        if folder and group.is_rank_zero:
-            results.save(folder, keep_files=not journal.has_new_entries)
+        results, keep_files = None, True
+        if is_revised and not is_grown:
+            results = group.broadcast(partial(_legacy_results, folder, config))
+        if results is None:
+            journal = Journal(group, folder / "progress.jsonl", first.num_channels)
+            simulation = Simulation(config, source, journal)
+            results = _measure(tagged(schemes, first, by_scheme), simulation)
+            keep_files = not journal.has_new_entries
+        if group.is_rank_zero:
+            text = config_text("benchmark", config, inputs=inputs, first_run=first._asdict())
+            with replacing_smaller_run(folder, text) if is_grown else nullcontext(folder) as target:
+                results.save(target, keep_files)
+                if saves_channels:
+                    save_channels(target / CHANNELS_FILE, source.channel_set(), config.bandwidth)
     return results
+
+
+def _must_save_channels(
+    folder: Path, config: BenchmarkConfig, source: ChannelSource, is_grown: bool
+) -> bool:
+    """Tell whether ``channels.npz`` is asked for and missing, or must grow with the run."""
+    path = folder / CHANNELS_FILE
+    if not path.exists():
+        return config.save_channels
+    if is_saved(path) and not (config.channels and path.samefile(config.channels)):
+        source.check_can_save()
+        return is_grown
+    if config.save_channels:
+        raise ValueError(f"{path} was not written by this run; move it away for save_channels")
+    return False
 
 
 def _simulates_rates(scheme: Scheme, config: BenchmarkConfig) -> bool:
@@ -130,11 +182,7 @@ def _simulates_rates(scheme: Scheme, config: BenchmarkConfig) -> bool:
 
 def _legacy_results(folder: Path, config: BenchmarkConfig) -> Results | None:
     """Load the results in ``folder`` with a warning, if an earlier version finished them."""
-    if not finished_by_earlier_version(folder, config):
-        return None
-    results = load_results(folder)
-    results.save(folder, keep_files=True)
-    return results
+    return load_results(folder) if finished_by_earlier_version(folder, config) else None
 
 
 def _check_ranks_agree(inputs: dict[str, str], *others: dict[str, str]) -> None:
@@ -155,20 +203,28 @@ def _check_ranks_agree(inputs: dict[str, str], *others: dict[str, str]) -> None:
 
 
 def _fingerprints(
-    schemes: list[Scheme], config: BenchmarkConfig, source: ChannelSource, group: ProcessGroup
-) -> tuple[dict[str, str], dict[str, str]]:
+    schemes: list[Scheme],
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    first: FirstRun,
+    group: ProcessGroup,
+) -> tuple[Fingerprints, dict[str, str]]:
     """Try every scheme on the first channels, which raises any error before the run starts.
 
     Returns:
-        The fingerprints to store in ``config.yaml``, and the summaries of custom detectors' LLRs.
-        Those are only compared between processes, since their last digits may differ on resuming.
+        Each scheme's fingerprints, to store in ``config.yaml``, and all that the processes compare.
+        That includes summaries of custom detectors' LLRs, whose last digits may differ on resuming.
     """
-    truth = true_channels(source, source.batches[0], group.device)
-    reference_scheme(config, source).fingerprints(truth)
-    found = dict(source.inputs)
+    truth = true_channels(source, batches_of(source.count_for(first.num_channels))[0], group.device)
+    no = noise_power(first.lowest_snr_db)
+    reference_scheme(config, source).fingerprints(truth, no)
+    by_scheme: Fingerprints = {}
+    compared = dict(source.inputs)
     for scheme in schemes:
-        found |= scheme.fingerprints(truth)
-    return found, {f"detector {each.name}'s LLRs": each.detection.llr_summary for each in schemes}
+        found = scheme.fingerprints(truth, no)
+        by_scheme[scheme.name] = by_scheme.get(scheme.name, {}) | found
+        compared |= found | {f"detector {scheme.name}'s LLRs": scheme.detection.llr_summary}
+    return by_scheme, compared
 
 
 def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:

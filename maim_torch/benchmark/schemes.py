@@ -28,6 +28,7 @@ from maim_torch.benchmark.stages import (
 from maim_torch.benchmark.transmitter import Placement, PortSelection, TransmitterCSI
 from maim_torch.channel import awgn
 from maim_torch.runs.config import SchemeName, parse_scheme
+from maim_torch.runs.folder import StoredRun
 from maim_torch.runs.source import ChannelSource
 from maim_torch.selectors import SELECTORS, make_selector
 from maim_torch.selectors.checkpoint import checkpoint_selector, shipped_target_network
@@ -54,6 +55,8 @@ class Scheme:
     detection: Detection
     design_error: float | None = None  # the position error that /robust designs for
     code_rate: float | None = None  # the run's, by which the anchors are rated
+    listed_as: object = None  # its entry in the settings, unless it was passed as a function
+    tag: str = ""  # sets its keys apart from those of the run as it began
 
     @property
     def num_anchors(self) -> int:
@@ -65,7 +68,7 @@ class Scheme:
     def key(self) -> str:
         """The scheme's key in the journal. Stored runs hold these keys, so they must not change."""
         probes = f" from {self.csi.probes} probes" if self.csi.probes else ""
-        return self.name + probes + self.csi.revision + self.selection.revision
+        return self.name + probes + self.csi.revision + self.selection.revision + self.tag
 
     def point_key(self, snr_db: float, position_error: float) -> str:
         """Return the journal's key for one point of one of the scheme's curves."""
@@ -77,6 +80,11 @@ class Scheme:
         """Whether a correction has changed the results of one of its stages."""
         stages: list[Stage[Any]] = [self.csi, self.selection, *chain(*self.impairments.values())]
         return any(stage.revision for stage in [*stages, self.detection])
+
+    @property
+    def may_improve(self) -> bool:
+        """Whether a later version may find other anchors."""
+        return self.csi.may_improve or self.selection.may_improve or self.placement.may_improve
 
     @property
     def uses_channel(self) -> bool:
@@ -125,8 +133,8 @@ class Scheme:
             y, channels = stage.receive(y, channels, transmission)
         return y, channels
 
-    def fingerprints(self, truth: ChannelBatch) -> dict[str, str]:
-        """Try every stage on the run's first channels, and return their fingerprints."""
+    def fingerprints(self, truth: ChannelBatch, no: float) -> dict[str, str]:
+        """Try every stage on ``truth`` at the noise ``no``, and return their fingerprints."""
         # Any anchors will do to try the later stages, and the first ports cost nothing.
         count = self.loading.signal.num_transmitters * self.num_anchors
         anchors = Anchors(truth.h[:, :count] if self.selection.cells is None else truth.h)
@@ -136,7 +144,7 @@ class Scheme:
             "scheme": self.selection.fingerprint(truth),
             "place": self.placement.fingerprint(truth),
             "link": "".join(stage.fingerprint(anchors) or "" for stage in impairments),
-            "detector": self.detection.fingerprint(anchors),
+            "detector": self.detection.fingerprint(link.Trial(anchors, no)),
         }
         return {f"{role} {self.name}": value for role, value in found.items() if value}
 
@@ -150,35 +158,33 @@ class _Entry:
     options: dict[str, Any] = field(default_factory=dict)
     custom_selector: transmitter.SelectorFunction | None = None
     custom_detector: Any = None
+    listed_as: object = None
 
 
 def build_schemes(
     config: BenchmarkConfig,
     source: ChannelSource,
     custom_selectors: Mapping[str, transmitter.SelectorFunction],
-    stored: Mapping[str, str] | None,
+    stored: StoredRun | None,
 ) -> list[Scheme]:
     """Build the schemes of ``config``, then those of ``custom_selectors``, then the baselines.
 
-    ``stored`` holds the fingerprints of the run to resume, if there is one. That run keeps the
-    default schemes and networks that it began with, even if an earlier release chose them.
+    ``stored`` is the run to resume, if there is one. That run keeps the default schemes and
+    networks that it began with, even if an earlier release chose them.
     """
-    listed = _default_names(config, source, stored) if config.schemes is None else config.schemes
+    listed = config.schemes
+    if listed is None:
+        has_fixed = bool(config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed")
+        listed = [*_default_names(config, source, stored, has_fixed)]
+        if source.region is not None and "scheme2" not in listed:
+            reason = _why_cells_do_not_fit(config, source)
+            logging.getLogger("maim_torch").warning("Schemes 2 to 4 are left out: %s.", reason)
     entries = [_read_entry(each, custom_selectors) for each in listed]
     entries += [
         _Entry(name, SchemeName(name), custom_selector=each)
         for name, each in custom_selectors.items()
     ]
-    runs_fixed = any(
-        entry.parts.start == "fixed" and not entry.custom_selector for entry in entries
-    )
-    baselines = list(config.baselines)
-    if config.baselines == DEFAULT_BASELINES:
-        if runs_fixed:  # like fixed, it does not see the channel
-            baselines.append("qam_fixed_port")
-        if config.num_transmitters > 1 and not config.make_signal().has_blocks:
-            baselines.append("qam_standing")
-    entries += [_read_entry(name, {}) for name in baselines if name not in listed]
+    entries += [_read_entry(name, {}) for name in _baseline_names(config, listed)]
     names = [entry.name for entry in entries]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"schemes must have distinct names, got {repeated[0]!r} twice")
@@ -187,7 +193,9 @@ def build_schemes(
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
     if stored and not (config.make_signal().has_blocks or config.max_travel):
-        entries = [_pin_legacy_checkpoint(entry, config, source, stored) for entry in entries]
+        entries = [
+            _pin_legacy_checkpoint(entry, config, source, stored.inputs) for entry in entries
+        ]
     schemes = [
         _build_scheme(entry, config, source, error)
         for entry in entries
@@ -200,6 +208,15 @@ def build_schemes(
         for stage in (csi_models if scheme.uses_channel else [scheme.csi])
     ]
     return sorted(schemes, key=lambda scheme: not scheme.placement.moves)
+
+
+def stored_entries(config: BenchmarkConfig, source: ChannelSource, stored: StoredRun) -> list[Any]:
+    """Return the schemes and baselines that ``stored`` has, on the link of ``config``."""
+    before = stored.config(BenchmarkConfig)
+    listed = before.schemes
+    if listed is None:  # its checkpoint may have moved, but its fingerprints tell the kind
+        listed = [*_default_names(config, source, stored, "scheme fixed" in stored.inputs)]
+    return [*listed, *_baseline_names(before, listed)]
 
 
 def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
@@ -231,15 +248,15 @@ def _read_entry(
         name += "/" + (detector.rpartition(":")[2] if isinstance(detector, str) else title)
     is_built_in = parts.start in (*SELECTORS, *BASELINES, "scheme1")
     custom_selector = None if is_built_in else custom_selectors.get(parts.selector)
-    return _Entry(str(entry.get("name", name)), parts, options, custom_selector, detector)
+    return _Entry(str(entry.get("name", name)), parts, options, custom_selector, detector, given)
 
 
 def _default_names(
-    config: BenchmarkConfig, source: ChannelSource, stored: Mapping[str, str] | None
+    config: BenchmarkConfig, source: ChannelSource, stored: StoredRun | None, has_fixed: bool
 ) -> list[str]:
     signal = config.make_signal()
     first = 1 if signal.is_plain and not config.max_travel else 2
-    if source.region is None or not _has_room_for_cells(config, source):
+    if source.region is None or _why_cells_do_not_fit(config, source):
         first = 5
     names = [f"scheme{number}" for number in range(first, 7)]
     if config.iid_ports:  # classical spatial modulation
@@ -248,25 +265,34 @@ def _default_names(
         return names
     names.append("scheme6+refine")
     # The first release added these only where one of its three checkpoints fit.
-    if stored is None or "scheme learned+refine" in stored:
+    took_defaults = stored is not None and stored.values.get("schemes") is None
+    if not (stored and took_defaults and "scheme learned+refine" not in stored.inputs):
         names += ["learned", "learned+refine"]
-    if config.checkpoint and checkpoint_selector(config.checkpoint) == "fixed":
-        names.append("fixed")
-    return names
+    return [*names, "fixed"] if has_fixed else names
 
 
-def _has_room_for_cells(config: BenchmarkConfig, source: ChannelSource) -> bool:
-    """Tell whether a limit on travel leaves room for the cells of Schemes 2 to 4."""
+def _why_cells_do_not_fit(config: BenchmarkConfig, source: ChannelSource) -> str | None:
+    """Say why a limit on travel leaves no room for the cells of Schemes 2 to 4, if it does not."""
     if config.max_travel is None:
-        return True
+        return None
     link = source.region, config.anchors, config.make_signal()
     make_selector("scheme6", *link, **config.limits())  # refuses a limit that suits no scheme
     try:
         make_selector("scheme2", *link, **config.limits())
     except ValueError as error:
-        logging.getLogger("maim_torch").warning("Schemes 2 to 4 are left out: %s.", error)
-        return False
-    return True
+        return str(error)
+    return None
+
+
+def _baseline_names(config: BenchmarkConfig, listed: list[Any]) -> list[str]:
+    """Return the baselines that follow the ``listed`` schemes."""
+    names = list(config.baselines)
+    if names == DEFAULT_BASELINES:
+        if any(_read_entry(each, {}).parts.start == "fixed" for each in listed):
+            names.append("qam_fixed_port")  # like fixed, it does not see the channel
+        if config.num_transmitters > 1 and not config.make_signal().has_blocks:
+            names.append("qam_standing")
+    return [name for name in names if name not in listed]
 
 
 def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:
@@ -364,7 +390,8 @@ def _build_scheme(
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
-    return Scheme(entry.name, loading, modulators, *stages, design_error, config.code_rate)
+    rest = design_error, config.code_rate, entry.listed_as
+    return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 
 def _check_code_option(entry: _Entry, code_rate: float | None) -> None:

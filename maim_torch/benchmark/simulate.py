@@ -13,7 +13,7 @@ schemes more precise than the single curves are. The noise is the same too, unle
 something else first, as Scheme 1 does for its ports and a moving antenna for its position error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -80,6 +80,15 @@ class Simulation:
     source: ChannelSource
     journal: Journal
 
+    def sized(self, key: str, size: Callable[[int], int] = int) -> str:
+        """Return the key of a task that depends on ``size(K)``, for the run's K channels.
+
+        It names that size if the run began with another.
+        """
+        count = len(self.source.names)
+        is_first = size(count) == size(self.journal.first_count or count)
+        return key if is_first else f"{key} of size {size(count)}"
+
     def point(self, design: Design, snr_db: float, position_error: float) -> Point:
         """Estimate the BER and its 95% confidence interval at one Es/N0.
 
@@ -130,7 +139,7 @@ class Simulation:
         sums = np.zeros((len(bound), 3))  # of the shares to the powers 0, 1 and 2
         for number in range(1, _MAX_SAMPLING_ROUNDS + 1):
             parts = self.journal.map(
-                f"sample {key} {number}", partial(task, number), self.source.batches
+                self.sized(f"sample {key} {number}"), partial(task, number), self.source.batches
             )
             sums += np.concatenate(parts)
             counts = sums[:, 0]
@@ -152,15 +161,19 @@ class Simulation:
             blocks; and the number of blocks of each channel.
         """
         config, count, loading = self.config, len(self.source.names), design.scheme.loading
-        max_blocks = max(1, int(config.max_bits // (count * loading.num_bits)))
         shortest, longest = (blocks_in(n, loading.signal) for n in _ROUND_USES)
+
+        def round_length(blocks: int, num_channels: int) -> int:
+            max_blocks = max(1, int(config.max_bits // (num_channels * loading.num_bits)))
+            return min(max(shortest, blocks), longest, max_blocks - blocks)
+
         errors, squares, events, blocks = np.zeros(count, int), 0, 0, 0
-        while events < config.min_errors and blocks < max_blocks:
-            more = min(max(shortest, blocks), longest, max_blocks - blocks)
+        while events < config.min_errors and (more := round_length(blocks, count)):
             task = partial(
                 self._count_round, design, snr_db, position_error, range(blocks, blocks + more)
             )
-            parts = self.journal.map(f"count {key} {blocks}", task, self.source.batches)
+            round_key = self.sized(f"count {key} {blocks}", partial(round_length, blocks))
+            parts = self.journal.map(round_key, task, self.source.batches)
             errors += np.concatenate([part["errors"] for part in parts])
             squares += sum(part["squares"] for part in parts)
             events += sum(part.get("wrong_blocks", sum(part["errors"])) for part in parts)

@@ -92,6 +92,7 @@ class Stage(Generic[_Input]):
         bound_holds: Whether the union bound of the anchors is still valid after this stage.
         uses_channel: Whether the stage depends on the transmitter's knowledge of the channel.
         can_be_robust: Whether it can design for a position error, as ``/robust`` asks.
+        may_improve: Whether it searches or fits, so that a later version may find other anchors.
         revision: Text to set when a correction changes the stage's results. It is added to their
             keys in the journal, so a run that an earlier version began computes them again.
     """
@@ -99,6 +100,7 @@ class Stage(Generic[_Input]):
     bound_holds = True
     uses_channel = False
     can_be_robust = False
+    may_improve = False
     revision = ""
 
     def fingerprint(self, example: _Input) -> str | None:

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,8 @@ from maim_torch.signal import Signal, check_plain
 from maim_torch.strips import strip_ports
 from maim_torch.travel import TRAVEL_TOLERANCE, travel
 
-SelectorFunction = Callable[[Tensor], Any]  # h [K, Q, R] to ports [K, T·N], or to a Selection
+# It maps h [K, Q, R] to a Selection, or to ports [K, T·N] as a tensor or a NumPy array.
+SelectorFunction = Callable[[Tensor], Any]
 
 
 class TransmitterCSI(Stage[ChannelBatch], ABC):
@@ -61,6 +63,8 @@ class ProbedCSI(TransmitterCSI):
     the channel at all ports. The schemes of a run share one instance, and so one fit.
     """
 
+    may_improve = True
+
     def __init__(self, config: BenchmarkConfig, source: ChannelSource, probes: int) -> None:
         if source.region is None:
             raise ValueError("probes needs the ports' positions, and these channels have none")
@@ -70,12 +74,12 @@ class ProbedCSI(TransmitterCSI):
         self.no = noise_power(config.probe_snr_db) * source.mean_power
         self.wavelengths = source.file.wavelengths if source.file else None
         self.revision = "" if self.wavelengths is None else " at own wavelengths"
-        self._fits: dict[int, Paths] = {}  # by batch
+        self._fits: dict[tuple[int, int], Paths] = {}  # by batch
 
     def __call__(self, truth: ChannelBatch) -> ChannelBatch:
-        if truth.batch.start not in self._fits:
-            self._fits[truth.batch.start] = self._fit(truth)
-        paths = self._fits[truth.batch.start]
+        if (key := (truth.batch.start, truth.batch.stop)) not in self._fits:
+            self._fits[key] = self._fit(truth)
+        paths = self._fits[key]
         return ChannelBatch(truth.batch, MAChannel(self.region)(paths).to(truth.h.device), paths)
 
     def fingerprint(self, example: ChannelBatch) -> None:
@@ -154,7 +158,7 @@ class BaselinePort(PortSelection):
 class CustomSelector(PortSelection):
     """Runs a user's own selector, and checks its ports against the strips and the travel."""
 
-    uses_channel = True
+    uses_channel = may_improve = True
 
     def __init__(self, context: StageContext, select: SelectorFunction) -> None:
         self.name, self.config, self.select = context.name, context.config, select
@@ -192,6 +196,8 @@ class CustomSelector(PortSelection):
         with custom.seeded_inference(config.seed, "select", known.batch.start, device=device):
             chosen = self.select(h.to(device, copy=True), **({"no": no} if no else {}))
         ports: Any = getattr(chosen, "ports", chosen)
+        if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
+            ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
         shape = [len(h), config.num_transmitters * config.anchors]
         is_index = isinstance(ports, Tensor) and ports.dtype in (torch.int32, torch.int64)
         if not is_index or list(ports.shape) != shape:
@@ -238,7 +244,7 @@ class BuiltInSelector(PortSelection):
         self.selector = build_selector(name, *link, options, gap, config.code_rate)
         self.num_receivers = context.source.num_receivers
         self.no = noise_power(config.design_snr_db)
-        self.uses_channel = self.selector.uses_channel
+        self.uses_channel, self.may_improve = self.selector.uses_channel, optimizes(name.selector)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         return self.selector.forward(known.h, self.no).ports
@@ -325,8 +331,7 @@ class StaticPlacement(Placement):
 class ContinuousPlacement(Placement):
     """The suffix ``+continuous``, which moves the anchors off the grid of ports."""
 
-    uses_channel = True
-    can_be_robust = True
+    uses_channel = can_be_robust = may_improve = True
 
     def __init__(self, context: StageContext) -> None:
         super().__init__(context)

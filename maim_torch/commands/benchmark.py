@@ -4,6 +4,7 @@ from pathlib import Path
 
 from maim_torch.benchmark import BenchmarkConfig, redraw, run_benchmark
 from maim_torch.benchmark.config import PlotConfig
+from maim_torch.benchmark.run import CHANNELS_FILE
 from maim_torch.benchmark.statistics import MIN_RESAMPLED
 from maim_torch.io.channel_set import SCALING
 
@@ -50,6 +51,8 @@ def run(config: BenchmarkConfig, out: str) -> str:
         )
     if config.channels:
         notes.append(SCALING[config.normalize or "each"])
+    if config.save_channels:
+        notes.append(f"Channels: {Path(out, CHANNELS_FILE)}")
     notes += [f"Plot: {Path(out, name + '.png')}" for name in results.figures()]
     return f"{results}\n\n" + "\n".join(notes) + "\n"
 

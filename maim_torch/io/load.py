@@ -36,6 +36,7 @@ from maim_torch.io.options import (
     path_quantity,
     role_flag,
 )
+from maim_torch.io.saved import is_saved, read_saved
 from maim_torch.io.tables import channels_from_table
 from maim_torch.io.text import decode, read_table
 from maim_torch.io.touchstone import SUFFIX
@@ -135,7 +136,10 @@ def load_channels(
 def read_channels(path: Path, options: FileOptions) -> ChannelSet:
     """:func:`load_channels` with its options in one object, as the commands hold them."""
     try:
-        if read := _ARRAY_READERS.get(file_format(path)):
+        unused: list[UnusedData] = []
+        if is_saved(path):
+            channels = read_saved(path, options)
+        elif read := _ARRAY_READERS.get(file_format(path)):
             named = [choice.name for choice in options.chosen.values() if choice.name]
             contents = read(path, [*(options.variables or ["h"]), *named])
             channels, unused = channels_from_arrays(contents, options)
@@ -152,7 +156,7 @@ def read_channels(path: Path, options: FileOptions) -> ChannelSet:
         path,
         *channels.h.shape[:2],
         placed,
-        f"{options.num_subcarriers} subcarrier(s), " if options.num_subcarriers else "",
+        f"{channels.h.shape[2]} subcarrier(s), " if channels.h.ndim == 4 else "",
         channels.h.shape[-1],
     )
     return channels

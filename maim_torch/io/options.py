@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from maim_torch._utils import SPEED_OF_LIGHT
-from maim_torch._utils.options import Options, option, plain
+from maim_torch._utils.options import Options, option, plain, settings_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -376,6 +376,11 @@ class FileOptions(Subcarriers):
     def ignores(self, *roles: str) -> bool:
         """Whether the user passed ``ROLE=none`` for any of these roles."""
         return any(role in self.chosen and not self.assigns(role) for role in roles)
+
+
+# The options that say how a file is laid out. Those before them also shape random channels.
+_NAMES = [each.name for each in settings_of(FileOptions)]
+LAYOUT_OPTIONS = _NAMES[_NAMES.index("axes") :]
 
 
 def first_few(items: Sequence[object]) -> str:

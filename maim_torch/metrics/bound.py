@@ -25,7 +25,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from maim_torch._utils.batches import align_noise
+from maim_torch._utils.batches import noise_of_curve
 from maim_torch._utils.checks import (
     check_noise_values,
 )
@@ -68,7 +68,8 @@ def union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tensor) 
         channels: The channels ``[..., T·N, R]`` or ``[..., T·N, F, R]`` of the anchors, in label
             order.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``.
-        no: The noise power :math:`N_0` on each receive antenna.
+        no: The noise power :math:`N_0` on each receive antenna: a number, or a tensor aligned from
+            the left with ``[...]``. One channel with a vector ``[P]`` gives its curve ``[P]``.
 
     References:
         Huang, Shang and Alouini, arXiv:2603.26153, 2026, Section V-B.
@@ -95,7 +96,7 @@ def log_union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tens
         -10006
     """
     channels, signal = checked_link(channels, symbols)
-    noise = align_noise(no, channels.shape[:-3], channels)
+    noise = noise_of_curve(no, channels.shape[:-3], channels)
     if is_readable(noise):
         check_noise_values(noise)
     if signal.block_size == 1:

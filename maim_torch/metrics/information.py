@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from maim_torch._utils.batches import align_noise
+from maim_torch._utils.batches import noise_of_curve
 from maim_torch._utils.checks import check_code_rate, check_count, check_noise_values
 from maim_torch._utils.transforms import can_recompute, is_transformed, outside_transforms
 from maim_torch.metrics.blocks import joint_anchors
@@ -65,7 +65,8 @@ def information_rate(
         channels: The anchors' channels, ``[..., T·N, R]`` or ``[..., T·N, F, R]``.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``. Its T antennas make
             :math:`(NM)^T` points.
-        no: The noise power: a number, or a tensor aligned from the left with ``[...]``.
+        no: The noise power: a number, or a tensor aligned from the left with ``[...]``. One
+            channel with a vector ``[P]`` gives its curve ``[P]``.
         bitwise: Whether to give the BICM rate.
         num_samples: The number of noise samples. The default is good to 0.02 bit. A block
             counts as D·F/2 samples, but as 16 at most.
@@ -86,7 +87,7 @@ def information_rate(
     channels, signal = checked_link(channels, symbols)
     num_bits = signal.num_bits(signal.anchors_each(channels.shape[-3]))
     check_count("num_samples", num_samples)
-    noise_power = align_noise(no, channels.shape[:-3], channels)
+    noise_power = noise_of_curve(no, channels.shape[:-3], channels)
     if _is_untransformed(noise_power):
         check_noise_values(noise_power)
     if generator is None:

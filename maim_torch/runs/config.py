@@ -5,15 +5,18 @@ A run saves its settings as ``config.yaml``, and that file repeats the run when 
 
 import re
 from collections.abc import Callable, Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import yaml
 
+from maim_torch import __version__
 from maim_torch._utils.files import check_version
 from maim_torch._utils.options import Options, plain
 
 FORMAT_VERSION = 1
+RECORDS = "command", "versions", "inputs", "first_run"  # the keys that are no settings
 _FILE_KEYS = ("channels", "checkpoint")
 _Config = TypeVar("_Config", bound=Options)
 
@@ -99,7 +102,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def config_from(kind: type[_Config], values: Mapping[str, Any], path: Path) -> _Config:
     """Rebuild the configuration that a run saved at ``path``, from the ``values`` read there."""
-    settings = {key: value for key, value in values.items() if key not in ("command", "inputs")}
+    settings = {key: value for key, value in values.items() if key not in RECORDS}
     if unknown := settings.keys() - kind.__dataclass_fields__.keys():
         raise ValueError(f"{path} has the unknown key {min(unknown)!r}; upgrade maim-torch")
     try:
@@ -137,13 +140,14 @@ def _map_files(values: Mapping[str, Any], change: Callable[[str], str | None]) -
 
 def stored_values(config: Options) -> dict[str, Any]:
     """Return the values of ``config`` as plain data that YAML can hold."""
-    return {key: _storable(value) for key, value in config.values().items()}
+    return {key: storable(value) for key, value in config.values().items()}
 
 
-def config_text(command: str, config: Options, inputs: Mapping[str, str] | None = None) -> str:
+def config_text(command: str, config: Options, **records: Mapping[str, object]) -> str:
     """Return the YAML that repeats ``config`` from any working folder.
 
-    ``inputs`` are the fingerprints of the files and the code that the run depends on.
+    It names the versions that wrote it. Further ``records`` follow the settings, such as
+    ``inputs``: the fingerprints of the files and the code that the run depends on.
     """
 
     def absolute(name: str) -> str:  # what is no file names a shipped checkpoint
@@ -153,17 +157,19 @@ def config_text(command: str, config: Options, inputs: Mapping[str, str] | None 
     # Nobody asked for these defaults. A file may have its own, and independent ports need none.
     if values.get("channels") or values.get("iid_ports"):
         values = {name: value for name, value in values.items() if name not in config.defaulted}
-    header = {"format_version": FORMAT_VERSION, "command": command}
-    document = header | values | ({"inputs": dict(inputs)} if inputs else {})
+    versions = {"maim-torch": __version__, "torch": metadata.version("torch")}
+    header = {"format_version": FORMAT_VERSION, "command": command, "versions": versions}
+    document = header | values | {key: dict(each) for key, each in records.items() if each}
     return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
-def _storable(value: Any) -> Any:
+def storable(value: Any) -> Any:
+    """Return ``value`` as data that YAML can hold, with an import path for any code."""
     value = plain(value)
     if isinstance(value, list):
-        return [_storable(item) for item in value]
+        return [storable(item) for item in value]
     if isinstance(value, dict):
-        return {plain(key): _storable(item) for key, item in value.items()}
+        return {plain(key): storable(item) for key, item in value.items()}
     if isinstance(value, str | int | float | None):
         return value
     if callable(value):

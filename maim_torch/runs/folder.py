@@ -10,19 +10,19 @@ import hashlib
 import json
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import safetensors.torch
 import torch
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from torch import Tensor
 
-from maim_torch._utils.files import PARTIAL, write_atomically
+from maim_torch._utils.files import CONFIG_FILE, PARTIAL, finish_replacing, write_atomically
 from maim_torch._utils.options import Options
 from maim_torch.io import ChannelSet
 from maim_torch.runs.config import (
@@ -36,7 +36,6 @@ from maim_torch.runs.distributed import ProcessGroup
 from maim_torch.runs.options import Channels
 from maim_torch.selectors.checkpoint import checkpoint_file, weights_digest
 
-CONFIG_FILE = "config.yaml"
 # These start the fingerprint of a selector or detector that a user passes: theirs, or one of ours.
 CUSTOM, BUILT_IN = "custom ", "built-in "
 _LOCK = ".lock"
@@ -44,7 +43,25 @@ _SOFT_LOCK = ".lock.soft"
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 _SECONDS_BEFORE_WARNING = 60
 _DIGITS = 16  # of a fingerprint
+_Options = TypeVar("_Options", bound=Options)
 _Config = TypeVar("_Config", bound=Channels)
+
+
+class StoredRun(NamedTuple):
+    """The contents of the ``config.yaml`` at ``path``."""
+
+    path: Path
+    values: dict[str, Any]
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """A copy of the run's fingerprints."""
+        inputs = self.values.get("inputs")
+        return dict(inputs) if isinstance(inputs, dict) else {}
+
+    def config(self, kind: type[_Options]) -> _Options:
+        """Return its settings. One that the folder lacks is newer, and so had its default."""
+        return config_from(kind, self.values, self.path)
 
 
 @contextmanager
@@ -55,24 +72,27 @@ def run_folder(
     inputs: Mapping[str, str],
     may_differ: Sequence[str] = (),
     group: ProcessGroup | None = None,
+    may_lack: Collection[str] = (),
 ) -> Iterator[Path]:
     """Create ``out`` for a run, or reopen it if it holds the same run, and lock it.
 
     A run is its settings, apart from the names of files and those in ``may_differ``, and its
-    ``inputs``: the fingerprints of whatever else decides the results.
+    ``inputs``: the fingerprints of whatever else decides the results. The folder may lack those in
+    ``may_lack``.
     """
     folder, group = Path(out), group or ProcessGroup()
     # The processes of a script may each go on to the same run of one. They then take turns.
     waits = group.size == 1 and torch.distributed.is_initialized()
 
     def refuse_others() -> list[str]:
-        if (folder / CONFIG_FILE).exists():
-            return _refuse_other_run(folder, command, config, inputs, may_differ)
+        if stored := stored_run(folder):
+            compared = {k: v for k, v in inputs.items() if k in stored.inputs or k not in may_lack}
+            return _refuse_other_run(stored, command, config, compared, may_differ)
         _refuse_other_files(folder)
         return []
 
     def claim() -> None:
-        text = config_text(command, config, inputs)
+        text = config_text(command, config, inputs=inputs)
         refuse_others()
         folder.mkdir(parents=True, exist_ok=True)
         stack.callback(_lock(folder, waits).release)
@@ -91,16 +111,19 @@ def run_folder(
         yield folder
 
 
-def stored_inputs(out: str | Path | None) -> dict[str, str] | None:
-    """Return the fingerprints of the run in ``out``, or ``None`` if it holds no run."""
-    if out is None or not Path(out, CONFIG_FILE).is_file():
+def stored_run(out: str | Path | None) -> StoredRun | None:
+    """Return the run in ``out``, or ``None`` if it holds none."""
+    if out is None or not (path := Path(out, CONFIG_FILE)).is_file():
         return None
-    return _inputs_in(read_config(Path(out, CONFIG_FILE)))
+    finish_replacing(Path(out))
+    return StoredRun(path, read_config(path))
 
 
-def _inputs_in(values: Mapping[str, object]) -> dict[str, str]:
-    inputs = values.get("inputs")
-    return inputs if isinstance(inputs, dict) else {}
+def other_run_error(
+    folder: Path, difference: str, advice: str = "choose another --out"
+) -> ValueError:
+    """Return the error for a ``folder`` whose run has this ``difference`` from the wanted one."""
+    return ValueError(f"{folder} holds a different run: {difference}; {advice}")
 
 
 def _refuse_other_files(folder: Path) -> None:
@@ -113,26 +136,22 @@ def _refuse_other_files(folder: Path) -> None:
 
 
 def _refuse_other_run(
-    folder: Path, command: str, config: Options, inputs: Mapping[str, str], ignored: Sequence[str]
+    run: StoredRun, command: str, config: Options, inputs: Mapping[str, str], ignored: Sequence[str]
 ) -> list[str]:
-    """Refuse ``folder`` unless it holds this run. Return the inputs that cannot be compared."""
+    """Refuse ``run`` unless it is the wanted one. Return the inputs that cannot be compared."""
 
     def refuse_if_other(key: str, stored: object, wanted: object) -> None:
         if key not in ignored and stored != wanted:
-            raise ValueError(
-                f"{folder} holds a different run: its {key} is {stored}, not {wanted}; "
-                "choose another --out"
-            )
+            raise other_run_error(run.path.parent, f"its {key} is {stored}, not {wanted}")
 
-    values = read_config(folder / CONFIG_FILE)
-    refuse_if_other("command", values.get("command"), command)
-    # A setting that the folder lacks is newer than the folder, which ran with its default.
-    stored_config = config_from(type(config), values, folder / CONFIG_FILE)
-    stored, wanted = (without_files(stored_values(each)) for each in (stored_config, config))
+    refuse_if_other("command", run.values.get("command"), command)
+    stored, wanted = (
+        without_files(stored_values(each)) for each in (run.config(type(config)), config)
+    )
     for key in wanted:
         refuse_if_other(key, stored[key], wanted[key])
 
-    fingerprints = _inputs_in(values)
+    fingerprints = run.inputs
     # Folders of the first release know a checkpoint by its bytes. A benchmark's also lists the
     # weights of each scheme, which say all.
     if (by_bytes := fingerprints.get("checkpoint", "")) not in ("", inputs.get("checkpoint")):
@@ -219,9 +238,8 @@ def pin_legacy_wavelength(config: _Config, out: str | Path | None) -> _Config:
     must keep it when it resumes.
     """
     is_unset = config.channels and not config.given("wavelength", "frequency")
-    if not (is_unset and out is not None and Path(out, CONFIG_FILE).is_file()):
-        return config
-    if read_config(Path(out, CONFIG_FILE)).get("wavelength") != config.wavelength:
+    stored = stored_run(out) if is_unset else None
+    if stored is None or stored.values.get("wavelength") != config.wavelength:
         return config
     if any(config.values().get("position_error", ())):  # the reader warns of another carrier
         logging.getLogger("maim_torch").warning(

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from maim_torch._utils.options import Options, option, settings_of, warn_of_no_effect
-from maim_torch.io.options import FileOptions, Subcarriers, wavelength_at
+from maim_torch._utils.options import Options, option, warn_of_no_effect
+from maim_torch.io.options import LAYOUT_OPTIONS, FileOptions, Subcarriers, wavelength_at
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor, dtype
@@ -73,11 +73,26 @@ class Ports(FileOptions):
         """Read the channels in a file, leave out all-zero ones, and scale them by ``normalize``."""
         channels = self._load(path)
         self._warn_of_overridden(channels)
+        if channels.is_saved:
+            self._check_saved(path, channels)
         return channels.normalized(self.normalize or "each")
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
-        if channels.paths is None:
+        if channels.paths is None or channels.is_saved:
             warn_of_no_effect(self._grid_options(), "the file has its own ports")
+
+    def _check_saved(self, path: str, channels: "ChannelSet") -> None:
+        """Require the subcarriers of the run that saved ``channels``, and tell of its scale."""
+        if channels.h.ndim == 4 and self.num_subcarriers is None:
+            raise ValueError(f"{path} is wideband; pass --num-subcarriers {channels.h.shape[2]}")
+        if channels.paths is not None:
+            self.offsets()  # which refuses subcarriers without their bandwidth
+        if self.normalize is None:
+            logging.getLogger("maim_torch").warning(
+                "Warning: %s is scaled anew. For the results of the run that saved it, pass "
+                "--normalize none.",
+                path,
+            )
 
     def _grid_options(self) -> list[str]:
         """Return those of the given settings that only shape a grid."""
@@ -294,8 +309,7 @@ class Channels(Ports):
 
     def warn_of_idle_settings(self) -> None:
         """In a run on random channels, warn of settings that do not do what they suggest."""
-        names = [each.name for each in settings_of(FileOptions)]
-        unused = self.given(*names[names.index("axes") :])  # those before it shape the grid
+        unused = self.given(*LAYOUT_OPTIONS)
         unused += ["normalize"] if self.normalize == "each" else []
         warn_of_no_effect(unused, "there is no file of --channels, and random ones stay as drawn")
         if self.iid_ports:
@@ -373,7 +387,7 @@ class Channels(Ports):
         ).grid()
         region.wavelength_origin = origin
         h, ports = sum_paths(channels.paths, region, self), torch.arange(self.line_ports)
-        return replace(channels, h=h, region=region, ports=ports)
+        return replace(channels, h=h, region=region, ports=ports, is_saved=False)
 
 
 @dataclass(frozen=True, kw_only=True)

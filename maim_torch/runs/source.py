@@ -9,6 +9,7 @@ import hashlib
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ from maim_torch._utils.geometry import squared_norm
 from maim_torch._utils.options import warn_of_no_effect
 from maim_torch.channel import MAChannel, Paths, stack_paths
 from maim_torch.fitting.interpolation import Interpolator
-from maim_torch.io.channel_set import sweep_numbers
+from maim_torch.io.channel_set import ChannelSet, sweep_numbers
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.region import Region
 from maim_torch.runs.folder import channels_fingerprint
@@ -45,7 +46,7 @@ class ChannelSource:
     """
 
     def __init__(self, setting: Channels, count: int | None, default: int, purpose: str) -> None:
-        self.setting, self.purpose = setting, purpose
+        self.setting, self.default, self.purpose = setting, default, purpose
         self.file = None if setting.channels is None else setting.read(setting.channels)
         self.inputs: dict[str, str] = {}
         self.region: Region | None
@@ -53,7 +54,7 @@ class ChannelSource:
         if self.file is None:
             setting.warn_of_idle_settings()
             self.region, num_ports = setting.random_ports()
-            self.names = [str(index) for index in range(count or default)]
+            self.names = [str(index) for index in range(self.count_for(count))]
             self.ports = torch.arange(num_ports)
             self.num_receivers = setting.num_receivers
             per_port = (setting.num_subcarriers or 1) * setting.num_receivers
@@ -69,6 +70,10 @@ class ChannelSource:
             if self.file.sweeps is not None:
                 self.sweeps = sweep_numbers(self.file.sweeps[:count])
         self.batches = batches_of(len(self.names))
+
+    def count_for(self, count: int | None) -> int:
+        """Return the number of channels in a run that asks for ``count``."""
+        return count or self.default if self.file is None else len(self.file.names[:count])
 
     @property
     def has_paths(self) -> bool:
@@ -121,6 +126,27 @@ class ChannelSource:
                 [self.setting.draw_iid((), each, DTYPE) for each in self._streams(batch)]
             )
         return self.at(batch, self.region.positions)
+
+    def check_can_save(self) -> None:
+        """Refuse more channels than ``load_channels`` would read back."""
+        size = len(self.names) * unpacked_bytes(self.h(slice(0, 1)).shape)
+        check_unpacked("with save_channels, the channels", size, "; use fewer, or a coarser grid")
+
+    def channel_set(self) -> ChannelSet:
+        """Return all channels of the run, at the scale at which it uses them."""
+        everything = slice(0, len(self.names))
+        paths = self.paths(everything)
+        if (file := self.file) is None:
+            h = torch.cat([self.h(batch) for batch in self.batches])
+            offsets = self.setting.offsets()
+            return ChannelSet(h, self.region, self.names, self.ports, paths, offsets=offsets)
+        sweeps, wavelengths = (
+            None if each is None else each[everything] for each in (file.sweeps, file.wavelengths)
+        )
+        h = file.h[everything]
+        return replace(
+            file, h=h, names=self.names, paths=paths, sweeps=sweeps, wavelengths=wavelengths
+        )
 
     def _streams(self, batch: slice) -> list[torch.Generator]:
         return [stream(self.setting.seed, self.purpose, k) for k in range(batch.start, batch.stop)]

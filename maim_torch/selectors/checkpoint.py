@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_positive
-from maim_torch._utils.files import shipped_folder
+from maim_torch._utils.files import CONFIG_FILE, shipped_folder, write_atomically
 from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selector, check_can_optimize
@@ -66,6 +66,17 @@ def selector_bytes(selector: TrainableSelector, setting: Mapping[str, Any] | Non
         "sha256": weights_digest(tensors),
     }
     return _with_sorted_header(safetensors.torch.save(tensors, metadata))
+
+
+def save_selector(selector: TrainableSelector, path: Path) -> None:
+    """Write the checkpoint of a selector that was trained in a user's own loop."""
+    path = path / SELECTOR_FILE if path.is_dir() else path
+    if path.name == SELECTOR_FILE and path.with_name(CONFIG_FILE).exists():
+        raise ValueError(f"{path} belongs to the run in that folder; choose another name")
+    if not all(each.isfinite().all() for each in selector.parameters()):
+        raise ValueError(f"the selector has NaN or infinite weights, so {path} is not written")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, selector_bytes(selector))
 
 
 def _with_sorted_header(content: bytes) -> bytes:

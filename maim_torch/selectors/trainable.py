@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
@@ -123,6 +124,19 @@ class TrainableSelector(Selector, ABC):
     def reference_name(self) -> str:
         """``reference`` as a report names it."""
         return self.reference + (" in each strip" if self.num_transmitters > 1 else "")
+
+    def save(self, path: str | Path) -> None:
+        """Write the network's weights to a file that ``checkpoint=`` and ``--checkpoint`` take.
+
+        Like any named checkpoint, the file gives the network alone, without the fallbacks of the
+        default ``learned``. An existing file is replaced, unless a training run wrote it.
+
+        Args:
+            path: The file, by custom with the suffix ``.safetensors``, or an existing folder.
+        """
+        from maim_torch.selectors.checkpoint import save_selector  # which lists the subclasses
+
+        save_selector(self, Path(path))
 
     def stored_version(self) -> int:
         """The oldest format that holds this selector, so that earlier releases can read it."""

@@ -160,7 +160,7 @@ def test_finished_work_is_not_repeated_and_other_runs_are_refused(finished, monk
     monkeypatch.setattr(Simulation, "_count_round", lambda *_: pytest.fail("simulated again"))
     assert run_benchmark(CONFIG, folder) == results
     with pytest.raises(ValueError, match="different run: its num_channels is 19"):
-        run_benchmark(replace(CONFIG, num_channels=20), folder)
+        run_benchmark(replace(CONFIG, num_channels=18), folder)
 
 
 @pytest.mark.slow
