@@ -19,7 +19,7 @@ import maim_torch as mt
 from maim_torch._utils.files import write_atomically
 from maim_torch._utils.geometry import at_ports
 from maim_torch.benchmark.statistics import mean_interval
-from maim_torch.plots.figures import save_figure, scheme_styles, styled
+from maim_torch.plots.figures import save_figure, scheme_label, scheme_styles, styled
 from maim_torch.runs.source import stream
 from maim_torch.runs.tables import aligned_text, csv_text
 
@@ -92,7 +92,7 @@ def plot(rows: list[dict], path: Path) -> None:
     for name, style in scheme_styles(list(dict.fromkeys(row["name"] for row in rows))).items():
         ms, gains = ([row[key] for row in rows if row["name"] == name] for key in ("ms", "gain_db"))
         style |= {"markersize": 5} if len(ms) > 1 else {"markersize": 5, "linestyle": ""}
-        (top if gains[0] >= 0 else bottom).semilogx(ms, gains, label=name, **style)
+        (top if gains[0] >= 0 else bottom).semilogx(ms, gains, label=scheme_label(name), **style)
     for axes in top, bottom:
         axes.grid(linewidth=0.3)
     bottom.margins(y=0.2)

@@ -25,6 +25,7 @@ from maim_torch.benchmark.statistics import RESAMPLES, mean_interval, resampled_
 from maim_torch.cli import main as maim
 from maim_torch.metrics.averaged import crossings
 from maim_torch.plots import plot_anchors, plot_constellation, plot_ports, save_figure
+from maim_torch.plots.figures import scheme_label
 from maim_torch.runs.source import stream
 from maim_torch.runs.tables import aligned_text
 from maim_torch.selectors.classical import JointDistance
@@ -54,9 +55,9 @@ def draw_pictures(folder: Path) -> None:
     chosen = {name: mt.make_selector(name, region, 16, symbols)(h) for name in names}
     maps, points = (Figure(figsize=size, layout="constrained") for size in [(7, 11), (7, 7)])
     for name, axes in zip(names, maps.subplots(4, 2).flat, strict=True):
-        plot_anchors(region, h, chosen[name].ports, name, axes)
+        plot_anchors(region, h, chosen[name].ports, scheme_label(name), axes)
     for name, axes in zip(names[3:7], points.subplots(2, 2).flat, strict=True):
-        plot_constellation(chosen[name].channels, symbols, name, axes)
+        plot_constellation(chosen[name].channels, symbols, scheme_label(name), axes)
     save_figure(maps, folder / "anchors.png")
     save_figure(points, folder / "constellations.png")
 

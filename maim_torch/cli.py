@@ -42,7 +42,8 @@ class Command(NamedTuple):
     function: str  # the import path of what runs it, which is imported only then
     summary: str
     example: str
-    operand: tuple[str, str] | None = None  # its one argument, if not a preset and --out
+    operand: tuple[str, str] | None = None  # its argument, if not a preset and --out
+    takes_several: bool = False  # of that operand
 
 
 _COMMANDS = {
@@ -84,9 +85,10 @@ _COMMANDS = {
             "plot",
             PlotConfig,
             "maim_torch.commands.benchmark:plot",
-            "Redraw a benchmark's plots from its saved results.",
-            "maim plot runs/compare --axis ebn0 --schemes scheme6 learned --ylim 1e-4 1",
-            ("DIR", "The folder of a finished benchmark."),
+            "Redraw a benchmark's figures, lay several over each other, or draw a sweep.",
+            "maim plot runs/small runs/large --against half_width --out size.pdf",
+            ("DIR", "The folders of finished benchmarks."),
+            takes_several=True,
         ),
     )
 }
@@ -155,7 +157,7 @@ def _raising_on_sigterm() -> Iterator[None]:
         yield
 
 
-def _parse_arguments(command: Command, arguments: list[str]) -> tuple[Options, str]:
+def _parse_arguments(command: Command, arguments: list[str]) -> tuple[Options, str | list[str]]:
     """Return the configuration, and the file or folder that the command works on."""
     parser = _parser(command)
     try:
@@ -172,6 +174,8 @@ def _parse_arguments(command: Command, arguments: list[str]) -> tuple[Options, s
 
 def _parser(command: Command) -> Any:
     operands = command.operand[0] if command.operand else "[PRESET | FILE.yaml] --out DIR"
+    if command.takes_several:
+        operands += f" [{operands} ...]"
     parser = ArgumentParser(
         prog=f"maim {command.name}",
         description=command.summary,
@@ -181,7 +185,8 @@ def _parser(command: Command) -> Any:
         formatter_class=_WideFlags,
     )
     if command.operand:
-        parser.add_argument(command.operand[0], help=command.operand[1])
+        count: dict[str, Any] = {"nargs": "+"} if command.takes_several else {}
+        parser.add_argument(command.operand[0], help=command.operand[1], **count)
     else:
         presets = ", ".join(_presets(command)) or "none"
         text = f"A YAML file with the flags as keys, which flags override; or a preset: {presets}."
@@ -218,6 +223,8 @@ def _flag(field: dataclasses.Field[Any]) -> dict[str, Any]:
         )
     listed = "{" + ("|" if "," in choices(field.type) else ",").join(choices(field.type)) + "}"
     flag = {"help": text, "metavar": field.metadata["placeholder"] or listed, "type": field.type}
+    if flag["metavar"] == "TEXT":  # under any other type, the parser would read it as YAML
+        flag["type"] = str
     item = item_type(field.type)
     return flag | {"type": item, "nargs": "*"} if item else flag
 

@@ -8,7 +8,7 @@ from matplotlib.text import Text
 
 import maim_torch as mt
 from maim_torch.plots import plot_anchors, plot_constellation, plot_selection
-from maim_torch.plots.curves import plot_ber
+from maim_torch.plots.curves import XAxis, plot_ber
 from tests import reference
 
 
@@ -51,7 +51,7 @@ def test_a_ber_curve_has_the_bound_the_estimates_and_an_upper_limit_without_erro
     keys = "x", "snr_db", "bound", "ber", "ber_low", "ber_high"
     rows = [(0, 3, 0.3, 0.1, 0.05, 0.2), (5, 8, 1e-6, 0, 0, 1e-4)]
     points = [dict(zip(keys, row, strict=True), scheme="scheme6") for row in rows]
-    axes = plot_ber(points, "", 1e-7, "Eb/N0").axes[0]
+    axes = plot_ber(points, "", 1e-7, XAxis("Eb/N0")).axes[0]
     bound, markers = (line.get_xydata().tolist() for line in axes.lines)
     assert (bound, markers) == ([[0, 0.3], [5, 1e-6]], [[0, 0.1], [5, 1e-4]])
     assert [bar.tolist() for bar in axes.collections[0].get_segments()] == [[[0, 0.05], [0, 0.2]]]

@@ -9,7 +9,6 @@ from maim_torch.runs.options import Devices, Setting
 
 DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]
 _MAX_POINTS = 1000
-_SHORT_MODEL = 24  # characters that leave room for the rest of a title in its line
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,50 +152,52 @@ class BenchmarkConfig(Devices, Setting):
             )
         return [round(float(self.snr_start + n * self.snr_step), 9) for n in range(count)]
 
-    def title(self, num_channels: int) -> str:
-        """Describe the setting in a few lines, for the top of a figure."""
-        alphabet = f"{self.order}-{self.alphabet.upper()}" if not self.symbols else "own symbols"
-        signal = f"N = {self.anchors}, {alphabet}, {num_channels} channels"
-        if self.num_transmitters > 1:
-            gap = f", gap {self.antenna_gap:g} m" if self.antenna_gap else ""
-            signal = f"T = {self.num_transmitters}{gap}, {signal}"
-        link = {
-            "dwell {}": self.dwell > 1 and self.dwell,
-            "{} subcarriers": self.num_subcarriers,
-            "{:.4g} MHz": self.num_subcarriers and self.bandwidth and self.bandwidth / 1e6,
-            "delay spread {:.4g} ns": self.delay_spread * 1e9,
-            "travel {:g} m": self.max_travel,
-            "code rate {:.4g}": self.code_rate,
-        }
-        if named := [form.format(value) for form, value in link.items() if value]:
-            signal += "\n" + ", ".join(named)
-        if self.channels is not None:
-            return signal
-        ports = (
-            f"{self.line_ports} ports on a line" if self.line_ports else f"ρ = {self.correlation:g}"
-        )
-        parts = [f"L = {self.num_paths}", ports]
-        if self.angles != "paper":
-            parts.append(f"{self.angles} angles")
-        if self.k_factor:
-            parts.append(f"K = {self.k_factor:g}")
-        if self.num_receivers > 1:
-            parts.append(f"R = {self.num_receivers}")
-        model = ", ".join(parts)
-        fits = len(model) <= _SHORT_MODEL and self.num_transmitters == 1
-        return f"{model}, {signal}" if fits else f"{model}\n{signal}"
-
 
 @dataclass(frozen=True, kw_only=True)
 class PlotConfig(Options):
-    """The settings of ``maim plot``, which choose the axis, the schemes and the limits."""
+    """The settings of ``maim plot``, which choose what a figure shows, and its words."""
 
+    against: str | None = option(
+        None,
+        "Draw a sweep against this setting, in which the runs differ. Settings that change along "
+        "with it follow after commas, as in anchors,order.",
+        "KEY",
+        group="view",
+    )
+    metric: Literal["gain_db", "required_snr_db", "averaged_snr_db", "simulated_snr_db"] | None = (
+        option(
+            None,
+            "What a sweep shows: gain_db, required_snr_db, averaged_snr_db or simulated_snr_db. By "
+            "default the first two, or the last for runs with pilots, position error or your own "
+            "detector.",
+            "COLUMN",
+        )
+    )
     axis: Literal["esn0", "ebn0"] = option(
-        "esn0", "The SNR axis: energy per use, or per uncoded bit.", group="view"
+        "esn0",
+        "The SNR axis: energy per use, or per bit. That is a sent bit for the BER, and an "
+        "information bit for the rates.",
     )
     schemes: list[str] | None = option(None, "The schemes to show; by default all.", "NAME")
     xlim: list[float] | None = option(None, "The two ends of the horizontal axis.", "LIMIT")
-    ylim: list[float] | None = option(None, "The two ends of the BER axis.", "BER", rule="positive")
+    ylim: list[float] | None = option(
+        None, "The two ends of the BER axis, or of a sweep's single panel.", "LIMIT"
+    )
+    title: str | None = option(
+        None, "The title; by default the settings that all curves share. It may be empty.", "TEXT"
+    )
+    labels: list[str] | None = option(
+        None,
+        "The legend's words: one text for each run or for each scheme, in order, or NAME=TEXT for "
+        "some of them.",
+        "TEXT",
+    )
+    out: str | None = option(
+        None,
+        "A .png, .pdf or .svg file for the figure. By default one run's figures go to its folder, "
+        "and those of several to the working folder.",
+        "FILE",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -205,3 +206,11 @@ class PlotConfig(Options):
                 len(ends) == 2 and -math.inf < ends[0] < ends[1] < math.inf
             ):
                 raise ValueError(f"{name} must be a lower and a higher number, got {ends}")
+        if self.metric and not self.against:
+            raise ValueError("metric chooses what a sweep shows; pass --against too")
+        if self.against is not None and not (isinstance(self.against, str) and self.against):
+            raise ValueError(f"against must name a setting, got {self.against!r}")
+        if self.against and self.axis != "esn0":
+            raise ValueError("a sweep shows Es/N0, so it takes no other axis")
+        if isinstance(self.labels, list):
+            object.__setattr__(self, "labels", [str(label) for label in self.labels])

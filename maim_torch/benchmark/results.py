@@ -1,13 +1,13 @@
 """A benchmark's results: their tables, their files and their figures.
 
-This module decides which curves a figure shows, against what, and under which title. The drawing
-itself is in ``plots``. It also warns of folders whose results a later correction has changed.
+What a figure shows is decided in ``figures``. This module also warns of folders whose results a
+later correction has changed.
 """
 
 import logging
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,13 @@ from matplotlib.figure import Figure
 
 from maim_torch._utils.files import CONFIG_FILE, finish_replacing, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
-from maim_torch.benchmark.tables import describe_impairments, summary_text
-from maim_torch.plots.curves import plot_ber, plot_gain, plot_rates
-from maim_torch.plots.figures import save_figure
-from maim_torch.runs.config import config_from, read_config
-from maim_torch.runs.options import ebn0_db
+from maim_torch.benchmark.figures import figures_of, sweep_table
+from maim_torch.benchmark.sweep import swept_key
+from maim_torch.benchmark.tables import summary_text
+from maim_torch.plots.figures import figure_format, save_figure
+from maim_torch.runs.config import read_config
+from maim_torch.runs.folder import StoredRun
 from maim_torch.runs.tables import csv_text, plain_cell, read_rows
-
-Rows = list[dict[str, Any]]
 
 _FILES = {
     "summary": "summary.csv",
@@ -42,8 +41,6 @@ _TYPES: dict[str, Callable[[str], Any]] = {
     "errors": int,
     "bits": int,
 }
-_AXES = {"esn0": "Es/N0", "ebn0": "Eb/N0"}
-_BY_PROBES = "probes", "{} probes"
 
 
 @dataclass(frozen=True)
@@ -61,6 +58,7 @@ class Results:
         points: For each scheme and SNR, the uncoded BER with its interval, and the mean bound.
         counts: The errors and the bound for each scheme, SNR and channel.
         rates: The information rates for each scheme and SNR, if ``config.rates`` is set.
+        inputs: Fingerprints, by which a sweep tells whether its runs read the same file.
     """
 
     config: BenchmarkConfig
@@ -69,6 +67,11 @@ class Results:
     points: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR
     counts: list[dict[str, Any]] = field(default_factory=list)  # by scheme, SNR and channel
     rates: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR, if asked for
+    inputs: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def num_channels(self) -> int:
+        return len(self.channels) // len(self.summary)
 
     def __str__(self) -> str:
         return summary_text(self.config, self.summary, self.points)
@@ -80,20 +83,13 @@ class Results:
     def plot(self, **view: Any) -> Figure:
         """Plot the BER against the SNR, or against the position error or the number of probes.
 
-        ``view`` takes ``axis`` (``"esn0"`` or ``"ebn0"``), ``schemes``, ``xlim`` and ``ylim``.
+        ``view`` takes the keywords of :func:`plot_runs`.
         """
-        return self.figures(PlotConfig(**view))["ber"]()
+        return plot_runs([self], **view)
 
     def figures(self, view: PlotConfig | None = None) -> dict[str, Callable[[], Figure]]:
         """Return a function that draws each of the run's figures, by the name of its files."""
-        config, view = self.config, view or PlotConfig()
-        title = config.title(len(self.channels) // len(self.summary))
-        figures = {"ber": partial(_ber_figure, config, self.points, title, view)}
-        if len(config.probes or ()) > 1:
-            figures["gain"] = partial(_gain_figure, config, self.summary, title, view)
-        if config.rates:
-            figures["rates"] = partial(_rates_figure, config, self.rates, title, view)
-        return dict(figures)
+        return figures_of({"the run": self}, view or PlotConfig())
 
     def save(self, folder: str | Path, keep_files: bool = False) -> None:
         """Write the tables and the plots; with ``keep_files`` only those that ``folder`` lacks."""
@@ -114,7 +110,10 @@ class Results:
                 save_figure(draw(), *wanted)
 
 
-def load_results(folder: str | Path) -> Results:
+Run = Results | str | os.PathLike[str]  # a finished benchmark, or its folder
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
     """Read the results that a finished benchmark saved in ``folder``.
 
     A warning names any results that an earlier version computed in a way that was later corrected.
@@ -127,9 +126,10 @@ def load_results(folder: str | Path) -> Results:
 
     finish_replacing(Path(folder))
     present(_FILES["points"])
-    config = config_from(BenchmarkConfig, read_config(present(CONFIG_FILE)), present(CONFIG_FILE))
+    stored = StoredRun(present(CONFIG_FILE), read_config(present(CONFIG_FILE)))
+    config = stored.config(BenchmarkConfig)
     tables = {name: read_rows(present(file), _TYPES) for name, file in _files(config).items()}
-    results = Results(config, **tables)
+    results = Results(config, **tables, inputs=stored.inputs)
     if _is_legacy(results.summary) and (suspects := _suspect_results(results)):
         logging.getLogger("maim_torch").warning(
             "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
@@ -140,119 +140,99 @@ def load_results(folder: str | Path) -> Results:
     return results
 
 
-def redraw(folder: str | Path, **view: Any) -> list[Path]:
-    """Draw a saved benchmark's figures again, without simulating, and return the PNG files.
+def plot_runs(runs: Sequence[Run], **view: Any) -> Figure:
+    """Lay the BER curves of several runs over each other, or draw a sweep over one setting.
 
-    ``view`` takes the keywords of :meth:`Results.plot`. A PDF is written beside each PNG file.
+    Args:
+        runs: Finished benchmarks, as their ``Results`` or their folders.
+        **view: The flags of ``maim plot``. ``against`` names the setting of a sweep, and ``metric``
+            what it shows. The others are ``axis``, ``schemes``, ``xlim``, ``ylim``, ``title`` and
+            ``labels``, which may also be a dict. With ``out``, the figure is saved in that file,
+            and a sweep's table beside it.
+
+    Example:
+        >>> from maim_torch.benchmark import run_benchmark
+        >>> link = {"schemes": ["scheme6"], "baselines": [], "num_channels": 2, "snr_db": [10]}
+        >>> runs = [run_benchmark(BenchmarkConfig(**link, iid_ports=q)) for q in (16, 32)]
+        >>> plot_runs(runs, against="iid_ports").axes[0].get_xlabel()
+        'Independent ports'
     """
-    results = load_results(folder)
+    named, settings = _named(runs), PlotConfig(**view)
+    name, draw = next(iter(figures_of(named, settings).items()))
+    figure = draw()
+    if settings.out:
+        _write({name: figure}, [Path(settings.out)], named, settings)
+    return figure
+
+
+def redraw(folder: Run | Sequence[Run], **view: Any) -> list[Path]:
+    """Do what ``maim plot`` does for one folder or several, and return the files to look at.
+
+    ``view`` takes the keywords of :func:`plot_runs`. Nothing is simulated. Without ``out``, each
+    figure is written as PNG, with a PDF beside it: in the folder of a single run, and else in the
+    working folder.
+    """
+    runs, settings = _named(folder), PlotConfig(**view)
     try:
-        results.save_plot(Path(folder), view=PlotConfig(**view))
+        figures = {name: draw() for name, draw in figures_of(runs, settings).items()}
     except KeyError as error:
-        raise ValueError(f"the results in {folder} lack the column {error}") from None
-    return [Path(folder, f"{name}.png") for name in results.figures()]
+        raise ValueError(f"the results in {', '.join(runs)} lack the column {error}") from None
+    if settings.out:
+        return _write(figures, [Path(settings.out)], runs, settings)
+    if len(runs) > 1:
+        stem = f"against_{swept_key(runs, settings.against)}" if settings.against else "overlay"
+        return _write(figures, [Path(f"{stem}.png"), Path(f"{stem}.pdf")], runs, settings)
+    if not (own := Path(next(iter(runs)))).is_dir():
+        raise ValueError("results without a folder need a file for their figure; pass out=")
+    for name, figure in figures.items():
+        save_figure(figure, own / f"{name}.png", own / f"{name}.pdf")
+    return [own / f"{name}.png" for name in figures]
+
+
+def _named(given: Run | Sequence[Run]) -> dict[str, Results]:
+    """Load the runs that are given as folders, and name the others by their place."""
+    listed = [given] if isinstance(given, Results | str | os.PathLike) else list(given)
+    names = [
+        f"run {n}" if isinstance(each, Results) else str(each) for n, each in enumerate(listed, 1)
+    ]
+    if not listed:
+        raise ValueError("a figure needs at least one run")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"the runs must differ, but {twice[0]} is given twice")
+    return {
+        name: each if isinstance(each, Results) else load_results(each)
+        for name, each in zip(names, listed, strict=True)
+    }
+
+
+def _write(
+    figures: dict[str, Figure], paths: list[Path], runs: dict[str, Results], view: PlotConfig
+) -> list[Path]:
+    """Write the first figure to ``paths``, the others beside it, and a sweep's table."""
+    figure_format(first := paths[0])
+    written, table = [], first.with_suffix(".csv")
+    text = csv_text(sweep_table(runs, view)) if view.against else None
+    if text and table.exists() and not _is_sweep_table(table):
+        raise ValueError(f"the sweep's table would replace {table}; choose another --out")
+    first.parent.mkdir(parents=True, exist_ok=True)
+    for number, (name, figure) in enumerate(figures.items()):
+        own = [path.with_stem(f"{path.stem}_{name}") if number else path for path in paths]
+        save_figure(figure, *own)
+        written.append(own[0])
+    if text:
+        write_atomically(table, text)
+        written.append(table)
+    return written
+
+
+def _is_sweep_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        header = file.readline()
+    return header.startswith(b"run,") and header.endswith(b",simulated_low,simulated_high\n")
 
 
 def _files(config: BenchmarkConfig) -> dict[str, str]:
     return {name: file for name, file in _FILES.items() if name != "rates" or config.rates}
-
-
-def _ber_figure(config: BenchmarkConfig, points: Rows, title: str, view: PlotConfig) -> Figure:
-    points, x_label = _in_view(config, points, view)
-    levels = [row["ber"] or row["ber_high"] for row in points]
-    # Curves leave the plot below the target, but a few chosen points are all shown.
-    is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
-    reached = min(filter(None, levels), default=config.target_ber or 1) / 4
-    lowest = config.target_ber / 2 if is_cut else reached
-    if config.estimator == "importance":  # counted curves end far above its target
-        lowest = max(lowest, reached)
-    title += _conditions(config)
-    has_one_snr, has_probe_counts = len(config.snr_points()) == 1, len(config.probes or ()) > 1
-    if len(config.position_error) > 1 or (has_probe_counts and has_one_snr):
-        title += f"\n{_AXES[view.axis]} = {points[0]['x']:.3g} dB"
-    if len(config.position_error) > 1:
-        # A file may have set the wavelength, which is then not among the settings.
-        is_files = config.channels and not config.given("wavelength")
-        unit, size = ("m", 1.0) if is_files else ("wavelengths", config.wavelength)
-        points = [
-            row | {"x": row["position_error"] / size} for row in _named_by(points, *_BY_PROBES)
-        ]
-        x_label = f"Position error on each axis ({unit})"
-    elif has_probe_counts and has_one_snr:
-        points = [row | {"x": row["probes"]} for row in _at_all_probes(config, points)]
-        x_label = "Probes"
-    else:
-        points = _named_by(points, *_BY_PROBES)
-    y_label = "Uncoded bit error rate" if config.code_rate else "Bit error rate"
-    return plot_ber(points, title, lowest, x_label, view.xlim, view.ylim, y_label)
-
-
-def _rates_figure(config: BenchmarkConfig, rates: Rows, title: str, view: PlotConfig) -> Figure:
-    rates, x_label = _in_view(config, rates, view)
-    rates = _named_by(_named_by(rates, *_BY_PROBES), "position_error", "{:g} m")
-    return plot_rates(rates, title + _conditions(config), x_label, view.xlim)
-
-
-def _gain_figure(config: BenchmarkConfig, summary: Rows, title: str, view: PlotConfig) -> Figure:
-    rows = _named_by(_chosen(summary, view), "position_error", "for {:g} m")
-    rows = [row for row in _at_all_probes(config, rows) if row["gain_db"] is not None]
-    title += f"\nprobes at {config.probe_snr_db:g} dB"
-    if config.num_transmitters > 1:
-        title += ", Scheme 6 in each strip"
-    if config.code_rate:
-        title += "\ngain in the Es/N0 that the code needs"
-        title += " on an ideal link" if describe_impairments(config) else ""
-    elif describe_impairments(config):
-        title += "\ngain in the bound of an ideal link"
-    return plot_gain(rows, title)
-
-
-def _chosen(rows: Rows, view: PlotConfig) -> Rows:
-    names = list(dict.fromkeys(row["scheme"] for row in rows))
-    if unknown := [name for name in view.schemes or () if name not in names]:
-        raise ValueError(f"the run has no scheme {unknown[0]!r}; it has {', '.join(names)}")
-    return [
-        row
-        for name in dict.fromkeys(view.schemes or names)
-        for row in rows
-        if row["scheme"] == name
-    ]
-
-
-def _in_view(config: BenchmarkConfig, rows: Rows, view: PlotConfig) -> tuple[Rows, str]:
-    """Return the chosen schemes' rows with their SNR as ``x``, and the label of that axis."""
-    # Not from the column ebn0_db, which older folders lack.
-    per_bit = ebn0_db(0, config.bits_per_use())
-    shift, energy = (per_bit, "E_b") if view.axis == "ebn0" else (0, "E_s")
-    unit = " per coded bit" if config.code_rate and view.axis == "ebn0" else ""
-    rows = [row | {"x": row["snr_db"] + shift} for row in _chosen(rows, view)]
-    return rows, f"${energy}/N_0${unit} (dB)"
-
-
-def _conditions(config: BenchmarkConfig) -> str:
-    """Return the title's lines on the impairments and the probes that all curves share."""
-    (error, *other_errors), probes = config.position_error, config.probes or []
-    lines = [f"position error {error:g} m"] if error and not other_errors else []
-    lines += [f"pilots per anchor: {config.pilots:g}"] if config.pilots else []
-    count = f"{probes[0]} " if len(probes) == 1 else ""
-    lines += [f"anchors from {count}probes at {config.probe_snr_db:g} dB"] if probes else []
-    return "".join(f"\n{line}" for line in lines)
-
-
-def _named_by(rows: Rows, key: str, form: str) -> Rows:
-    """Add the value of ``key`` to the schemes' names, if it tells their curves apart."""
-    if len({row.get(key) for row in rows} - {None}) < 2:
-        return rows
-    return [
-        row if row[key] is None else row | {"scheme": f"{row['scheme']}, {form.format(row[key])}"}
-        for row in rows
-    ]
-
-
-def _at_all_probes(config: BenchmarkConfig, rows: Rows) -> Rows:
-    """Sort ``rows`` by the number of probes, and repeat a scheme that uses none at each."""
-    counts = sorted(config.probes or ())
-    return [row | {"probes": n} for n in counts for row in rows if row.get("probes") in (n, None)]
 
 
 def finished_by_earlier_version(folder: Path, config: BenchmarkConfig) -> bool:

@@ -34,8 +34,7 @@ from maim_torch.benchmark.tables import (
     count_rows,
     drop_unused_columns,
     point_row,
-    simulated_coded_snr_db,
-    simulated_snr_db,
+    simulated_interval,
     summary_row,
 )
 from maim_torch.benchmark.transmitter import SelectorFunction
@@ -238,7 +237,7 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
             reference_scheme(config, source), source, journal, bar.update, "reference"
         )
         designs = [make_design(scheme, source, journal, bar.update) for scheme in schemes]
-    results = Results(config)
+    results = Results(config, inputs=source.inputs)
     for design in designs:
         results.summary.append(summary_row(design, reference, source.sweeps))
         results.channels.extend(channel_rows(design, reference, source))
@@ -258,13 +257,7 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
         rows = (row for curve in curves for row in rate_rows(simulation, *curve))
         results.rates.extend(progress(rows, desc="rates", total=total, unit="point"))
     for row in results.summary:
-        row["simulated_snr_db"] = (
-            simulated_snr_db(row, results.points)
-            if config.code_rate is None
-            else simulated_coded_snr_db(
-                row, results.rates, config.code_rate * config.bits_per_use()
-            )
-        )
+        row["simulated_snr_db"], *_ = simulated_interval(config, row, results.points, results.rates)
     _warn_of_few_channels(config, points)
     drop_unused_columns(config, *results.tables().values())
     return results

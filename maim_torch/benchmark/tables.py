@@ -46,12 +46,16 @@ _LEAST_MISSED_SHARE = 1e-12  # of the bits; a rate's estimate may round to all o
 def summary_row(design: Design, reference: Design, sweeps: np.ndarray | None) -> Row:
     """Return a scheme's row of ``summary.csv``, which holds means over the channels."""
     gains = _gains(design, reference)
+    required = design.columns.get("required_snr_db")
+    required_low, required_high = (
+        (None, None) if required is None else mean_interval(required, sweeps)
+    )
     seconds = _mean(design.columns.get("seconds"))
     low, high = (None, None) if gains is None else mean_interval(gains, sweeps)
     averaged, averaged_low, averaged_high = _averaged(design, sweeps)
     return {
         "scheme": design.scheme.name,
-        "required_snr_db": _mean(design.columns.get("required_snr_db")),
+        "required_snr_db": _mean(required),
         "gain_db": _mean(gains),
         "gain_low": low,
         "gain_high": high,
@@ -63,6 +67,8 @@ def summary_row(design: Design, reference: Design, sweeps: np.ndarray | None) ->
         "averaged_low": averaged_low,
         "averaged_high": averaged_high,
         "code_rate": design.scheme.code_rate,
+        "required_low": required_low,
+        "required_high": required_high,
     }
 
 
@@ -188,6 +194,25 @@ def _gains(design: Design, reference: Design) -> np.ndarray | None:
     return gains
 
 
+def simulated_interval(
+    config: BenchmarkConfig, scheme: Row, points: list[Row], rates: list[Row]
+) -> list[float | None]:
+    """Return a scheme's simulated Es/N0, and where its curve's two confidence limits cross."""
+    if config.code_rate is None:
+        return [
+            simulated_snr_db(
+                scheme,
+                [row | {"ber": row["ber"] and row[key]} for row in _own_rows(scheme, points)],
+            )
+            for key in ("ber", "ber_low", "ber_high")
+        ]
+    wanted = config.code_rate * config.bits_per_use()
+    return [
+        _simulated_coded_snr_db(scheme, rates, wanted, key)
+        for key in ("bitwise_rate", "bitwise_rate_high", "bitwise_rate_low")
+    ]
+
+
 def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
     """Return the Es/N0 at which a scheme's simulated BER last falls below 1e-3, if it does.
 
@@ -203,12 +228,12 @@ def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
     return float(first_db + share * (second_db - first_db))
 
 
-def simulated_coded_snr_db(scheme: Row, rates: list[Row], wanted: float) -> float | None:
-    """Return the Es/N0 at which a scheme's mean bitwise rate in ``rates`` rises to ``wanted``.
+def _simulated_coded_snr_db(scheme: Row, rates: list[Row], wanted: float, key: str) -> float | None:
+    """Return the Es/N0 at which a scheme's bitwise rate ``key`` in ``rates`` rises to ``wanted``.
 
     The rate is interpolated linearly, and only between points that lie close enough for that.
     """
-    curve = [(row["snr_db"], row["bitwise_rate"]) for row in _own_rows(scheme, rates)]
+    curve = [(row["snr_db"], row[key]) for row in _own_rows(scheme, rates) if row[key] is not None]
     for (first_db, first), (second_db, second) in pairwise(curve):
         if 0 < second_db - first_db <= _WIDEST_STEP_DB and first < wanted <= second:
             return float(np.interp(wanted, [first, second], [first_db, second_db]))

@@ -1,4 +1,4 @@
-"""``maim benchmark``, and ``maim plot``, which draws a finished benchmark's figures again."""
+"""``maim benchmark``, and ``maim plot``, which draws the figures of finished benchmarks."""
 
 from pathlib import Path
 
@@ -70,6 +70,7 @@ def _own_code_notes(config: BenchmarkConfig) -> list[str]:
     ]
 
 
-def plot(view: PlotConfig, folder: str) -> str:
-    """Redraw the figures in ``folder``, and return the names of their files."""
-    return "".join(f"Plot: {path}\n" for path in redraw(folder, **view.values()))
+def plot(view: PlotConfig, folders: list[str]) -> str:
+    """Draw the figures of the runs in ``folders``, and return the names of their files."""
+    paths = redraw(folders, **view.values())
+    return "".join(f"{'Table' if path.suffix == '.csv' else 'Plot'}: {path}\n" for path in paths)

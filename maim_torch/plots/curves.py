@@ -1,59 +1,133 @@
-"""Curves of error rates, information rates, gains and training."""
+"""Curves of error rates, of means such as rates and gains, and of a training.
+
+A curve is a list of rows with the same ``scheme``. Rows may also have a ``label`` for the legend,
+and a ``variant``, which numbers the curves of one scheme: those of several runs or probe counts.
+"""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 
 from maim_torch.plots.figures import (
     COLUMN_WIDTH,
     literal,
     new_axes,
     new_figure,
+    scheme_label,
     scheme_styles,
     styled,
+    variant_style,
 )
 
 Rows = Sequence[Mapping[str, Any]]
+Limits = Sequence[float] | None
+
+_LEGEND_SIZE = 6.5  # in points
+_HANDLE_LENGTH, _HANDLE_PAD, _COLUMN_GAP = 2.8, 0.2, 0.8  # in units of that size
+_LABEL_WIDTH = 190  # in points, at most
+_MAX_TICKS, _TICK_CHARACTERS = 8, 44  # that fit side by side
+
+
+class XAxis(NamedTuple):
+    """The horizontal axis. ``ticks`` names its places, if they are no plain numbers."""
+
+    label: str
+    ticks: Mapping[float, str] | None = None
+    is_log: bool = False
+
+    @classmethod
+    def through(cls, label: str, values: Sequence[float]) -> "XAxis":
+        """An axis for a few ``values``, logarithmic if they crowd at a wide range's low end."""
+        values = sorted(set(values))
+        low, high, middle = values[0], values[-1], float(np.median(values))
+        is_log = low > 0 and high >= 6 * low and middle - low < 0.35 * (high - low)
+        is_counted = all(float(each).is_integer() for each in values)
+        places = np.log(values) if is_log else np.array(values)
+        has_room = len(values) <= _MAX_TICKS and all(np.diff(places) >= 0.07 * np.ptp(places))
+        ticks = {each: f"{each:.4g}" for each in values}
+        return cls(label, ticks if has_room and (is_log or is_counted) else None, is_log)
+
+    def apply(self, axes: Axes, limits: Limits) -> None:
+        axes.set(xlabel=self.label, xscale="log" if self.is_log else "linear")
+        if self.ticks:
+            axes.set_xticks(list(self.ticks), [literal(each) for each in self.ticks.values()])
+            axes.set_xticks([], minor=True)
+            if len(self.ticks) * max(map(len, self.ticks.values())) > _TICK_CHARACTERS:
+                axes.tick_params("x", labelrotation=90)
+        axes.set(xlim=limits)
+
+
+class Panel(NamedTuple):
+    """Means to draw: ``rows`` with an ``x``, a ``y``, and its interval from ``low`` to ``high``."""
+
+    label: str
+    rows: Rows
+    ylim: Sequence[float | None] | None = None
+    marks_zero: bool = False
+
+
+class _Curve(NamedTuple):
+    label: str
+    style: dict[str, Any]
+    rows: Rows
+
+
+def _curves(rows: Rows) -> dict[tuple[str, int | None], _Curve]:
+    """Group ``rows`` by their scheme and variant, with each scheme's curves side by side."""
+    styles = scheme_styles(list(dict.fromkeys(row["scheme"] for row in rows)))
+    groups: dict[tuple[str, int | None], list[Mapping[str, Any]]] = {}
+    for row in sorted(rows, key=lambda row: [*styles].index(row["scheme"])):
+        groups.setdefault((row["scheme"], row.get("variant")), []).append(row)
+    return {
+        (name, variant): _Curve(
+            own[0].get("label", scheme_label(name)),
+            styles[name] if variant is None else variant_style(styles[name], variant),
+            own,
+        )
+        for (name, variant), own in groups.items()
+    }
 
 
 def _column(rows: Rows, key: str) -> np.ndarray:
     return np.array([row[key] for row in rows], dtype=float)  # None becomes NaN, and a gap
 
 
-def _draw_curve(axes: Axes, rows: Rows, style: dict[str, Any], lowest: float) -> Line2D:
-    """Draw one scheme, and give its entry for the legend."""
+def _has_bound(curve: _Curve) -> bool:
+    return all(row["bound"] is not None for row in curve.rows)
+
+
+def _draw_ber(axes: Axes, curve: _Curve, lowest: float) -> None:
     x, ber, low, high, bound = (
-        _column(rows, key) for key in ("x", "ber", "ber_low", "ber_high", "bound")
+        _column(curve.rows, key) for key in ("x", "ber", "ber_low", "ber_high", "bound")
     )
-    line: dict[str, Any] = style | {"marker": ""}
-    markers: dict[str, Any] = style | {"linestyle": ""}
-    has_errors, thin = ber > 0, {"color": style["color"], "linewidth": 0.5}
+    has_errors, style = ber > 0, curve.style
     # A long block's bound may be infinite, and must still leave the plot at the top.
-    axes.plot(x, np.where(bound > 0, bound.clip(max=1e30), np.nan), **line)
-    axes.plot(x, np.where(has_errors, ber, high), **markers)
+    line = bound.clip(max=1e30) if _has_bound(curve) else ber
+    axes.plot(x, np.where(line > 0, line, np.nan), **style)[0].set_marker("")
+    axes.plot(x, np.where(has_errors, ber, high), **style)[0].set_linestyle("")
     low = np.maximum(low, lowest / 10)  # zero has no place on a log axis
+    thin = {"color": style["color"], "linewidth": 0.5}
     axes.vlines(x[has_errors], low[has_errors], high[has_errors], alpha=0.5, **thin)
     arrow = {"arrowstyle": "<-", "mutation_scale": 6, "shrinkB": 0} | thin
     for at, limit in zip(x[~has_errors], high[~has_errors], strict=True):
         axes.annotate("", (at, limit), (0, -9), textcoords="offset points", arrowprops=arrow)
-    return Line2D([], [], **(style if np.isfinite(bound).any() else markers))
 
 
-def _close_up_range(points: Rows, lowest: float) -> tuple[float, float] | None:
+def _close_up_range(curves: list[_Curve], lowest: float) -> tuple[float, float] | None:
     """The SNR range in which the best curves cross a BER of 1e-3, if they need a close-up."""
-    snr_at_target: dict[str, float] = {}
-    for row in points:
-        if row["ber"] < 1e-3:
-            snr_at_target.setdefault(row["scheme"], row["x"])
-    best = [
-        snr_db for snr_db in snr_at_target.values() if snr_db <= min(snr_at_target.values()) + 10
-    ]
-    if len(best) < 3 or np.ptp(_column(points, "snr_db")) < 30 or lowest < 1e-8:
+    below = ([row["x"] for row in curve.rows if row["ber"] < 1e-3] for curve in curves)
+    crossings = [each[0] for each in below if each]
+    best = [snr_db for snr_db in crossings if snr_db <= min(crossings) + 10]
+    span = np.ptp([row["snr_db"] for curve in curves for row in curve.rows])
+    if len(best) < 3 or span < 30 or lowest < 1e-8:
         return None
     return min(best) - 3.5, max(best) + 1
 
@@ -63,112 +137,124 @@ def plot_ber(
     points: Rows,
     title: str,
     lowest: float,
-    x_label: str,
-    xlim: Sequence[float] | None = None,
-    ylim: Sequence[float] | None = None,
+    x_axis: XAxis,
+    xlim: Limits = None,
+    ylim: Limits = None,
     y_label: str = "Bit error rate",
 ) -> Figure:
-    """The bit error rate against the SNR: union bounds as lines, and simulations as markers.
+    """The bit error rate: simulations as markers, and union bounds as lines.
 
-    ``points`` are rows of ``results.csv``, each with its SNR on the chosen axis as ``x``.
-    ``lowest`` is the bottom of the BER axis, unless ``ylim`` is given. A point with no errors is
-    drawn as a downward arrow from its upper confidence limit. Where the best curves crowd together,
-    a second panel shows them close up.
+    ``points`` are rows of ``results.csv``, each with its place on the axis as ``x``. ``lowest`` is
+    the bottom of the BER axis, unless ``ylim`` is given. Where a curve has no bound, its line joins
+    the markers. A point with no errors is drawn as a downward arrow from its upper confidence
+    limit. Where the best curves crowd together, a second panel shows them close up.
     """
-    styles, close_up = _styles(points), None if xlim or ylim else _close_up_range(points, lowest)
+    curves = list(_curves(points).values())
+    close_up = None if xlim or ylim else _close_up_range(curves, lowest)
     lowest, highest = ylim or (lowest, 1)
-    figure, panels = _panels(styles, [2.3, 2.3] if close_up else [3.0])
-    for axes in panels:
-        handles = [
-            _draw_curve(axes, [row for row in points if row["scheme"] == name], style, lowest)
-            for name, style in styles.items()
+    bounded = [_has_bound(curve) for curve in curves]
+    key = "Markers: simulation, with 95% intervals."
+    if any(lowest < row["ber_high"] < highest and not row["ber"] for row in points):
+        key += " Arrows: no errors."
+    if all(bounded):
+        key += "\nLines: union bound."
+    elif any(bounded):
+        key += "\nLines: union bound, but at † they only join the markers."
+        curves = [
+            curve if has_bound else curve._replace(label=f"{curve.label} †")
+            for curve, has_bound in zip(curves, bounded, strict=True)
         ]
-        axes.set(yscale="log", xlim=xlim, ylim=(lowest, highest), xlabel=x_label, ylabel=y_label)
-    panels[0].set_title(literal(title), wrap=True)
+    figure, panels = _figure(curves, [2.3, 2.3] if close_up else [3.0], title, key)
+    for axes in panels:
+        for curve in curves:
+            _draw_ber(axes, curve, lowest)
+        axes.set(yscale="log", ylim=(lowest, highest), ylabel=y_label)
+        x_axis.apply(axes, xlim)
     if close_up:
-        panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=f"{x_label}, close up")
-    key = "Markers: simulation, 95% interval."
-    if np.isfinite(_column(points, "bound")).any():
-        key = f"Lines: union bound. {key}"
-    _legend(figure, handles, styles, key)
+        label = f"{x_axis.label}, close up"
+        panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=label)
     return figure
 
 
 @styled
-def plot_rates(
-    rates: Rows, title: str, x_label: str, xlim: Sequence[float] | None = None
+def plot_means(
+    panels: Sequence[Panel], title: str, x_axis: XAxis, xlim: Limits = None, note: str = ""
 ) -> Figure:
-    """The mutual information and the bitwise rate against ``x``, from rows of ``rates.csv``."""
-    styles = _styles(rates)
-    figure, panels = _panels(styles, [2.3, 2.3])
-    labels = {"rate": "Mutual information (bit/use)", "bitwise_rate": "Bitwise rate (bit/use)"}
-    for axes, (key, label) in zip(panels, labels.items(), strict=True):
-        handles = []
-        for name, style in styles.items():
-            rows = [row for row in rates if row["scheme"] == name]
-            handles += axes.plot(_column(rows, "x"), _column(rows, key), **style)
-        axes.set(xlim=xlim, ylim=(0, None), xlabel=x_label, ylabel=label)
-    panels[0].set_title(literal(title), wrap=True)
-    _legend(figure, handles, styles, "Means over channels.")
+    """Means over channels with their intervals, in panels one above the other.
+
+    ``note`` is a further line above the legend. What is not finite leaves a gap.
+    """
+    curves = _curves([row for panel in panels for row in panel.rows])
+    key = f"Means over channels, with 95% intervals.\n{note}".strip()
+    heights = [3.0] if len(panels) == 1 else [2.3] * len(panels)
+    figure, all_axes = _figure(list(curves.values()), heights, title, key)
+    for axes, panel in zip(all_axes, panels, strict=True):
+        for name, curve in _curves(panel.rows).items():
+            style, values = curves[name].style, ("x", "y", "low", "high")
+            x, y, low, high = np.ma.masked_invalid([_column(curve.rows, each) for each in values])
+            axes.plot(x, y, **style)
+            axes.vlines(x, low, high, color=style["color"], linewidth=0.6, alpha=0.7)
+        if panel.marks_zero:
+            axes.axhline(0, color="black", linewidth=0.5, zorder=1)
+        axes.set(ylabel=panel.label, ylim=panel.ylim)
+        if axes is not all_axes[0]:
+            axes.sharex(all_axes[0])
+    for axes in all_axes:
+        x_axis.apply(axes, xlim)
     return figure
 
 
-@styled
-def plot_gain(summary: Rows, title: str = "") -> Figure:
-    """Each scheme's SNR gain against the number of probes, from rows of ``summary.csv``."""
-    styles = _styles(summary)
-    figure, (axes,) = _panels(styles, [3.0])
-    handles = []
-    for name, style in styles.items():
-        rows = [row for row in summary if row["scheme"] == name]
-        probes, gain, low, high = (
-            _column(rows, key) for key in ("probes", "gain_db", "gain_low", "gain_high")
-        )
-        handles += axes.plot(probes, gain, **style)
-        axes.vlines(probes, low, high, color=style["color"], linewidth=0.5, alpha=0.5)
-    axes.axhline(0, color="black", linewidth=0.5)
-    counts = sorted({row["probes"] for row in summary})
-    axes.set(
-        xscale="log", xlabel="Probes", ylabel="Gain over Scheme 6 with\nperfect knowledge (dB)"
-    )
-    axes.set_xticks(counts, map(str, counts))
-    axes.set_xticks([], minor=True)
-    axes.set_title(literal(title), wrap=True)
-    _legend(figure, handles, styles, "Means over channels, 95% interval.")
-    return figure
-
-
-def _styles(rows: Rows) -> dict[str, dict[str, Any]]:
-    return scheme_styles(list(dict.fromkeys(row["scheme"] for row in rows)))
-
-
-def _legend_columns(names: Collection[str]) -> int:
-    return min(3, max(1, 56 // max(map(len, names), default=1)))
-
-
-def _panels(names: Collection[str], heights: list[float]) -> tuple[Figure, list[Axes]]:
-    """Panels one above the other, with room below for a legend of ``names``."""
-    legend_height = 0.12 * math.ceil(len(names) / _legend_columns(names))
-    figure = new_figure(COLUMN_WIDTH, sum(heights) + legend_height)
+def _figure(
+    curves: list[_Curve], heights: list[float], title: str, key: str
+) -> tuple[Figure, list[Axes]]:
+    """Panels one above the other, under a ``title`` and over a legend that ``key`` explains."""
+    # The space keeps an entry that starts with an underscore from being hidden.
+    labels = [" " + "\n ".join(_wrapped(each.label)) for each in curves]
+    num_columns = next((count for count in (3, 2) if _fits(labels, count)), 1)
+    num_lines = sum(label.count("\n") + 1 for label in labels)
+    text_height = 0.12 * (math.ceil(num_lines / num_columns) + f"{title}{key}".count("\n"))
+    figure = new_figure(COLUMN_WIDTH, sum(heights) + text_height)
     panels = list(figure.subplots(len(heights), squeeze=False).ravel())
     for axes in panels:
         axes.grid(linewidth=0.3, alpha=0.6)
+    panels[0].set_title(literal(title), wrap=True)
+    legend = figure.legend(
+        [Line2D([], [], **curve.style) for curve in curves],
+        [literal(label) for label in labels],
+        loc="outside lower center",
+        ncols=num_columns,
+        frameon=False,
+        title=key,
+        title_fontsize=_LEGEND_SIZE,
+        columnspacing=_COLUMN_GAP,
+        handlelength=_HANDLE_LENGTH,
+        handletextpad=_HANDLE_PAD,
+        labelspacing=0.3,
+    )
+    legend.get_title().set_multialignment("center")
     return figure, panels
 
 
-def _legend(figure: Figure, handles: list[Line2D], names: Collection[str], title: str) -> None:
-    figure.legend(
-        handles,
-        [literal(f" {name}") for name in names],  # a leading underscore would hide the entry
-        loc="outside lower center",
-        ncols=_legend_columns(names),
-        frameon=False,
-        title=title,
-        title_fontsize=6.5,
-        columnspacing=0.8,
-        handletextpad=0.2,
-        labelspacing=0.3,
-    )
+def _width(line: str) -> float:
+    """The width of one line of the legend, in points."""
+    font = FontProperties(size=_LEGEND_SIZE)
+    return text_to_path.get_text_width_height_descent(line, font, False)[0]
+
+
+def _wrapped(label: str) -> list[str]:
+    lines = label.split("\n")
+    widest = max(lines, key=_width)
+    if _width(widest) <= _LABEL_WIDTH:
+        return lines
+    return textwrap.wrap(label, int(len(widest) * _LABEL_WIDTH / _width(widest)))
+
+
+def _fits(labels: list[str], num_columns: int) -> bool:
+    """Whether a legend of ``labels`` in so many columns is narrower than the figure."""
+    widths = [max(map(_width, label.split("\n"))) for label in labels]
+    columns = [each for each in np.array_split(widths, num_columns) if len(each)]
+    extra = (_HANDLE_LENGTH + _HANDLE_PAD + _COLUMN_GAP) * _LEGEND_SIZE
+    return bool(sum(each.max() + extra for each in columns) <= 72 * COLUMN_WIDTH - _LEGEND_SIZE)
 
 
 @styled

@@ -201,5 +201,6 @@ def describe_signal(num_anchors: int, signal: Signal) -> str:
     """Words for an error message, such as "16 anchors with 4-QAM"."""
     name, order = alphabet_name(signal.symbols), len(signal.symbols)
     alphabet = f"{order}-{name.upper()}" if name else f"{order} custom symbols"
+    alphabet = "SSK" if order == 1 else alphabet
     antennas = f"{signal.num_transmitters} transmitters of " if signal.num_transmitters > 1 else ""
     return f"{antennas}{num_anchors} anchors with {alphabet}"

@@ -137,7 +137,7 @@ def test_plots_take_an_axis_schemes_and_limits(maim, tmp_path):
         (1e-3, 0.5),
         True,
     )
-    assert [text.get_text() for text in figure.legends[0].texts] == [" scheme6"]
+    assert [text.get_text() for text in figure.legends[0].texts] == [" Scheme 6"]
     before = (tmp_path / "ber.png").read_bytes()
     assert maim("plot", tmp_path, "--axis", "ebn0", "--xlim", -2, 6, "--ylim", "1e-3", 1)[0] == 0
     assert (tmp_path / "ber.png").read_bytes() != before

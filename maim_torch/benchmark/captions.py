@@ -1,0 +1,161 @@
+"""The words in a benchmark's figures: titles, the names of settings, and legends."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.plots.figures import scheme_label
+
+_TITLE_CHARACTERS = 48  # of one line
+_ALPHABET_NAMES = {1: "SSK", 2: "BPSK", 4: "QPSK"}
+
+
+class Term(NamedTuple):
+    """How figures name a setting."""
+
+    axis: str  # as the label of an axis, whose numbers are in units of ``unit``
+    form: str  # with its value, in a title or a legend
+    absent: str = "none"  # in place of the value None
+    unit: float = 1
+
+
+_TERMS = {
+    "num_paths": Term("Paths L", "L = {}"),
+    "correlation": Term("Correlation ρ of neighboring ports", "ρ = {}"),
+    "line_ports": Term("Ports on a line", "{} ports on a line", "square grid"),
+    "iid_ports": Term("Independent ports", "{} independent ports", "multipath"),
+    "half_width": Term("Half width of the region (m)", "half width {} m", "default region"),
+    "wavelength": Term("Wavelength (m)", "λ = {} m"),
+    "frequency": Term("Carrier frequency (GHz)", "{} GHz", "default carrier", 1e9),
+    "angles": Term("Law of the angles", "{} angles"),
+    "k_factor": Term("Rice factor K", "K = {}"),
+    "num_receivers": Term("Receive antennas R", "R = {}"),
+    "num_transmitters": Term("Transmit antennas T", "T = {}"),
+    "antenna_gap": Term("Gap between the strips (m)", "gap {} m"),
+    "anchors": Term("Anchors N", "N = {}"),
+    "order": Term("Symbols M", "M = {}"),
+    "dwell": Term("Dwell (symbols)", "dwell {}"),
+    "num_subcarriers": Term("Subcarriers", "{} subcarriers", "one carrier"),
+    "bandwidth": Term("Bandwidth (MHz)", "{} MHz", "no band", 1e6),
+    "delay_spread": Term("Delay spread (ns)", "delay spread {} ns", unit=1e-9),
+    "max_travel": Term("Largest travel (m)", "travel {} m", "any travel"),
+    "code_rate": Term("Code rate", "code rate {}", "uncoded"),
+    "position_error": Term("Position error on each axis (m)", "position error {} m"),
+    "pilots": Term("Pilots per anchor", "pilots per anchor: {}", "perfect CSI"),
+    "probes": Term("Probes", "{} probes", "all ports known"),
+    "probe_snr_db": Term("SNR of a probe (dB)", "probes at {} dB"),
+    "design_snr_db": Term("Es/N0 of the design (dB)", "designed for {} dB", "required SNR"),
+    "num_channels": Term("Channels", "{} channels"),
+    "snr_db": Term("Es/N0 (dB)", "Es/N0 = {} dB"),
+    "ebn0_db": Term("Eb/N0 (dB)", "Eb/N0 = {} dB"),
+}
+_OF_RANDOM_CHANNELS = (
+    *("num_paths", "correlation", "line_ports", "iid_ports", "half_width", "angles", "k_factor"),
+    "num_receivers",
+)
+_OF_THE_SIGNAL = "num_transmitters", "antenna_gap", "anchors", "order"
+_OF_THE_LINK = (
+    *("dwell", "num_subcarriers", "bandwidth", "delay_spread", "max_travel", "code_rate"),
+    *("position_error", "pilots", "probes", "probe_snr_db"),
+)
+
+
+def term(key: str) -> Term:
+    """Return the words for the setting ``key``."""
+    words = key.replace("_", " ")
+    return _TERMS.get(key, Term(words.capitalize(), f"{words} {{}}"))
+
+
+def value_text(key: str, value: Any) -> str:
+    """Return a setting's value as the tick of an axis shows it."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{value / term(key).unit:.4g}" if isinstance(value, float) else str(value)
+    return term(key).absent if value is None else str(value)
+
+
+def setting_text(key: str, value: Any) -> str:
+    """Return a setting with its value.
+
+    Example:
+        >>> setting_text("bandwidth", 2e7), setting_text("max_travel", None)
+        ('20 MHz', 'any travel')
+    """
+    return (
+        value_text(key, value) if value is None else term(key).form.format(value_text(key, value))
+    )
+
+
+def title_parts(config: BenchmarkConfig, num_channels: int) -> dict[str, str]:
+    """Describe, by the setting, what a reader must know of a run and holds for all its curves."""
+    always = {"anchors"}
+    if not config.iid_ports:
+        always |= {"num_paths"} if config.line_ports else {"num_paths", "correlation"}
+    if config.probes:
+        always.add("probe_snr_db")
+    keys = [*(() if config.channels else _OF_RANDOM_CHANNELS), *_OF_THE_SIGNAL, *_OF_THE_LINK]
+    values, defaults, parts = config.values(), BenchmarkConfig().values(), {}
+    for key in keys:
+        value, *others = values[key] if isinstance(values[key], list) else [values[key]]
+        if key == "order":
+            parts[key] = _alphabet_text(config)
+        elif not others and (key in always or values[key] != defaults[key]):
+            parts[key] = setting_text(key, value)
+    return parts | {"num_channels": f"{num_channels:,} channel{'s' if num_channels > 1 else ''}"}
+
+
+def _alphabet_text(config: BenchmarkConfig) -> str:
+    if config.symbols:
+        return f"{len(config.symbols)} own symbols"
+    return _ALPHABET_NAMES.get(config.order, f"{config.order}-{config.alphabet.upper()}")
+
+
+def title_text(parts: Iterable[str]) -> str:
+    """Join ``parts`` with commas, into lines that fit above a figure."""
+    lines: list[str] = []
+    for part in parts:
+        if lines and len(lines[-1]) + len(part) + 2 <= _TITLE_CHARACTERS:
+            lines[-1] += f", {part}"
+        else:
+            lines.append(part)
+    return ",\n".join(lines)
+
+
+def scheme_labels(names: Iterable[str], configs: Sequence[BenchmarkConfig]) -> dict[str, str]:
+    """Return the schemes' names in words. On independent ports, Scheme 2 is a classical scheme."""
+    classical = {
+        ("SSK" if len(each.make_symbols()) == 1 else "Spatial modulation")
+        if each.iid_ports and each.num_transmitters == 1 and each.anchors > 1
+        else "Scheme 2"
+        for each in configs
+    }
+    own = {"scheme2": classical.pop()} if len(classical) == 1 else {}
+    return {name: scheme_label(name, own) for name in names}
+
+
+def given_labels(
+    labels: Sequence[str] | Mapping[str, str], *kinds: Sequence[str]
+) -> dict[str, str]:
+    """Return the user's ``labels`` by the name that each replaces.
+
+    They are ``NAME=TEXT`` for any of the names in ``kinds``, or plain texts for all names of the
+    first kind that has as many.
+    """
+    names = [name for kind in kinds for name in kind]
+    if isinstance(labels, Mapping):
+        labels = [f"{name}={text}" for name, text in labels.items()]
+    named = {
+        name: label.removeprefix(f"{name}=")
+        for label in labels
+        for name in names
+        if label.startswith(f"{name}=")
+    }
+    if len(named) == len(labels):
+        return named
+    for kind in kinds:
+        if len(kind) == len(labels) and not named:
+            return dict(zip(kind, labels, strict=True))
+    listed = ", or for each of ".join(", ".join(kind) for kind in kinds)
+    raise ValueError(
+        f"labels must be NAME=TEXT for some of the names, or one text for each of {listed}; "
+        f"got {list(labels)}"
+    )

@@ -1,0 +1,343 @@
+"""Decides which curves a benchmark's figure shows, against what, and under which words.
+
+A figure shows one run, several runs laid over each other, or a sweep. The drawing itself is in
+``plots``.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from maim_torch.benchmark import captions
+from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
+from maim_torch.benchmark.sweep import (
+    METRICS,
+    Runs,
+    differences,
+    setting_of,
+    sweep_rows,
+    swept_key,
+)
+from maim_torch.benchmark.tables import Row, describe_impairments
+from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
+from maim_torch.runs.options import ebn0_db
+
+if TYPE_CHECKING:
+    from maim_torch.benchmark.results import Results
+
+_ESN0 = "$E_s/N_0$"
+_RATE_LABELS = {"rate": "Mutual information (bit/use)", "bitwise_rate": "Bitwise rate (bit/use)"}
+_SNR_LABELS = {
+    "required_snr_db": f"Required {_ESN0} (dB)",
+    "averaged_snr_db": f"{_ESN0} for the mean over channels (dB)",
+    "simulated_snr_db": f"Simulated {_ESN0} (dB)",
+}
+
+
+def figures_of(runs: Runs, view: PlotConfig) -> dict[str, Callable[[], Figure]]:
+    """Return a function that draws each figure of the ``runs``, by its name; the main one first."""
+    if view.against:
+        return {"sweep": partial(_sweep_figure, runs, view)}
+    configs = [run.config for run in runs.values()]
+    figures: dict[str, Callable[[], Figure]] = {"ber": partial(_ber_figure, runs, view)}
+    if all(len(config.probes or ()) > 1 for config in configs):
+        figures["gain"] = partial(_gain_figure, runs, view)
+    if all(config.rates for config in configs):
+        figures["rates"] = partial(_rates_figure, runs, view)
+    return figures
+
+
+def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
+    if view.ylim and view.ylim[0] <= 0:
+        raise ValueError(f"ylim must be positive on the BER axis, got {view.ylim}")
+    key, snr_key = _x_key(runs), "ebn0_db" if view.axis == "ebn0" else "snr_db"
+
+    def points_of(run: "Results") -> list[Row]:
+        bits = run.config.bits_per_use()  # older folders lack the column ebn0_db
+        return [row | {"ebn0_db": ebn0_db(row["snr_db"], bits)} for row in run.points]
+
+    points, x_axis = _placed(runs, view, points_of, snr_key if key == "snr_db" else key, snr_key)
+    is_coded = any(run.config.code_rate for run in runs.values())
+    if key == "snr_db" and view.axis == "ebn0":
+        x_axis = XAxis(f"$E_b/N_0${' per coded bit' if is_coded else ''} (dB)")
+    lowest = min(
+        _lowest_ber(run.config, own)
+        for name, run in runs.items()
+        if (own := [row for row in points if row["run"] == name])
+    )
+    title = _title(runs, view, *([] if key == "snr_db" else _shared_snr(points, snr_key)))
+    y_label = "Uncoded bit error rate" if is_coded else "Bit error rate"
+    return plot_ber(points, title, lowest, x_axis, view.xlim, view.ylim, y_label)
+
+
+def _lowest_ber(config: BenchmarkConfig, points: list[Row]) -> float:
+    levels = [row["ber"] or row["ber_high"] for row in points]
+    # Curves leave the plot below the target, but a few chosen points are all shown.
+    is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
+    reached: float = min(filter(None, levels), default=config.target_ber or 1) / 4
+    # A curve may end above the target: at the last SNR, or counted beside importance sampling.
+    return max(config.target_ber / 2, reached) if is_cut else reached
+
+
+def _rates_figure(runs: Runs, view: PlotConfig) -> Figure:
+    key = _x_key(runs)
+    rows, x_axis = _placed(runs, view, lambda run: run.rates, key)
+    is_per_bit, notes, panels = key == "snr_db" and view.axis == "ebn0", [], []
+    for name, label in _RATE_LABELS.items():
+        means = _means(rows, name, f"{name}_low", f"{name}_high")
+        if is_per_bit:  # the bits that count are those that the link can carry at that SNR
+            means = [row | {"x": ebn0_db(row["x"], row["y"])} for row in means if row["y"] > 0]
+        if means:
+            panels.append(Panel(label, means, (0, None) if key == "snr_db" else None))
+    if not panels:
+        raise ValueError("no chosen scheme has a rate above zero, so there is no Eb/N0 to draw")
+    if is_per_bit:
+        x_axis = XAxis("$E_b/N_0$ per information bit (dB)")
+        notes.append("$E_b$ is the sent energy, before the gain of ports and antennas.")
+    if any(row["method"] == "simulated" for row in rows):
+        notes.append("A mismatched detector has the generalized mutual information.")
+    title = _title(runs, view, *([] if key == "snr_db" else _shared_snr(rows, "snr_db")))
+    return plot_means(panels, title, x_axis, view.xlim, "\n".join(notes))
+
+
+def _gain_figure(runs: Runs, view: PlotConfig) -> Figure:
+    rows, x_axis = _placed(runs, view, lambda run: run.summary, "probes")
+    panel = _summary_panel(runs, rows, "gain_db")
+    return plot_means([panel], _title(runs, view), x_axis, note=_summary_note(runs, ["gain_db"]))
+
+
+def sweep_table(runs: Runs, view: PlotConfig) -> list[Row]:
+    """Return the rows behind a sweep's figure."""
+    assert view.against
+    return _chosen(sweep_rows(runs, swept_key(runs, view.against)), view)
+
+
+def _sweep_figure(runs: Runs, view: PlotConfig) -> Figure:
+    rows, log = sweep_table(runs, view), logging.getLogger("maim_torch")
+    key = list(rows[0])[1]
+    values = {row["run"]: row[key] for row in rows}
+    is_numeric = all(isinstance(each, int | float) for each in values.values())
+    schemes = _scheme_names(rows)
+    given = captions.given_labels(view.labels or (), schemes, *([] if is_numeric else [[*runs]]))
+    label, unit = captions.term(key).axis, captions.term(key).unit
+    if is_numeric:
+        places = {name: value / unit for name, value in values.items()}
+        x_axis = XAxis.through(label, list(places.values()))
+    else:
+        places = {name: number for number, name in enumerate(values)}
+        texts = {name: captions.value_text(key, value) for name, value in values.items()} | given
+        x_axis = XAxis(label, {place: texts[name] for name, place in places.items()})
+    rows = [
+        row | {"x": places[row["run"]], "details": _details(runs[row["run"]].config, row, key)}
+        for row in rows
+    ]
+    rows = _labelled(rows, runs, given)
+
+    metrics = ["gain_db", "required_snr_db"]
+    is_impaired = any(describe_impairments(run.config) for run in runs.values())
+    if view.metric:
+        metrics = [view.metric]
+    elif is_impaired and any(row["simulated_snr_db"] is not None for row in rows):
+        metrics = ["simulated_snr_db"]  # the others would leave out what these runs simulate
+    elif is_impaired:
+        log.warning(
+            "Warning: the figure leaves out pilots, position error and your own detector. The "
+            "simulated Es/N0 includes them, but no curve crosses its target; add SNR points, and "
+            "with a code --rates."
+        )
+    if view.ylim and len(metrics) > 1:
+        raise ValueError("ylim needs a single panel; choose one with --metric")
+    panels = [_summary_panel(runs, rows, metric)._replace(ylim=view.ylim) for metric in metrics]
+    missing = [row for row in rows if not any(_is_finite(row[metric]) for metric in metrics)]
+    if missing:
+        listed = ", ".join(dict.fromkeys(f"{row['scheme']} in {row['run']}" for row in missing))
+        log.warning("Left out for want of a finite %s: %s.", metrics[-1], listed)
+    return plot_means(panels, _title(runs, view), x_axis, view.xlim, _summary_note(runs, metrics))
+
+
+def _is_finite(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def _summary_panel(runs: Runs, rows: list[Row], metric: str) -> Panel:
+    if not (means := _means(rows, metric, *METRICS[metric])):
+        raise ValueError(f"no chosen scheme has a {metric}")
+    if metric != "gain_db":
+        return Panel(_SNR_LABELS[metric], means)
+    configs, label = [run.config for run in runs.values()], "Gain over Scheme 6"
+    if any(config.num_transmitters > 1 for config in configs):
+        label += " in each strip"
+    if any(config.probes for config in configs):
+        label += "\nwith perfect knowledge"
+    return Panel(f"{label} (dB)", means, marks_zero=True)
+
+
+def _summary_note(runs: Runs, metrics: list[str]) -> str:
+    """Say at which goal the summary's ``metrics`` are taken."""
+    configs, is_simulated = [run.config for run in runs.values()], metrics == ["simulated_snr_db"]
+    uncoded = f"a {'BER' if is_simulated else 'union bound'} of $10^{{-3}}$"
+    goals = dict.fromkeys(
+        "the limit of an ideal code" if each.code_rate else uncoded for each in configs
+    )
+    is_ideal = not is_simulated and any(map(describe_impairments, configs))
+    return f"Taken at {' or '.join(goals)}" + (
+        ",\non a link without impairments." if is_ideal else "."
+    )
+
+
+def _means(rows: list[Row], mean: str, low: str, high: str) -> list[Row]:
+    """Return the ``rows`` that have the column ``mean``, as a ``Panel`` takes them."""
+    return [
+        row | {"y": row[mean], "low": row[low], "high": row[high]}
+        for row in rows
+        if row[mean] is not None
+    ]
+
+
+def _x_key(runs: Runs) -> str:
+    """Return the column along which the runs' curves run."""
+
+    def own(config: BenchmarkConfig) -> str:
+        if len(config.position_error) > 1:
+            return "position_error"
+        has_probe_counts = len(config.probes or ()) > 1
+        return "probes" if has_probe_counts and len(config.snr_points()) == 1 else "snr_db"
+
+    key, *others = dict.fromkeys(own(run.config) for run in runs.values())
+    if others:
+        raise ValueError(f"curves against {key} and against {others[0]} cannot share a figure")
+    return key
+
+
+def _placed(
+    runs: Runs,
+    view: PlotConfig,
+    table: Callable[["Results"], list[Row]],
+    key: str,
+    snr_key: str = "snr_db",
+) -> tuple[list[Row], XAxis]:
+    """Return the chosen schemes' rows of each run's ``table`` as curves along ``key``."""
+    rows: list[Row] = []
+    for name, run in runs.items():
+        own = table(run)
+        if key == "probes":  # a scheme that uses none is the same at each number
+            counts = sorted(run.config.probes or ())
+            own = [row | {key: n} for n in counts for row in own if row.get(key) in (n, None)]
+        rows += [row | {"run": name, "details": _details(run.config, row, key)} for row in own]
+    rows = _chosen(rows, view)
+    schemes = _scheme_names(rows)
+    given = captions.given_labels(view.labels or (), *([[*runs]] if len(runs) > 1 else []), schemes)
+    if len(runs) > 1:
+        snrs = {row["run"]: row[snr_key] for row in rows if key != snr_key and snr_key in row}
+        labels = _run_labels(runs, snr_key, snrs) | given
+        rows = [
+            row | {"details": [labels[row["run"]], *row["details"]], "curve": row["run"]}
+            for row in rows
+        ]
+
+    x_axis, unit = XAxis(f"{_ESN0} (dB)"), 1.0
+    if key == "probes":
+        x_axis = XAxis.through(captions.term(key).axis, [row[key] for row in rows])
+    elif key == "position_error":
+        # A file may have set the wavelength, which is then not among the settings.
+        configs = [run.config for run in runs.values()]
+        sizes = {
+            each.wavelength if each.given("wavelength") or not each.channels else None
+            for each in configs
+        }
+        x_axis = XAxis(captions.term(key).axis)
+        if len(sizes) == 1 and (wavelength := sizes.pop()):
+            x_axis, unit = XAxis("Position error on each axis (wavelengths)"), wavelength
+    rows = sorted(
+        (row | {"x": row[key] / unit} for row in _labelled(rows, runs, given)),
+        key=lambda row: row["x"],
+    )
+    return sorted(rows, key=lambda row: (schemes.index(row["scheme"]), row["variant"] or 0)), x_axis
+
+
+def _details(config: BenchmarkConfig, row: Row, x_key: str) -> list[str]:
+    """Name what tells the curve of ``row`` from its scheme's other curves in the same run."""
+    return [
+        captions.setting_text(key, row[key])
+        for key in ("probes", "position_error")
+        if key != x_key and len(getattr(config, key) or ()) > 1 and row.get(key) is not None
+    ]
+
+
+def _labelled(rows: list[Row], runs: Runs, given: dict[str, str]) -> list[Row]:
+    """Add each row's label and variant. Equal details get the same variant in every scheme.
+
+    A row whose curve belongs to one run names it as its ``curve``.
+    """
+    configs: dict[str | None, list[BenchmarkConfig]] = {
+        name: [run.config] for name, run in runs.items()
+    }
+    configs[None] = [run.config for run in runs.values()]
+    names = _scheme_names(rows)
+    labels = {owner: captions.scheme_labels(names, own) | given for owner, own in configs.items()}
+    variants: dict[tuple[str | None, ...], int] = {}
+
+    def labelled(row: Row) -> Row:
+        owner, details = row.get("curve"), row["details"]
+        variant = variants.setdefault((owner, *details), len(variants)) if details else None
+        words = filter(None, [labels[owner][row["scheme"]], *details])
+        return row | {"label": ", ".join(words), "variant": variant}
+
+    return [labelled(row) for row in rows]
+
+
+def _run_labels(runs: Runs, snr_key: str, snrs: dict[str, float]) -> dict[str, str]:
+    """Name each run by the settings in which it differs, or by its folder if they do not tell."""
+    keys, labels = differences(runs), {}
+    for name, run in runs.items():
+        values: dict[str, Any] = {key: setting_of(run, key) for key in keys}
+        if len(set(snrs.values())) > 1 and name in snrs:
+            values[snr_key] = snrs[name]
+        parts = captions.title_parts(run.config, run.num_channels)
+        words = {
+            "order" if key in ("alphabet", "symbols") else key: value
+            for key, value in values.items()
+            if key not in ("channels", "checkpoint")
+            and (key == "symbols" or not isinstance(value, list | dict))
+        }
+        labels[name] = ", ".join(
+            parts.get(key) or captions.setting_text(key, value) for key, value in words.items()
+        )
+    is_telling = len(set(labels.values())) == len(runs) and all(labels.values())
+    return labels if is_telling else {name: name for name in runs}
+
+
+def _shared_snr(rows: list[Row], key: str) -> list[str]:
+    """Name the one SNR of curves that run along something else, if the runs share it."""
+    values = {row[key] for row in rows}
+    return [captions.setting_text(key, value) for value in values if len(values) == 1]
+
+
+def _title(runs: Runs, view: PlotConfig, *more: str) -> str:
+    """Return the user's title, or else the settings that all runs share."""
+    if view.title is not None:
+        return view.title
+    first, *others = (captions.title_parts(run.config, run.num_channels) for run in runs.values())
+    shared = [text for key, text in first.items() if all(each.get(key) == text for each in others)]
+    return captions.title_text([*shared, *more])
+
+
+def _scheme_names(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(row["scheme"] for row in rows))
+
+
+def _chosen(rows: list[Row], view: PlotConfig) -> list[Row]:
+    """Return the rows of the schemes in ``view``, in its order."""
+    names = _scheme_names(rows)
+    if unknown := [name for name in view.schemes or () if name not in names]:
+        raise ValueError(f"the run has no scheme {unknown[0]!r}; it has {', '.join(names)}")
+    return [
+        row
+        for name in dict.fromkeys(view.schemes or names)
+        for row in rows
+        if row["scheme"] == name
+    ]

@@ -1,0 +1,169 @@
+"""Compares the settings of several benchmarks, and tabulates a sweep over one of them.
+
+A figure against one setting is true only if nothing else changed. So the runs must agree in all
+that decides a result, and may differ only in how much they measured.
+"""
+
+import logging
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.benchmark.statistics import mean_interval
+from maim_torch.benchmark.tables import Row, simulated_interval
+from maim_torch.io.options import wavelength_at
+from maim_torch.region import papers_half_width
+from maim_torch.runs.config import stored_values, without_files
+
+if TYPE_CHECKING:
+    from maim_torch.benchmark.results import Results
+
+Runs = Mapping[str, "Results"]  # by their names, which are their folders if they have any
+
+# Each figure of the summary that a sweep shows, with the columns of its interval.
+METRICS = {
+    "gain_db": ("gain_low", "gain_high"),
+    "required_snr_db": ("required_low", "required_high"),
+    "averaged_snr_db": ("averaged_low", "averaged_high"),
+    "simulated_snr_db": ("simulated_low", "simulated_high"),
+}
+_NO_EFFECT = "devices", "accelerator", "num_nodes", "save_channels"
+_EXTENT = (
+    *("num_channels", "snr_start", "snr_stop", "snr_step", "snr_db", "rates", "baselines"),
+    *("estimator", "min_errors", "max_bits", "target_ber"),
+)
+
+
+def setting_of(run: "Results", key: str) -> Any:
+    """Return the value that a setting had in effect. A list of one value gives that value."""
+    config = run.config
+    if key == "num_channels":
+        return run.num_channels
+    if key == "half_width" and not (config.half_width or config.channels or config.iid_ports):
+        return papers_half_width(config.wavelength)
+    if key == "channels":  # by its contents, since a file may have moved or changed
+        return run.inputs.get(key, config.channels)
+    value = stored_values(config)[key]
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def differences(runs: Runs) -> list[str]:
+    """Return the settings that make the runs' results differ. Refuse runs that are all the same."""
+    configs = [run.config for run in runs.values()]
+    values = [stored_values(config) for config in configs]
+
+    def differ(items: list[Any]) -> bool:
+        return any(each != items[0] for each in items)
+
+    keys = [
+        key
+        for key in values[0]
+        if key not in _NO_EFFECT
+        and (key == "channels" or differ([each[key] for each in values]))
+        and differ([setting_of(run, key) for run in runs.values()])
+    ]
+    if not keys and not differ([[row["scheme"] for row in run.summary] for run in runs.values()]):
+        raise ValueError(f"the runs {', '.join(runs)} differ in no setting")
+    implied = set(_EXTENT)
+    if all(each.wavelength == wavelength_at(each.frequency) for each in configs):
+        implied.add("wavelength")
+    if not _redefines_a_scheme(configs):
+        implied.add("schemes")
+    return [key for key in keys if key not in implied]
+
+
+def _redefines_a_scheme(configs: list[BenchmarkConfig]) -> bool:
+    """Tell whether one name stands for different schemes. Their checkpoints may be their own."""
+    first_seen: dict[str, Any] = {}
+    for config in configs:
+        for given in without_files(stored_values(config))["schemes"] or ():
+            entry = {"selector": given} if isinstance(given, str) else dict(given)
+            name = entry.pop("name", None) or f"{entry['selector']}{entry.get('detector') or ''}"
+            entry.setdefault("selector", name)
+            if first_seen.setdefault(name, entry) != entry:
+                return True
+    return False
+
+
+def swept_key(runs: Runs, against: str) -> str:
+    """Return the setting that ``against`` names, after checking that the runs differ only in it.
+
+    Further names, after commas, are settings that may change along with that one.
+    """
+    keys = [each.strip().lstrip("-").replace("-", "_") for each in against.split(",")]
+    known = list(BenchmarkConfig().values())
+    for key in keys:
+        if key not in known:
+            near = "".join(f"; did you mean {each}?" for each in get_close_matches(key, known, 1))
+            raise ValueError(f"against must name a setting of a benchmark, got {key!r}{near}")
+    if len(runs) < 2:
+        raise ValueError(f"a sweep against {keys[0]} needs at least two runs, got one")
+    differing = differences(runs)
+    values = [setting_of(run, keys[0]) for run in runs.values()]
+    if all(each == values[0] for each in values):
+        others = f"; they differ in {', '.join(differing)}" if differing else ""
+        raise ValueError(f"the runs do not differ in {keys[0]}{others}")
+    if others := ", ".join(key for key in differing if key not in keys):
+        raise ValueError(
+            f"the runs differ not only in {', '.join(keys)}, but also in {others}. If that is "
+            f"meant, pass --against {','.join(keys)},{others.replace(' ', '')}"
+        )
+    if twice := [name for name, each in zip(runs, values, strict=True) if values.count(each) > 1]:
+        raise ValueError(f"{twice[0]} and another run have the same {keys[0]}; leave one out")
+    return keys[0]
+
+
+def _swept_value(name: str, run: "Results", key: str) -> float | str | None:
+    """Return the run's place in a sweep: a number, a word, or for anything longer its ``name``."""
+    value = setting_of(run, key)
+    if key in ("position_error", "probes") and isinstance(value, list):
+        raise ValueError(f"{name} has several values of {key}, which its own figures show")
+    if key in ("channels", "checkpoint") and value:
+        return name
+    return name if isinstance(value, list | dict | tuple) else value
+
+
+def sweep_rows(runs: Runs, key: str) -> list[Row]:
+    """Return each scheme's means and their intervals in each run, by rising value of ``key``."""
+
+    def order(item: tuple[str, "Results"]) -> float:
+        value = _swept_value(*item, key)
+        return value if isinstance(value, int | float) else np.inf
+
+    rows = []
+    for name, run in sorted(runs.items(), key=order):
+        for row in run.summary:
+            figures = row | _required_interval(run, row) | _simulated(run, row)
+            columns = [each for metric, limits in METRICS.items() for each in (metric, *limits)]
+            rows.append(
+                {"run": name, key: _swept_value(name, run, key), "scheme": row["scheme"]}
+                | {each: row.get(each) for each in ("probes", "position_error") if each != key}
+                | {each: figures.get(each) for each in columns}
+            )
+    return rows
+
+
+def _required_interval(run: "Results", row: Row) -> Row:
+    """Supply that interval where an earlier version's summary lacks it."""
+    if "required_low" in row or row["required_snr_db"] is None:
+        return {}
+    if any(each["channel"].endswith("Hz") for each in run.channels):
+        logging.getLogger("maim_torch").warning(
+            "An earlier version's tables do not tell the sweeps apart, so the required Es/N0 gets "
+            "no interval."
+        )
+        return {}
+    keys = "scheme", "probes", "position_error"
+    own = [each for each in run.channels if all(each.get(key) == row.get(key) for key in keys)]
+    low, high = mean_interval(np.array([each["required_snr_db"] for each in own]))
+    return {"required_low": low, "required_high": high}
+
+
+def _simulated(run: "Results", row: Row) -> Row:
+    columns = "simulated_snr_db", *METRICS["simulated_snr_db"]
+    return dict(
+        zip(columns, simulated_interval(run.config, row, run.points, run.rates), strict=True)
+    )
