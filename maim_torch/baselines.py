@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_code_rate
-from maim_torch._utils.geometry import at_ports, first_max, squared_norm
+from maim_torch._utils.geometry import at_ports, channels_at, first_max, squared_norm
 from maim_torch.metrics.bound import (
     TARGET_BER,
     log_union_bound,
@@ -198,10 +198,6 @@ class Baseline(NamedTuple):
                 parts.append(Part(signal, signal.num_bits(1), times, band))
         return BitLoading(block, parts)
 
-    def symbols(self, num_anchors: int, symbols: Tensor | Signal) -> Tensor:
-        """The alphabet of :meth:`loading`; of two, that of the higher order."""
-        return self.loading(num_anchors, symbols).signal.symbols
-
     def ports(
         self,
         h: Tensor,
@@ -231,7 +227,7 @@ class Baseline(NamedTuple):
         At the best port, subcarriers ``[K, 1, F, R]`` are listed from the strongest to the weakest.
         That gives the higher order to the strongest, and any silence to the weakest.
         """
-        at_port = at_ports(h.flatten(2), ports).view(len(h), 1, *h.shape[2:])
+        at_port = channels_at(h, ports)
         if self.port == "best" and h.ndim == 4:
             return at_ports(at_port, squared_norm(at_port).argsort(descending=True, stable=True))
         return torch.ones_like(at_port) if self.port == "none" else at_port

@@ -143,4 +143,6 @@ def test_a_qam_baseline_has_its_port_and_power(name, channel, power):
     baseline, h = BASELINES[name], torch.tensor([[[2.5, 0], [0.5, 1j], [2, 2j]]])
     for region in None, mt.Region.line(0.1, 3):
         assert baseline.channels(h, baseline.ports(h, region)).tolist() == [[channel]]
-    torch.testing.assert_close(baseline.symbols(4, mt.qam(16)), mt.qam(64) * power**0.5)
+    torch.testing.assert_close(
+        baseline.loading(4, mt.qam(16)).signal.symbols, mt.qam(64) * power**0.5
+    )

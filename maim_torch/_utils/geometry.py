@@ -48,6 +48,11 @@ def at_ports(values: Tensor, ports: Tensor) -> Tensor:
     return values.gather(-2, ports.unsqueeze(-1).expand(*ports.shape, values.shape[-1]))
 
 
+def channels_at(h: Tensor, ports: Tensor) -> Tensor:
+    """The rows ``ports`` ``[K, P]`` of ``h`` ``[K, Q, R]`` or ``[K, Q, F, R]``."""
+    return at_ports(h.flatten(2), ports).view(*ports.shape, *h.shape[2:])
+
+
 def first_argmax_(values: Tensor, dim: int) -> Tensor:
     """A faster ``values.argmax(dim)`` for finite ``values``, which it overwrites.
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maim_torch._utils.geometry import at_ports
+from maim_torch._utils.geometry import at_ports, channels_at
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.schemes import Scheme
-from maim_torch.benchmark.stages import Anchors, ChannelBatch, channels_at
+from maim_torch.benchmark.stages import Anchors, ChannelBatch
 from maim_torch.benchmark.transmitter import BaselinePort
 from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource, batches_of
 

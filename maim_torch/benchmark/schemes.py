@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maim_torch._utils.geometry import channels_at
 from maim_torch.baselines import BASELINES, STANDING_SELECTOR, BitLoading
 from maim_torch.benchmark import link, transmitter
 from maim_torch.benchmark.config import DEFAULT_BASELINES, BenchmarkConfig
@@ -23,7 +24,6 @@ from maim_torch.benchmark.stages import (
     Stage,
     StageContext,
     blocks_in,
-    channels_at,
 )
 from maim_torch.benchmark.transmitter import Placement, PortSelection, TransmitterCSI
 from maim_torch.channel import awgn
@@ -192,7 +192,7 @@ def build_schemes(
         raise ValueError("schemes and baselines are both empty")
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
-    if stored and not (config.make_signal().has_blocks or config.max_travel):
+    if stored and not config.max_travel:
         entries = [
             _pin_legacy_checkpoint(entry, config, source, stored.inputs) for entry in entries
         ]

@@ -18,7 +18,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from maim_torch._utils.geometry import at_ports
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.channel import Paths
 from maim_torch.region import Region
@@ -27,11 +26,6 @@ from maim_torch.signal import Signal
 
 WORD_BITS = 62  # the most bits that one draw of torch.randint can hold
 _Input = TypeVar("_Input")
-
-
-def channels_at(h: Tensor, ports: Tensor) -> Tensor:
-    """Return the rows ``ports`` ``[K, P]`` of ``h`` ``[K, Q, R]`` or ``[K, Q, F, R]``."""
-    return at_ports(h.flatten(2), ports).view(*ports.shape, *h.shape[2:])
 
 
 def blocks_in(uses: int, signal: Signal) -> int:

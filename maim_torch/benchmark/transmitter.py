@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_code_rate, describe
-from maim_torch._utils.geometry import at_ports
+from maim_torch._utils.geometry import at_ports, channels_at
 from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark import custom
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext, channels_at
+from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
 from maim_torch.channel import MAChannel, Paths, awgn
 from maim_torch.fitting import fit_sweep
 from maim_torch.positions import optimize_positions

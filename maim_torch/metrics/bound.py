@@ -47,6 +47,7 @@ TARGET_BER = 1e-3  # at which required SNRs are taken
 _CPU_CHUNK_PAIRS = 2**19  # to stay in the cache
 _DEVICE_CHUNK_PAIRS = 2**23  # to launch few kernels
 _NEGLIGIBLE_LOG_SHARE = -70.0
+_FALLBACK_SNR_DB = 40.0  # where to work on a design that meets its goal at no SNR
 
 
 def union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tensor) -> Tensor:
@@ -154,6 +155,11 @@ def required_snr_db(
     flat = channels.reshape(-1, *channels.shape[-3:])
     snr_db = crossing_snr_db(shortfall, flat, signal.symbols.to(channels))
     return snr_db.reshape(channels.shape[:-3])
+
+
+def noise_at_snr(snr_db: Tensor, below_db: float = 0) -> Tensor:
+    """The noise power ``below_db`` under a required SNR, at which an optimizer then works."""
+    return torch.pow(10, (below_db - snr_db.nan_to_num(posinf=_FALLBACK_SNR_DB)) / 10)
 
 
 def min_joint_distance(channels: Tensor, symbols: Tensor | Signal) -> Tensor:

@@ -13,17 +13,16 @@ from torch import Tensor
 from maim_torch._utils.batches import batch_shape, divided, flat_batch, noise_per_channel
 from maim_torch._utils.checks import check_code_rate, check_planar, check_positive, describe
 from maim_torch.channel import MAChannel, Paths, check_offsets
-from maim_torch.metrics.bound import TARGET_BER, log_union_bound, required_snr_db
+from maim_torch.metrics.bound import TARGET_BER, log_union_bound, noise_at_snr, required_snr_db
 from maim_torch.metrics.information import NUM_SAMPLES, information_rate
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
 from maim_torch.positions.newton import newton, quasi_newton
 from maim_torch.positions.travel_limit import TravelLimit
 from maim_torch.region import CELL_TOLERANCE, Region
-from maim_torch.signal import Signal, as_signal, check_no_blocks, check_one_transmitter
+from maim_torch.signal import Signal, as_signal, check_plain
 from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
-_FALLBACK_SNR_DB = 40.0  # where to work on a start that meets the target at no SNR
 _LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
 _LOWEST_MISSED_SHARE = 0.01  # at a higher SNR, too few samples show an error
 _DESCENT_SAMPLES = 2**12
@@ -96,8 +95,7 @@ def optimize_positions(
         travel.check(positions)
     check_positive("position_error", position_error, allow_zero=True)
     if position_error:
-        check_one_transmitter(signal, "position_error")
-        check_no_blocks(signal, "position_error")
+        check_plain(signal, "position_error")
     check_code_rate(code_rate)
     if position_error and code_rate is not None:
         raise ValueError("a design is for a position_error or for a code_rate, and not for both")
@@ -250,7 +248,7 @@ def _improve(
         return required_snr_db(channels_at(positions), signal, code_rate=1 - loss)
 
     def noise_at(loss: float) -> Tensor:
-        return torch.pow(10, -snr_db_at(start, loss).nan_to_num(posinf=_FALLBACK_SNR_DB) / 10)
+        return noise_at_snr(snr_db_at(start, loss))
 
     # The descent sees only near pairs or few samples, and unrounded positions. So the exact value
     # judges its end.

@@ -141,7 +141,8 @@ def _build(
     base = name.removesuffix("+refine")
     make, link = SELECTORS[base], (num_anchors, signal, region)
     is_classical = not getattr(make, "serves_several", True)
-    make = partial(make, **own(make)) if own(make) else make
+    if taken := own(make):
+        make = partial(make, **taken)
     if max_travel and isinstance(region, Region):
         if num_anchors == 1 or is_free_to_travel(region, max_travel):
             max_travel = None

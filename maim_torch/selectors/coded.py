@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, first_max
+from maim_torch.metrics.bound import noise_at_snr
 from maim_torch.metrics.information import coded_snr_db, information_rate
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.gumbel import GumbelSelector
@@ -19,7 +20,6 @@ from maim_torch.selectors.search import Refine
 _BELOW_DB = (0.0, 2.0, 4.0, 6.5)
 _ASIDE_DB = (-1.0, 1.0)
 _ROUGH_SAMPLES = 2**11  # good to 0.05 dB, which is enough to tell where to compare designs
-_FALLBACK_SNR_DB = 40.0  # where to work on a design that reaches the rate at no SNR
 
 
 class ForCode(Selector):
@@ -53,8 +53,7 @@ class ForCode(Selector):
             if no is not None:
                 return no
             anchors = signal.unflatten(at_ports(h, ports))
-            snr_db = coded_snr_db(anchors, signal, self.code_rate, _ROUGH_SAMPLES)
-            return torch.pow(10, -snr_db.nan_to_num(posinf=_FALLBACK_SNR_DB) / 10)
+            return noise_at_snr(coded_snr_db(anchors, signal, self.code_rate, _ROUGH_SAMPLES))
 
         def best_of(designs: list[Tensor], noise: Tensor) -> tuple[Tensor, Tensor]:
             """The first of the best ``designs`` on each channel, and its place among them."""

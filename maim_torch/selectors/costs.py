@@ -19,7 +19,7 @@ from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, real_coordinates, squared_norm
 from maim_torch.metrics.blocks import craig_sums
-from maim_torch.metrics.bound import log_union_bound, required_snr_db
+from maim_torch.metrics.bound import log_union_bound, noise_at_snr, required_snr_db
 from maim_torch.metrics.pairs import PairWeights
 from maim_torch.signal import Signal, as_signal
 
@@ -32,7 +32,6 @@ _LOWEST_SEARCH_BOUND = 1e-15
 _SEARCH_ANGLES = 6  # of Craig's integral; good to about 1% for the pairs that count
 _MAX_LOG_COST = 40.0  # a long block's cost would overflow
 _TIE = 1e-3  # in dB or in the log bound; far above rounding, which depends on the scale of h
-_FALLBACK_SNR_DB = 40.0  # where to work on a design that meets the target at no SNR
 # The tangent of log2 erfc(√x) at x = 4.
 _TANGENT_SLOPE, _TANGENT_OFFSET = -1.594, -1.366
 
@@ -354,8 +353,7 @@ def search_noise(
     """
     anchors = as_signal(symbols).unflatten(anchors)
     if no is None:
-        snr_db = required_snr_db(anchors, symbols).nan_to_num(posinf=_FALLBACK_SNR_DB)
-        return torch.pow(10, (below_db - snr_db) / 10)
+        return noise_at_snr(required_snr_db(anchors, symbols), below_db)
     return no.maximum(torch.pow(10, -required_snr_db(anchors, symbols, _LOWEST_SEARCH_BOUND) / 10))
 
 

@@ -91,11 +91,11 @@ def chunk_gradients(kernel: Kernel, frames: Frames, d_output: Tensor) -> Sequenc
         for total, gradient in zip(sums, found, strict=True):
             total.add_(gradient)
 
-    d_block = Frames(*(zero_gradient(values) for values in frames))
+    d_frames = Frames(*(zero_gradient(values) for values in frames))
     batches, use_spans = _split(kernel, frames)
     with torch.enable_grad():
         for batch in batches:
-            link, d_link = _link(frames, batch), _link(d_block, batch)
+            link, d_link = _link(frames, batch), _link(d_frames, batch)
             points, layout = kernel.prepare(link)
             # Several chunks add up their gradients at the points, which then pass them on once.
             is_shared = len(use_spans) > 1
@@ -110,11 +110,11 @@ def chunk_gradients(kernel: Kernel, frames: Frames, d_output: Tensor) -> Sequenc
                 if roots is None:
                     part = kernel.evaluate(points, layout, chunk)
                     roots = [(part, d_part.to(part.dtype))]
-                backpropagate(roots, [*stops, *chunk], [*totals, *_chunk(d_block, batch, uses)])
+                backpropagate(roots, [*stops, *chunk], [*totals, *_chunk(d_frames, batch, uses)])
             if is_shared and any(total is not None for total in totals):
                 pairs = zip(points, totals, strict=True)
                 backpropagate([(a, b) for a, b in pairs if b is not None], [*link], [*d_link])
-    return d_block
+    return d_frames
 
 
 def _split(kernel: Kernel, frames: Frames) -> tuple[list[range], list[range]]:
