@@ -50,8 +50,8 @@ _TERMS = {
     "ebn0_db": Term("Eb/N0 (dB)", "Eb/N0 = {} dB"),
 }
 _OF_RANDOM_CHANNELS = (
-    *("num_paths", "correlation", "line_ports", "iid_ports", "half_width", "angles", "k_factor"),
-    "num_receivers",
+    *("num_paths", "correlation", "line_ports", "iid_ports", "half_width", "wavelength"),
+    *("angles", "k_factor", "num_receivers"),
 )
 _OF_THE_SIGNAL = "num_transmitters", "antenna_gap", "anchors", "order"
 _OF_THE_LINK = (
@@ -90,6 +90,8 @@ def title_parts(config: BenchmarkConfig, num_channels: int) -> dict[str, str]:
     always = {"anchors"}
     if not config.iid_ports:
         always |= {"num_paths"} if config.line_ports else {"num_paths", "correlation"}
+    if config.half_width or config.max_travel or config.antenna_gap:  # meters need their scale
+        always.add("wavelength")
     if config.probes:
         always.add("probe_snr_db")
     keys = [*(() if config.channels else _OF_RANDOM_CHANNELS), *_OF_THE_SIGNAL, *_OF_THE_LINK]

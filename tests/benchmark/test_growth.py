@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
@@ -239,3 +240,14 @@ def test_released_folders_grow_and_keep_their_tables(maim, tmp_path, name, more)
         assert getattr(grown, table) == [pytest.approx(row) for row in getattr(fresh, table)]
     with zipfile.ZipFile(tmp_path / "run/earlier_tables.zip") as archive:
         assert archive.read("counts.csv") == (stored / "counts.csv").read_bytes()
+
+
+def test_a_stored_grown_folder_opens_with_its_channels(maim, tmp_path, work):
+    shutil.copytree(ROOT / "tests/stored/v3/benchmark_grown", folder := tmp_path / "run")
+    saved = mt.load_channels(folder / "channels.npz")
+    assert saved.h.shape == (3, 25, 1)
+    torch.testing.assert_close(mt.MAChannel(saved.region)(saved.paths), saved.h)
+    files = snapshot(folder)
+    assert maim("benchmark", folder / "config.yaml", "--out", folder)[0] == 0
+    assert work == []
+    assert snapshot(folder).items() >= files.items()
