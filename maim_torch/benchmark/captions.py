@@ -1,6 +1,7 @@
 """The words in a benchmark's figures: titles, the names of settings, and legends."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from maim_torch.benchmark.config import BenchmarkConfig
@@ -111,10 +112,11 @@ def _alphabet_text(config: BenchmarkConfig) -> str:
     return _ALPHABET_NAMES.get(config.order, f"{config.order}-{config.alphabet.upper()}")
 
 
-def title_text(parts: Iterable[str]) -> str:
-    """Join ``parts`` with commas, into lines that fit above a figure."""
+def title_text(parts: Mapping[str, str]) -> str:
+    """Join ``parts`` into lines that fit above a figure. Those of the signal stay together."""
     lines: list[str] = []
-    for part in parts:
+    for _, keys in groupby(parts, lambda key: key in _OF_THE_SIGNAL or key):
+        part = ", ".join(parts[key] for key in keys)
         if lines and len(lines[-1]) + len(part) + 2 <= _TITLE_CHARACTERS:
             lines[-1] += f", {part}"
         else:

@@ -322,8 +322,10 @@ def _title(runs: Runs, view: PlotConfig, *more: str) -> str:
     if view.title is not None:
         return view.title
     first, *others = (captions.title_parts(run.config, run.num_channels) for run in runs.values())
-    shared = [text for key, text in first.items() if all(each.get(key) == text for each in others)]
-    return captions.title_text([*shared, *more])
+    shared = {
+        key: text for key, text in first.items() if all(each.get(key) == text for each in others)
+    }
+    return captions.title_text(shared | {text: text for text in more})
 
 
 def _scheme_names(rows: list[Row]) -> list[str]:
