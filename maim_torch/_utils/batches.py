@@ -34,8 +34,14 @@ def align_noise(
         >>> align_noise(torch.ones(3), (3, 3), torch.zeros(())).shape
         torch.Size([3, 1])
     """
-    if isinstance(no, np.ndarray):  # as which the compiler also presents a NumPy number
-        no = torch.as_tensor(no if torch.compiler.is_compiling() else no.copy())
+    if isinstance(no, np.ndarray) and torch.compiler.is_compiling():
+        no = torch.as_tensor(no)  # the compiler presents a NumPy number as an array
+    elif isinstance(no, np.ndarray) and no.dtype.kind in "iuf":
+        check_noise_values(no := torch.from_numpy(no.astype(float)), allow_zero)
+    if isinstance(no, list | tuple | np.ndarray):
+        raise ValueError(
+            f"no must be a number, or a real tensor or NumPy array, got {describe(no)}"
+        )
     if not isinstance(no, Tensor):
         check_positive("no", no, allow_zero)
         # With torch.full, each new number would compile a graph of its own.

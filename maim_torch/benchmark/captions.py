@@ -1,10 +1,14 @@
 """The words in a benchmark's figures: titles, the names of settings, and legends."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from itertools import groupby
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.io.options import LAYOUT_OPTIONS
 from maim_torch.plots.figures import scheme_label
 
 _TITLE_CHARACTERS = 48  # of one line
@@ -86,24 +90,60 @@ def setting_text(key: str, value: Any) -> str:
     )
 
 
+def _applies(config: BenchmarkConfig, key: str) -> bool:
+    """Tell whether the setting ``key`` describes this run, and is no default that it ignores."""
+    if config.channels and key in _OF_RANDOM_CHANNELS:
+        return key not in ("num_paths", "num_receivers") and bool(config.given(key))
+    if config.iid_ports and key in (*_OF_RANDOM_CHANNELS, "frequency"):
+        return key in ("iid_ports", "num_receivers")
+    needs = {
+        "correlation": not config.line_ports,
+        "line_ports": config.line_ports,
+        "iid_ports": config.iid_ports,
+        "antenna_gap": config.num_transmitters > 1,
+        "probe_snr_db": config.probes,
+        **dict.fromkeys(("bandwidth", "delay_spread"), config.num_subcarriers),
+        **dict.fromkeys(("channels", "normalize", *LAYOUT_OPTIONS), config.channels),
+    }
+    return bool(needs.get(key, True))
+
+
 def title_parts(config: BenchmarkConfig, num_channels: int) -> dict[str, str]:
     """Describe, by the setting, what a reader must know of a run and holds for all its curves."""
-    always = {"anchors"}
-    if not config.iid_ports:
-        always |= {"num_paths"} if config.line_ports else {"num_paths", "correlation"}
+    always = {"num_paths", "correlation", "anchors", "probe_snr_db"}
     if config.half_width or config.max_travel or config.antenna_gap:  # meters need their scale
         always.add("wavelength")
-    if config.probes:
-        always.add("probe_snr_db")
-    keys = [*(() if config.channels else _OF_RANDOM_CHANNELS), *_OF_THE_SIGNAL, *_OF_THE_LINK]
     values, defaults, parts = config.values(), BenchmarkConfig().values(), {}
-    for key in keys:
+    for key in *_OF_RANDOM_CHANNELS, *_OF_THE_SIGNAL, *_OF_THE_LINK:
         value, *others = values[key] if isinstance(values[key], list) else [values[key]]
         if key == "order":
             parts[key] = _alphabet_text(config)
-        elif not others and (key in always or values[key] != defaults[key]):
+        elif (
+            _applies(config, key) and not others and (key in always or values[key] != defaults[key])
+        ):
             parts[key] = setting_text(key, value)
     return parts | {"num_channels": f"{num_channels:,} channel{'s' if num_channels > 1 else ''}"}
+
+
+def run_label(config: BenchmarkConfig, settings: Mapping[str, Any]) -> str:
+    """Name a run by its values of those ``settings`` that apply to it, and that fit into words."""
+    own = {key: value for key, value in settings.items() if _applies(config, key)}
+    words = {
+        key: setting_text(key, value) for key, value in own.items() if can_be_named(key, value)
+    }
+    if "channels" in own:
+        words["channels"] = Path(str(config.channels)).name
+    if own.keys() & {"alphabet", "symbols"}:
+        words = words | {"order": _alphabet_text(config)}
+        words.pop("alphabet", None)
+    return ", ".join(words.values())
+
+
+def can_be_named(key: str, value: Any) -> bool:
+    """Tell whether a few words say what a setting's value is, as they do not for files or lists."""
+    return key not in ("channels", "checkpoint", "schemes") and not isinstance(
+        value, list | dict | tuple
+    )
 
 
 def _alphabet_text(config: BenchmarkConfig) -> str:
@@ -126,13 +166,10 @@ def title_text(parts: Mapping[str, str]) -> str:
 
 def scheme_labels(names: Iterable[str], configs: Sequence[BenchmarkConfig]) -> dict[str, str]:
     """Return the schemes' names in words. On independent ports, Scheme 2 is a classical scheme."""
-    classical = {
-        ("SSK" if len(each.make_symbols()) == 1 else "Spatial modulation")
-        if each.iid_ports and each.num_transmitters == 1 and each.anchors > 1
-        else "Scheme 2"
-        for each in configs
-    }
-    own = {"scheme2": classical.pop()} if len(classical) == 1 else {}
+    own = {}
+    if all(each.iid_ports and each.num_transmitters == 1 and each.anchors > 1 for each in configs):
+        is_ssk = all(len(each.make_symbols()) == 1 for each in configs)
+        own["scheme2"] = "SSK" if is_ssk else "Spatial modulation"
     return {name: scheme_label(name, own) for name in names}
 
 
@@ -145,15 +182,11 @@ def given_labels(
     first kind that has as many.
     """
     names = [name for kind in kinds for name in kind]
-    if isinstance(labels, Mapping):
-        labels = [f"{name}={text}" for name, text in labels.items()]
-    named = {
-        name: label.removeprefix(f"{name}=")
-        for label in labels
-        for name in names
-        if label.startswith(f"{name}=")
-    }
-    if len(named) == len(labels):
+    pairs = (
+        labels.items() if isinstance(labels, Mapping) else [_split(each, names) for each in labels]
+    )
+    named = {str(name): str(text) for name, text in pairs if name is not None}
+    if len(named) == len(labels) and named.keys() <= set(names):
         return named
     for kind in kinds:
         if len(kind) == len(labels) and not named:
@@ -162,4 +195,15 @@ def given_labels(
     raise ValueError(
         f"labels must be NAME=TEXT for some of the names, or one text for each of {listed}; "
         f"got {list(labels)}"
+    )
+
+
+def _split(label: str, names: list[str]) -> tuple[str | None, str]:
+    """Split ``NAME=TEXT``, also if the name is mistyped. A text such as "L=6" has no name."""
+    for name in names:
+        if found := re.match(rf"{re.escape(name)}/?=", label):
+            return name, label[found.end() :]
+    start, equals, text = label.partition("=")
+    return (
+        (start, text) if equals and get_close_matches(start, names, cutoff=0.8) else (None, label)
     )

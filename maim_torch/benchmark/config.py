@@ -188,8 +188,8 @@ class PlotConfig(Options):
     )
     labels: list[str] | None = option(
         None,
-        "The legend's words: one text for each run or for each scheme, in order, or NAME=TEXT for "
-        "some of them.",
+        "The legend's words, in order: one text for each of several runs that lie over each other, "
+        "or else for each scheme. NAME=TEXT renames a single scheme or folder.",
         "TEXT",
     )
     out: str | None = option(
@@ -212,5 +212,7 @@ class PlotConfig(Options):
             raise ValueError(f"against must name a setting, got {self.against!r}")
         if self.against and self.axis != "esn0":
             raise ValueError("a sweep shows Es/N0, so it takes no other axis")
+        if not isinstance(self.title, str | None):
+            raise ValueError(f"title must be text, got {self.title!r}")
         if isinstance(self.labels, list):
             object.__setattr__(self, "labels", [str(label) for label in self.labels])

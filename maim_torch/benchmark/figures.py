@@ -22,12 +22,14 @@ from maim_torch.benchmark.sweep import (
     sweep_rows,
     swept_key,
 )
-from maim_torch.benchmark.tables import Row, describe_impairments
+from maim_torch.benchmark.tables import Row, describe_impairments, is_rough
 from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
 from maim_torch.runs.options import ebn0_db
 
 if TYPE_CHECKING:
     from maim_torch.benchmark.results import Results
+
+_log = logging.getLogger("maim_torch")
 
 _ESN0 = "$E_s/N_0$"
 _RATE_LABELS = {"rate": "Mutual information (bit/use)", "bitwise_rate": "Bitwise rate (bit/use)"}
@@ -44,10 +46,16 @@ def figures_of(runs: Runs, view: PlotConfig) -> dict[str, Callable[[], Figure]]:
         return {"sweep": partial(_sweep_figure, runs, view)}
     configs = [run.config for run in runs.values()]
     figures: dict[str, Callable[[], Figure]] = {"ber": partial(_ber_figure, runs, view)}
-    if all(len(config.probes or ()) > 1 for config in configs):
+    rated = {
+        row["scheme"] for run in runs.values() for row in run.summary if row["gain_db"] is not None
+    }
+    has_gains = not rated.isdisjoint(view.schemes or rated)  # which Scheme 1 has not
+    if has_gains and all(len(config.probes or ()) > 1 for config in configs):
         figures["gain"] = partial(_gain_figure, runs, view)
     if all(config.rates for config in configs):
         figures["rates"] = partial(_rates_figure, runs, view)
+    elif any(config.rates for config in configs):
+        _log.info("The rates are not drawn, since only some of the runs have them.")
     return figures
 
 
@@ -90,7 +98,7 @@ def _rates_figure(runs: Runs, view: PlotConfig) -> Figure:
     for name, label in _RATE_LABELS.items():
         means = _means(rows, name, f"{name}_low", f"{name}_high")
         if is_per_bit:  # the bits that count are those that the link can carry at that SNR
-            means = [row | {"x": ebn0_db(row["x"], row["y"])} for row in means if row["y"] > 0]
+            means = [_per_information_bit(row) for row in means if row["y"] > 0]
         if means:
             panels.append(Panel(label, means, (0, None) if key == "snr_db" else None))
     if not panels:
@@ -104,10 +112,17 @@ def _rates_figure(runs: Runs, view: PlotConfig) -> Figure:
     return plot_means(panels, title, x_axis, view.xlim, "\n".join(notes))
 
 
+def _per_information_bit(row: Row) -> Row:
+    """Move a rate, and each limit of its interval, to the Eb/N0 that it implies."""
+    places = {"x": row["y"], "x_low": row["low"], "x_high": row["high"]}
+    return row | {key: ebn0_db(row["x"], rate) if rate else None for key, rate in places.items()}
+
+
 def _gain_figure(runs: Runs, view: PlotConfig) -> Figure:
     rows, x_axis = _placed(runs, view, lambda run: run.summary, "probes")
     panel = _summary_panel(runs, rows, "gain_db")
-    return plot_means([panel], _title(runs, view), x_axis, note=_summary_note(runs, ["gain_db"]))
+    xlim = view.xlim if _x_key(runs) == "probes" else None  # else those limits are of the SNR
+    return plot_means([panel], _title(runs, view), x_axis, xlim, _summary_note(runs, ["gain_db"]))
 
 
 def sweep_table(runs: Runs, view: PlotConfig) -> list[Row]:
@@ -117,46 +132,66 @@ def sweep_table(runs: Runs, view: PlotConfig) -> list[Row]:
 
 
 def _sweep_figure(runs: Runs, view: PlotConfig) -> Figure:
-    rows, log = sweep_table(runs, view), logging.getLogger("maim_torch")
-    key = list(rows[0])[1]
-    values = {row["run"]: row[key] for row in rows}
-    is_numeric = all(isinstance(each, int | float) for each in values.values())
-    schemes = _scheme_names(rows)
-    given = captions.given_labels(view.labels or (), schemes, *([] if is_numeric else [[*runs]]))
-    label, unit = captions.term(key).axis, captions.term(key).unit
-    if is_numeric:
-        places = {name: value / unit for name, value in values.items()}
-        x_axis = XAxis.through(label, list(places.values()))
-    else:
-        places = {name: number for number, name in enumerate(values)}
-        texts = {name: captions.value_text(key, value) for name, value in values.items()} | given
-        x_axis = XAxis(label, {place: texts[name] for name, place in places.items()})
-    rows = [
-        row | {"x": places[row["run"]], "details": _details(runs[row["run"]].config, row, key)}
-        for row in rows
-    ]
-    rows = _labelled(rows, runs, given)
+    assert view.against
+    key, rows = swept_key(runs, view.against), sweep_table(runs, view)
+    given = captions.given_labels(view.labels or (), _scheme_names(rows), [*runs])
+    places, x_axis = _sweep_axis(key, {row["run"]: row[key] for row in rows}, given)
+    rows = [row | {"x": places[row["run"]]} for row in rows]
+    rows = _labelled(rows, runs, given, key)
+    metrics: list[str] = [view.metric] if view.metric else _default_metrics(runs, rows)
+    if view.ylim and len(metrics) > 1:
+        raise ValueError("ylim needs a single panel; choose one with --metric")
+    panels = [_summary_panel(runs, rows, metric)._replace(ylim=view.ylim) for metric in metrics]
+    _warn_of_weak_points(runs, rows, metrics[-1])
+    note = _summary_note(runs, metrics)
+    if len(bits := {run.config.bits_per_use() for run in runs.values()}) > 1:
+        note += f"\nThe runs send {min(bits):.4g} to {max(bits):.4g} bits per use."
+    return plot_means(panels, _title(runs, view), x_axis, view.xlim, note)
 
-    metrics = ["gain_db", "required_snr_db"]
-    is_impaired = any(describe_impairments(run.config) for run in runs.values())
-    if view.metric:
-        metrics = [view.metric]
-    elif is_impaired and any(row["simulated_snr_db"] is not None for row in rows):
-        metrics = ["simulated_snr_db"]  # the others would leave out what these runs simulate
-    elif is_impaired:
-        log.warning(
+
+def _sweep_axis(
+    key: str, values: dict[str, Any], given: dict[str, str]
+) -> tuple[dict[str, float], XAxis]:
+    """Return each run's place, and the axis. Anything but bare numbers gets one tick each."""
+    term = captions.term(key)
+    if all(isinstance(each, int | float) for each in values.values()) and not values.keys() & given:
+        places = {name: value / term.unit for name, value in values.items()}
+        return places, XAxis.through(term.axis, list(places.values()))
+    texts = {name: captions.value_text(key, value) for name, value in values.items()} | given
+    places = {name: float(number) for number, name in enumerate(values)}
+    return places, XAxis(term.axis, {place: texts[name] for name, place in places.items()})
+
+
+def _default_metrics(runs: Runs, rows: list[Row]) -> list[str]:
+    if any(describe_impairments(run.config) for run in runs.values()):
+        if any(row["simulated_snr_db"] is not None for row in rows):
+            return ["simulated_snr_db"]  # the others would leave out what these runs simulate
+        _log.warning(
             "Warning: the figure leaves out pilots, position error and your own detector. The "
             "simulated Es/N0 includes them, but no curve crosses its target; add SNR points, and "
             "with a code --rates."
         )
-    if view.ylim and len(metrics) > 1:
-        raise ValueError("ylim needs a single panel; choose one with --metric")
-    panels = [_summary_panel(runs, rows, metric)._replace(ylim=view.ylim) for metric in metrics]
-    missing = [row for row in rows if not any(_is_finite(row[metric]) for metric in metrics)]
-    if missing:
-        listed = ", ".join(dict.fromkeys(f"{row['scheme']} in {row['run']}" for row in missing))
-        log.warning("Left out for want of a finite %s: %s.", metrics[-1], listed)
-    return plot_means(panels, _title(runs, view), x_axis, view.xlim, _summary_note(runs, metrics))
+    return ["gain_db", "required_snr_db"]
+
+
+def _warn_of_weak_points(runs: Runs, rows: list[Row], metric: str) -> None:
+    """Name the points of a sweep that are missing, and those that rest on too little."""
+    drawn = {(row["scheme"], row["run"]) for row in rows if _is_finite(row[metric])}
+    wanted = [(scheme, name) for scheme in _scheme_names(rows) for name in runs]
+    if missing := [f"{scheme} in {name}" for scheme, name in wanted if (scheme, name) not in drawn]:
+        _log.warning("Left out for want of a finite %s: %s.", metric, ", ".join(missing))
+    rough = dict.fromkeys(
+        f"{row['scheme']} in {name}"
+        for name, run in runs.items()
+        for row in run.summary
+        if (row["scheme"], name) in drawn and not run.config.code_rate and is_rough(row, run.points)
+    )
+    if rough and metric == "simulated_snr_db":
+        _log.warning(
+            "Warning: the simulated Es/N0 is rough for %s: the points around 1e-3 lie far apart, "
+            "or one has no errors.",
+            ", ".join(rough),
+        )
 
 
 def _is_finite(value: float | None) -> bool:
@@ -227,17 +262,14 @@ def _placed(
         if key == "probes":  # a scheme that uses none is the same at each number
             counts = sorted(run.config.probes or ())
             own = [row | {key: n} for n in counts for row in own if row.get(key) in (n, None)]
-        rows += [row | {"run": name, "details": _details(run.config, row, key)} for row in own]
+        rows += [row | {"run": name} for row in own]
     rows = _chosen(rows, view)
-    schemes = _scheme_names(rows)
+    schemes, run_labels = _scheme_names(rows), {}
     given = captions.given_labels(view.labels or (), *([[*runs]] if len(runs) > 1 else []), schemes)
     if len(runs) > 1:
         snrs = {row["run"]: row[snr_key] for row in rows if key != snr_key and snr_key in row}
-        labels = _run_labels(runs, snr_key, snrs) | given
-        rows = [
-            row | {"details": [labels[row["run"]], *row["details"]], "curve": row["run"]}
-            for row in rows
-        ]
+        run_labels = _run_labels(runs, snr_key, snrs) | given
+    rows = _labelled(rows, runs, given, key, run_labels)
 
     x_axis, unit = XAxis(f"{_ESN0} (dB)"), 1.0
     if key == "probes":
@@ -252,63 +284,61 @@ def _placed(
         x_axis = XAxis(captions.term(key).axis)
         if len(sizes) == 1 and (wavelength := sizes.pop()):
             x_axis, unit = XAxis("Position error on each axis (wavelengths)"), wavelength
-    rows = sorted(
-        (row | {"x": row[key] / unit} for row in _labelled(rows, runs, given)),
-        key=lambda row: row["x"],
-    )
-    return sorted(rows, key=lambda row: (schemes.index(row["scheme"]), row["variant"] or 0)), x_axis
+    rows.sort(key=lambda row: (schemes.index(row["scheme"]), row["variant"] or 0, row[key]))
+    return [row | {"x": row[key] / unit} for row in rows], x_axis
 
 
-def _details(config: BenchmarkConfig, row: Row, x_key: str) -> list[str]:
-    """Name what tells the curve of ``row`` from its scheme's other curves in the same run."""
-    return [
-        captions.setting_text(key, row[key])
-        for key in ("probes", "position_error")
-        if key != x_key and len(getattr(config, key) or ()) > 1 and row.get(key) is not None
-    ]
+def _labelled(
+    rows: list[Row],
+    runs: Runs,
+    given: dict[str, str],
+    x_key: str,
+    run_labels: dict[str, str] | None = None,
+) -> list[Row]:
+    """Add each row's label, and the variant that tells its curve from the scheme's other ones.
 
-
-def _labelled(rows: list[Row], runs: Runs, given: dict[str, str]) -> list[Row]:
-    """Add each row's label and variant. Equal details get the same variant in every scheme.
-
-    A row whose curve belongs to one run names it as its ``curve``.
+    A scheme has a curve for each probe count and position error, unless that is the axis ``x_key``.
+    With ``run_labels`` it also has one for each run; without, a curve passes through all runs.
     """
-    configs: dict[str | None, list[BenchmarkConfig]] = {
-        name: [run.config] for name, run in runs.items()
+    names, configs = _scheme_names(rows), [run.config for run in runs.values()]
+    scheme_labels = {
+        name: captions.scheme_labels(names, [run.config] if run_labels else configs) | given
+        for name, run in runs.items()
     }
-    configs[None] = [run.config for run in runs.values()]
-    names = _scheme_names(rows)
-    labels = {owner: captions.scheme_labels(names, own) | given for owner, own in configs.items()}
-    variants: dict[tuple[str | None, ...], int] = {}
+    variants: dict[tuple[str, ...], int] = {}
 
     def labelled(row: Row) -> Row:
-        owner, details = row.get("curve"), row["details"]
-        variant = variants.setdefault((owner, *details), len(variants)) if details else None
-        words = filter(None, [labels[owner][row["scheme"]], *details])
-        return row | {"label": ", ".join(words), "variant": variant}
+        name, config = row["run"], runs[row["run"]].config
+        details = [
+            captions.setting_text(key, row[key])
+            for key in ("probes", "position_error")
+            if key != x_key and len(getattr(config, key) or ()) > 1 and row.get(key) is not None
+        ]
+        curve = (name, *details) if run_labels else tuple(details)
+        words = scheme_labels[name][row["scheme"]], run_labels and run_labels[name], *details
+        variant = variants.setdefault(curve, len(variants)) if curve else None
+        return row | {"label": ", ".join(each for each in words if each), "variant": variant}
 
     return [labelled(row) for row in rows]
 
 
 def _run_labels(runs: Runs, snr_key: str, snrs: dict[str, float]) -> dict[str, str]:
-    """Name each run by the settings in which it differs, or by its folder if they do not tell."""
-    keys, labels = differences(runs), {}
-    for name, run in runs.items():
-        values: dict[str, Any] = {key: setting_of(run, key) for key in keys}
-        if len(set(snrs.values())) > 1 and name in snrs:
-            values[snr_key] = snrs[name]
-        parts = captions.title_parts(run.config, run.num_channels)
-        words = {
-            "order" if key in ("alphabet", "symbols") else key: value
-            for key, value in values.items()
-            if key not in ("channels", "checkpoint")
-            and (key == "symbols" or not isinstance(value, list | dict))
-        }
-        labels[name] = ", ".join(
-            parts.get(key) or captions.setting_text(key, value) for key, value in words.items()
-        )
-    is_telling = len(set(labels.values())) == len(runs) and all(labels.values())
-    return labels if is_telling else {name: name for name in runs}
+    """Name each run by the settings in which it differs, and by its folder if they do not tell."""
+    keys = differences(runs)
+    if len({run.num_channels for run in runs.values()}) > 1:
+        keys.append("num_channels")
+    settings = {name: {key: setting_of(run, key) for key in keys} for name, run in runs.items()}
+    if len(set(snrs.values())) > 1:
+        settings = {name: own | {snr_key: snrs.get(name)} for name, own in settings.items()}
+    labels = {name: captions.run_label(run.config, settings[name]) for name, run in runs.items()}
+    hides = any(
+        not captions.can_be_named(key, value) and key not in ("channels", "symbols")
+        for own in settings.values()
+        for key, value in own.items()
+    )
+    if hides or len(set(labels.values()) - {""}) < len(runs):
+        return {name: f"{label} ({name})" if label else name for name, label in labels.items()}
+    return labels
 
 
 def _shared_snr(rows: list[Row], key: str) -> list[str]:

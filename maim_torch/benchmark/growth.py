@@ -7,7 +7,7 @@ there. So it ends with the tables of a run that was that large from the start. U
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,8 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from maim_torch._utils.files import CONFIG_FILE, replacing_together, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.results import earlier_versions_files
-from maim_torch.benchmark.schemes import Scheme, stored_entries
+from maim_torch.benchmark.schemes import Scheme, build_schemes, stored_entries
+from maim_torch.benchmark.transmitter import SelectorFunction
 from maim_torch.runs.config import storable, without_files
 from maim_torch.runs.folder import StoredRun, fingerprint, other_run_error
 from maim_torch.runs.source import ChannelSource
@@ -66,7 +67,55 @@ def first_run(
         raise ValueError(f"{stored.path} is not as a run wrote it: its first_run is {recorded!r}")
     before = stored.config(BenchmarkConfig)
     kept = _kept(schemes, _comparable(stored_entries(config, source, stored)), stored)
+    kept = [each for each in kept if not each.is_upgraded]
     return FirstRun(source.count_for(before.num_channels), before.snr_points()[0], _names(kept))
+
+
+def schemes_for(
+    stored: StoredRun | None,
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    selectors: Mapping[str, SelectorFunction],
+) -> list[Scheme]:
+    """Build the schemes. An older run's ``learned`` keeps its network only until the run grows."""
+    schemes = build_schemes(config, source, selectors, stored)
+    if not (legacy := _names([each for each in schemes if each.began_with_legacy_network])):
+        return schemes
+    assert stored is not None
+    if has_grown(stored, config, source, schemes):
+        schemes = build_schemes(config, source, selectors, stored, keeps_networks=False)
+        return [replace(each, is_upgraded=each.began_with_legacy_network) for each in schemes]
+    logging.getLogger("maim_torch").warning(
+        "%s goes on as this run began, with the target network alone. A new run may do better, "
+        "most of all on few paths.",
+        ", ".join(legacy),
+    )
+    return schemes
+
+
+def check_legacy_wavelength(
+    stored: StoredRun,
+    asked: BenchmarkConfig,
+    pinned: BenchmarkConfig,
+    source: ChannelSource,
+    schemes: list[Scheme],
+) -> None:
+    """Refuse to extend results that rest on the default wavelength, if the file has its own."""
+    depends = asked.probes or any(asked.position_error) or asked.half_width
+    if not (depends or any(each.is_revised for each in schemes)):
+        return
+    if stored.values.get("command") != "benchmark" or not has_grown(
+        stored, pinned, source, schemes
+    ):
+        return
+    region = asked.read(str(asked.channels)).region
+    if region is not None and region.wavelength != pinned.wavelength:
+        raise other_run_error(
+            stored.path.parent,
+            f"it began with a wavelength of {pinned.wavelength:g} m, but the file's own is "
+            f"{region.wavelength:g} m",
+            f"choose another --out, or pass --wavelength {pinned.wavelength:g} if that is meant",
+        )
 
 
 def tagged(schemes: list[Scheme], first: FirstRun, fingerprints: Fingerprints) -> list[Scheme]:
@@ -89,7 +138,7 @@ def has_grown(
     config: BenchmarkConfig,
     source: ChannelSource,
     schemes: list[Scheme],
-    fingerprints: Fingerprints,
+    fingerprints: Fingerprints | None = None,
 ) -> bool:
     """Tell whether the run has more than the ``stored`` one, and refuse it if it lacks anything."""
 
@@ -112,10 +161,14 @@ def has_grown(
         raise refuse(f"its schemes and baselines include {lost[0]}")
     kept = _kept(schemes, old_entries, stored)
     for name in _names(kept):
-        if added := fingerprints[name].keys() - stored.inputs.keys():
+        if fingerprints and (added := fingerprints[name].keys() - stored.inputs.keys()):
             raise other_run_error(stored.path.parent, f"its inputs lack the {min(added)}")
     sizes = count, points, config.rates, len(schemes)
-    return sizes != (old_count, old_points, before.rates, len(kept))
+    if sizes != (old_count, old_points, before.rates, len(kept)):
+        return True
+    # The same schemes in another order make other tables too.
+    lists = [_comparable([*(each.schemes or ()), *each.baselines]) for each in (before, config)]
+    return lists[0] != lists[1] and (before.schemes is None) == (config.schemes is None)
 
 
 @contextmanager

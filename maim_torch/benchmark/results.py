@@ -193,7 +193,8 @@ def _named(given: Run | Sequence[Run]) -> dict[str, Results]:
     """Load the runs that are given as folders, and name the others by their place."""
     listed = [given] if isinstance(given, Results | str | os.PathLike) else list(given)
     names = [
-        f"run {n}" if isinstance(each, Results) else str(each) for n, each in enumerate(listed, 1)
+        f"run {n}" if isinstance(each, Results) else str(Path(each))
+        for n, each in enumerate(listed, 1)
     ]
     if not listed:
         raise ValueError("a figure needs at least one run")

@@ -14,9 +14,11 @@ from maim_torch.benchmark.growth import (
     GROWING,
     Fingerprints,
     FirstRun,
+    check_legacy_wavelength,
     first_run,
     has_grown,
     replacing_smaller_run,
+    schemes_for,
     tagged,
 )
 from maim_torch.benchmark.journal import Journal
@@ -26,7 +28,7 @@ from maim_torch.benchmark.results import (
     finished_by_earlier_version,
     load_results,
 )
-from maim_torch.benchmark.schemes import Scheme, build_schemes, reference_scheme
+from maim_torch.benchmark.schemes import Scheme, reference_scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.statistics import effective_channel_count, neighbors_look_alike
 from maim_torch.benchmark.tables import (
@@ -87,9 +89,11 @@ def run_benchmark(
         >>> run_benchmark(config).summary[0]["gain_db"]
         0.0
     """
-    config = pin_legacy_wavelength(config, out)
+    asked, config, stored = config, pin_legacy_wavelength(config, out), stored_run(out)
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
-    schemes = build_schemes(config, source, selectors or {}, stored_run(out))
+    schemes = schemes_for(stored, config, source, selectors or {})
+    if stored and config is not asked:
+        check_legacy_wavelength(stored, asked, config, source, schemes)
     if config.save_channels:
         if out is None:
             raise ValueError("save_channels needs a folder to write to; pass out=")
@@ -129,7 +133,8 @@ def _run(
     by_scheme = trials[0][0]
     of_schemes = {key: value for own in by_scheme.values() for key, value in own.items()}
     inputs = source.inputs | of_schemes
-    with run_folder(out, "benchmark", config, inputs, _MAY_DIFFER, group, of_schemes) as folder:
+    may_differ = *_MAY_DIFFER, *(f"scheme {each.name}" for each in schemes if each.is_upgraded)
+    with run_folder(out, "benchmark", config, inputs, may_differ, group, of_schemes) as folder:
 
         def compare() -> tuple[FirstRun, bool, bool]:
             # Read again, since another run may have begun or grown here before the lock was ours.

@@ -56,6 +56,8 @@ class Scheme:
     design_error: float | None = None  # the position error that /robust designs for
     code_rate: float | None = None  # the run's, by which the anchors are rated
     listed_as: object = None  # its entry in the settings, unless it was passed as a function
+    began_with_legacy_network: bool = False  # in the stored run
+    is_upgraded: bool = False  # from that network, so that its stored results no longer hold
     tag: str = ""  # sets its keys apart from those of the run as it began
 
     @property
@@ -159,6 +161,7 @@ class _Entry:
     custom_selector: transmitter.SelectorFunction | None = None
     custom_detector: Any = None
     listed_as: object = None
+    began_with_legacy_network: bool = False
 
 
 def build_schemes(
@@ -166,11 +169,12 @@ def build_schemes(
     source: ChannelSource,
     custom_selectors: Mapping[str, transmitter.SelectorFunction],
     stored: StoredRun | None,
+    keeps_networks: bool = True,
 ) -> list[Scheme]:
     """Build the schemes of ``config``, then those of ``custom_selectors``, then the baselines.
 
-    ``stored`` is the run to resume, if there is one. That run keeps the default schemes and
-    networks that it began with, even if an earlier release chose them.
+    ``stored`` is the run to resume, if there is one. That run keeps the default schemes that it
+    began with, even if an earlier release chose them, and with ``keeps_networks`` its networks too.
     """
     listed = config.schemes
     if listed is None:
@@ -194,7 +198,8 @@ def build_schemes(
         entries = _with_checkpoint(entries, config.checkpoint)
     if stored and not config.max_travel:
         entries = [
-            _pin_legacy_checkpoint(entry, config, source, stored.inputs) for entry in entries
+            _pin_legacy_checkpoint(entry, config, source, stored.inputs, keeps_networks)
+            for entry in entries
         ]
     schemes = [
         _build_scheme(entry, config, source, error)
@@ -215,7 +220,8 @@ def stored_entries(config: BenchmarkConfig, source: ChannelSource, stored: Store
     before = stored.config(BenchmarkConfig)
     listed = before.schemes
     if listed is None:  # its checkpoint may have moved, but its fingerprints tell the kind
-        listed = [*_default_names(config, source, stored, "scheme fixed" in stored.inputs)]
+        has_fixed = bool(before.checkpoint) and "scheme fixed" in stored.inputs
+        listed = [*_default_names(config, source, stored, has_fixed)]
     return [*listed, *_baseline_names(before, listed)]
 
 
@@ -390,7 +396,7 @@ def _build_scheme(
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
-    rest = design_error, config.code_rate, entry.listed_as
+    rest = design_error, config.code_rate, entry.listed_as, entry.began_with_legacy_network
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 
@@ -407,9 +413,13 @@ def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
 
 
 def _pin_legacy_checkpoint(
-    entry: _Entry, config: BenchmarkConfig, source: ChannelSource, stored: Mapping[str, str]
+    entry: _Entry,
+    config: BenchmarkConfig,
+    source: ChannelSource,
+    stored: Mapping[str, str],
+    keeps: bool,
 ) -> _Entry:
-    """Keep ``learned`` on the shipped target network, if the stored run began with that.
+    """Mark a ``learned`` that began with the shipped target network, and if ``keeps``, use that.
 
     In the first release, ``learned`` meant that network alone. The fingerprint of the weights tells
     whether the run in the folder used it.
@@ -422,10 +432,4 @@ def _pin_legacy_checkpoint(
     weights = transmitter.BuiltInSelector(context, entry.parts, config.anchors).weights()
     if weights != stored.get(f"scheme {entry.name}"):
         return entry
-    logging.getLogger("maim_torch").warning(
-        "%s goes on as this run began, with the network %s alone. A new run may do better, most of "
-        "all on few paths.",
-        entry.name,
-        shipped,
-    )
-    return pinned
+    return replace(pinned if keeps else entry, began_with_legacy_network=True)

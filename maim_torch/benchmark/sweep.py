@@ -141,6 +141,7 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
             rows.append(
                 {"run": name, key: _swept_value(name, run, key), "scheme": row["scheme"]}
                 | {each: row.get(each) for each in ("probes", "position_error") if each != key}
+                | {"bits_per_use": run.config.bits_per_use()}
                 | {each: figures.get(each) for each in columns}
             )
     return rows

@@ -199,18 +199,30 @@ def simulated_interval(
 ) -> list[float | None]:
     """Return a scheme's simulated Es/N0, and where its curve's two confidence limits cross."""
     if config.code_rate is None:
-        return [
-            simulated_snr_db(
-                scheme,
-                [row | {"ber": row["ber"] and row[key]} for row in _own_rows(scheme, points)],
-            )
-            for key in ("ber", "ber_low", "ber_high")
-        ]
+        own = _own_rows(scheme, points)
+        limits = (_crossing_of_limit(scheme, own, key) for key in ("ber_low", "ber_high"))
+        return [simulated_snr_db(scheme, own), *limits]
     wanted = config.code_rate * config.bits_per_use()
     return [
         _simulated_coded_snr_db(scheme, rates, wanted, key)
         for key in ("bitwise_rate", "bitwise_rate_high", "bitwise_rate_low")
     ]
+
+
+def _crossing_of_limit(scheme: Row, points: list[Row], key: str) -> float | None:
+    """Interpolate only between close points with errors, and else take the outer one of the two."""
+    curve = [row | {"ber": row["ber"] and row[key]} for row in points]
+    around = _around_target(scheme, curve)
+    if around and is_rough(scheme, curve, _WIDEST_STEP_DB / 2):
+        return float(around[key == "ber_high"]["snr_db"])
+    return simulated_snr_db(scheme, curve)
+
+
+def is_rough(scheme: Row, points: list[Row], widest_step_db: float = _WIDEST_STEP_DB) -> bool:
+    """Tell whether the points around a BER of 1e-3 lie far apart, or one has no errors."""
+    if (around := _around_target(scheme, points)) is None:
+        return False
+    return bool(around[1]["snr_db"] - around[0]["snr_db"] > widest_step_db or not around[1]["ber"])
 
 
 def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
@@ -323,13 +335,7 @@ def _notes(
             "out the detector, and rate only anchors under ML detection."
         )
     notes += _standing_notes(config)
-    rough = [
-        row["scheme"]
-        for row in summary
-        if (around := _around_target(row, points))
-        and (around[1]["snr_db"] - around[0]["snr_db"] > _WIDEST_STEP_DB or not around[1]["ber"])
-    ]
-    if rough:
+    if rough := [row["scheme"] for row in summary if is_rough(row, points)]:
         notes.append(
             f"It is rough for {', '.join(dict.fromkeys(rough))}: the points around 1e-3 lie more "
             f"than {_WIDEST_STEP_DB:g} dB apart, or one has no errors."

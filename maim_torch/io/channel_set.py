@@ -51,7 +51,8 @@ class ChannelSet:
         wavelengths: ``[K]``, each channel's wavelength in meters, if they differ.
         places: ``[Q, 3]``, the file's x, y and z of each port in meters, if z varies.
         offsets: ``[F]``, each subcarrier's distance from the carrier in hertz, if it is known.
-        is_saved: Whether a run saved them, so that their ports and their scale are that run's.
+        saved_power: For a run's ``channels.npz``, the mean power to which that run referred the
+            SNR of its probes.
     """
 
     h: Tensor
@@ -64,7 +65,7 @@ class ChannelSet:
     wavelengths: Tensor | None = None
     places: Tensor | None = None
     offsets: Tensor | None = None
-    is_saved: bool = False
+    saved_power: float | None = None
 
     def places_at(self, positions: Tensor) -> Tensor:
         """``positions`` ``[..., 2]`` in the region, in the file's own two or three coordinates.

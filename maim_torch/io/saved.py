@@ -1,7 +1,7 @@
 """A run's channels as a NumPy archive, which is read back whole and without any options.
 
 Other files leave the reader to find out what their arrays mean. This one has a fixed layout, and
-names its version in the array ``maim_torch_channels``. docs/benchmark.md lists the arrays.
+names its version in the array ``maim_torch_channels``. docs/studies.md lists the arrays.
 """
 
 import math
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from maim_torch._utils.checks import check_positive
 from maim_torch._utils.files import check_version, replacing
 from maim_torch.channel import Paths
 from maim_torch.io.channel_set import ChannelSet
@@ -29,6 +30,7 @@ def save_channels(path: Path, channels: ChannelSet, bandwidth: float | None) -> 
     """Write ``channels``, with the ``bandwidth`` that gave their subcarriers."""
     values = {name: getattr(channels, name) for name in ("h", "ports", *_OPTIONAL_FIELDS)}
     values |= {_MARK: _VERSION, "names": channels.names, "bandwidth": bandwidth}
+    values["mean_power"] = channels.saved_power
     if (region := channels.region) is not None:
         values["positions"] = region.positions
         if region.wavelength_origin != "assumed":
@@ -92,7 +94,8 @@ def _channel_set(arrays: dict[str, np.ndarray], names: list[str]) -> ChannelSet:
     ):
         raise ValueError(f"its other arrays do not fit h of shape {list(h.shape)}")
     optional: dict[str, Any] = {name: tensors.get(name) for name in _OPTIONAL_FIELDS}
-    return ChannelSet(h, region, names, tensors["ports"], paths, is_saved=True, **optional)
+    check_positive("mean_power", power := float(tensors["mean_power"]))
+    return ChannelSet(h, region, names, tensors["ports"], paths, saved_power=power, **optional)
 
 
 def _check_options(channels: ChannelSet, options: FileOptions, bandwidth: float | None) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
@@ -24,6 +25,7 @@ from maim_torch.plots.figures import (
     scheme_label,
     scheme_styles,
     styled,
+    thin_out_long_ticks,
     variant_style,
 )
 
@@ -56,17 +58,25 @@ class XAxis(NamedTuple):
         return cls(label, ticks if has_room and (is_log or is_counted) else None, is_log)
 
     def apply(self, axes: Axes, limits: Limits) -> None:
-        axes.set(xlabel=self.label, xscale="log" if self.is_log else "linear")
+        is_log = self.is_log and not (limits and limits[0] <= 0)
+        axes.set(xlabel=self.label, xscale="log" if is_log else "linear")
         if self.ticks:
             axes.set_xticks(list(self.ticks), [literal(each) for each in self.ticks.values()])
             axes.set_xticks([], minor=True)
-            if len(self.ticks) * max(map(len, self.ticks.values())) > _TICK_CHARACTERS:
-                axes.tick_params("x", labelrotation=90)
+            sizes = np.array([len(each) for each in self.ticks.values()])
+            if len(sizes) * (sizes[1:] + sizes[:-1]).max(initial=0) > 2 * _TICK_CHARACTERS:
+                for label in axes.get_xticklabels():
+                    label.set(rotation=30, horizontalalignment="right")
         axes.set(xlim=limits)
+        if not (self.ticks or is_log):
+            thin_out_long_ticks(axes)
 
 
 class Panel(NamedTuple):
-    """Means to draw: ``rows`` with an ``x``, a ``y``, and its interval from ``low`` to ``high``."""
+    """Means to draw: ``rows`` with an ``x``, a ``y``, and its interval from ``low`` to ``high``.
+
+    Where ``x`` follows from ``y``, ``x_low`` and ``x_high`` give the places of those limits.
+    """
 
     label: str
     rows: Rows
@@ -126,7 +136,7 @@ def _close_up_range(curves: list[_Curve], lowest: float) -> tuple[float, float] 
     below = ([row["x"] for row in curve.rows if row["ber"] < 1e-3] for curve in curves)
     crossings = [each[0] for each in below if each]
     best = [snr_db for snr_db in crossings if snr_db <= min(crossings) + 10]
-    span = np.ptp([row["snr_db"] for curve in curves for row in curve.rows])
+    span = np.ptp([row["x"] for curve in curves for row in curve.rows])
     if len(best) < 3 or span < 30 or lowest < 1e-8:
         return None
     return min(best) - 3.5, max(best) + 1
@@ -150,7 +160,7 @@ def plot_ber(
     limit. Where the best curves crowd together, a second panel shows them close up.
     """
     curves = list(_curves(points).values())
-    close_up = None if xlim or ylim else _close_up_range(curves, lowest)
+    close_up = None if xlim or ylim or "dB" not in x_axis.label else _close_up_range(curves, lowest)
     lowest, highest = ylim or (lowest, 1)
     bounded = [_has_bound(curve) for curve in curves]
     key = "Markers: simulation, with 95% intervals."
@@ -185,23 +195,49 @@ def plot_means(
     ``note`` is a further line above the legend. What is not finite leaves a gap.
     """
     curves = _curves([row for panel in panels for row in panel.rows])
-    key = f"Means over channels, with 95% intervals.\n{note}".strip()
+    key = f"Bars: 95% intervals, with the channels as the sample.\n{note}".strip()
     heights = [3.0] if len(panels) == 1 else [2.3] * len(panels)
     figure, all_axes = _figure(list(curves.values()), heights, title, key)
     for axes, panel in zip(all_axes, panels, strict=True):
-        for name, curve in _curves(panel.rows).items():
-            style, values = curves[name].style, ("x", "y", "low", "high")
-            x, y, low, high = np.ma.masked_invalid([_column(curve.rows, each) for each in values])
-            axes.plot(x, y, **style)
-            axes.vlines(x, low, high, color=style["color"], linewidth=0.6, alpha=0.7)
+        own = [
+            curve._replace(style=curves[name].style) for name, curve in _curves(panel.rows).items()
+        ]
+        for curve in own:
+            _draw_means(axes, curve)
         if panel.marks_zero:
             axes.axhline(0, color="black", linewidth=0.5, zorder=1)
         axes.set(ylabel=panel.label, ylim=panel.ylim)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        for curve in own:
+            _draw_open_intervals(axes, curve)
         if axes is not all_axes[0]:
             axes.sharex(all_axes[0])
     for axes in all_axes:
         x_axis.apply(axes, xlim)
     return figure
+
+
+def _draw_means(axes: Axes, curve: _Curve) -> None:
+    x, y = np.ma.masked_invalid([_column(curve.rows, key) for key in ("x", "y")])
+    axes.plot(x, y, **curve.style)
+    ends = [
+        [(row.get(f"x_{end}", row["x"]), row[end]) for end in ("low", "high")] for row in curve.rows
+    ]
+    bars = [bar for bar in np.array(ends, dtype=float) if np.isfinite(bar).all()]
+    axes.add_collection(LineCollection(bars, color=curve.style["color"], linewidth=0.6, alpha=0.7))
+    axes.autoscale_view()
+
+
+def _draw_open_intervals(axes: Axes, curve: _Curve) -> None:
+    """Let an interval with only one limit run off the plot, or its point would look exact."""
+    x, low, high = (_column(curve.rows, key) for key in ("x", "low", "high"))
+    if (is_open := np.isfinite(low) != np.isfinite(high)).any():
+        bottom, top = axes.set_ylim(axes.get_ylim())
+        ends = (
+            np.where(np.isfinite(end), end, edge)[is_open]
+            for end, edge in [(low, bottom), (high, top)]
+        )
+        axes.vlines(x[is_open], *ends, color=curve.style["color"], linewidth=0.6, alpha=0.7)
 
 
 def _figure(
@@ -264,5 +300,6 @@ def plot_training(history: Rows) -> Figure:
     style = scheme_styles(["learned"])["learned"]
     axes.plot(_column(history, "step"), _column(history, "gain_db"), **style)
     axes.set(xlabel="Step", ylabel="Validation gain over Scheme 6 (dB)")
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(linewidth=0.3)
     return figure

@@ -147,6 +147,13 @@ def variant_style(style: Mapping[str, Any], number: int) -> dict[str, Any]:
     }
 
 
+def thin_out_long_ticks(axes: Axes) -> None:
+    """Keep the many digits of a short horizontal axis from running into each other."""
+    left, right = axes.get_xlim()
+    if abs(right - left) < 1:
+        axes.locator_params("x", nbins=5, steps=[1, 2, 5, 10])
+
+
 def literal(text: str) -> str:
     """``text`` for Matplotlib to draw as typed, not as a formula."""
     return text.replace("$", r"\$")

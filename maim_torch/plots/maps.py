@@ -19,7 +19,14 @@ from matplotlib.text import Annotation
 from torch import Tensor
 
 from maim_torch._utils.checks import check_complex, check_count, describe
-from maim_torch.plots.figures import COLUMN_WIDTH, literal, new_axes, new_figure, styled
+from maim_torch.plots.figures import (
+    COLUMN_WIDTH,
+    literal,
+    new_axes,
+    new_figure,
+    styled,
+    thin_out_long_ticks,
+)
 from maim_torch.region import Region, free_axes
 from maim_torch.signal import Signal, as_signal, joint_constellation
 from maim_torch.strips import check_antenna_gap, strip_limits, strip_ports
@@ -297,6 +304,8 @@ def _draw_map(
         axes.plot(x.sort().values, y[x.argsort()], color="0.4", linewidth=0.7)
         axes.set(xlabel=f"{'xy'[along]} (m)" if region else "Port", ylabel="|h|")
         axes.margins(y=0.1)
+        axes.locator_params("x", integer=region is None)
+        thin_out_long_ticks(axes)
     else:
         _draw_magnitude(axes, ports)
     if probes is not None:

@@ -76,9 +76,9 @@ def run_folder(
 ) -> Iterator[Path]:
     """Create ``out`` for a run, or reopen it if it holds the same run, and lock it.
 
-    A run is its settings, apart from the names of files and those in ``may_differ``, and its
-    ``inputs``: the fingerprints of whatever else decides the results. The folder may lack those in
-    ``may_lack``.
+    A run is its settings, apart from the names of files, and its ``inputs``: the fingerprints of
+    whatever else decides the results. Those of either that ``may_differ`` names are not compared,
+    and the folder may lack the inputs in ``may_lack``.
     """
     folder, group = Path(out), group or ProcessGroup()
     # The processes of a script may each go on to the same run of one. They then take turns.
@@ -169,6 +169,7 @@ def _refuse_other_run(
                 fingerprints[key] = value
             elif value.startswith(CUSTOM):
                 fingerprints[key] = f"{CUSTOM}{fingerprints[key]}"
+    fingerprints |= {key: value for key, value in inputs.items() if key in ignored}
     refuse_if_other("inputs", fingerprints, dict(inputs))
     return unverifiable
 

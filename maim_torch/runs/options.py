@@ -73,12 +73,12 @@ class Ports(FileOptions):
         """Read the channels in a file, leave out all-zero ones, and scale them by ``normalize``."""
         channels = self._load(path)
         self._warn_of_overridden(channels)
-        if channels.is_saved:
+        if channels.saved_power:
             self._check_saved(path, channels)
         return channels.normalized(self.normalize or "each")
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
-        if channels.paths is None or channels.is_saved:
+        if channels.paths is None or channels.saved_power:
             warn_of_no_effect(self._grid_options(), "the file has its own ports")
 
     def _check_saved(self, path: str, channels: "ChannelSet") -> None:
@@ -387,7 +387,7 @@ class Channels(Ports):
         ).grid()
         region.wavelength_origin = origin
         h, ports = sum_paths(channels.paths, region, self), torch.arange(self.line_ports)
-        return replace(channels, h=h, region=region, ports=ports, is_saved=False)
+        return replace(channels, h=h, region=region, ports=ports, saved_power=None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,7 +86,7 @@ class ChannelSource:
         """The mean of |h|² over all ports, subcarriers and antennas: 1, or a file's own scale."""
         if self.file is None or self.setting.normalize != "none":
             return 1.0
-        return float(squared_norm(self.file.h).mean()) / self.num_receivers
+        return self.file.saved_power or float(squared_norm(self.file.h).mean()) / self.num_receivers
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -138,15 +139,14 @@ class ChannelSource:
         paths = self.paths(everything)
         if (file := self.file) is None:
             h = torch.cat([self.h(batch) for batch in self.batches])
-            offsets = self.setting.offsets()
-            return ChannelSet(h, self.region, self.names, self.ports, paths, offsets=offsets)
-        sweeps, wavelengths = (
-            None if each is None else each[everything] for each in (file.sweeps, file.wavelengths)
-        )
-        h = file.h[everything]
-        return replace(
-            file, h=h, names=self.names, paths=paths, sweeps=sweeps, wavelengths=wavelengths
-        )
+            file = ChannelSet(
+                h, self.region, self.names, self.ports, offsets=self.setting.offsets()
+            )
+        by_channel = {"h": file.h, "sweeps": file.sweeps, "wavelengths": file.wavelengths}
+        used: dict[str, Any] = {
+            name: each[everything] for name, each in by_channel.items() if each is not None
+        }
+        return replace(file, **used, names=self.names, paths=paths, saved_power=self.mean_power)
 
     def _streams(self, batch: slice) -> list[torch.Generator]:
         return [stream(self.setting.seed, self.purpose, k) for k in range(batch.start, batch.stop)]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -68,9 +69,10 @@ def selector_bytes(selector: TrainableSelector, setting: Mapping[str, Any] | Non
     return _with_sorted_header(safetensors.torch.save(tensors, metadata))
 
 
-def save_selector(selector: TrainableSelector, path: Path) -> None:
+def save_selector(selector: TrainableSelector, name: str | Path) -> None:
     """Write the checkpoint of a selector that was trained in a user's own loop."""
-    path = path / SELECTOR_FILE if path.is_dir() else path
+    is_folder = Path(name).is_dir() or str(name).endswith(("/", os.sep))
+    path = Path(name, SELECTOR_FILE) if is_folder else Path(name)
     if path.name == SELECTOR_FILE and path.with_name(CONFIG_FILE).exists():
         raise ValueError(f"{path} belongs to the run in that folder; choose another name")
     if not all(each.isfinite().all() for each in selector.parameters()):

@@ -132,11 +132,12 @@ class TrainableSelector(Selector, ABC):
         default ``learned``. An existing file is replaced, unless a training run wrote it.
 
         Args:
-            path: The file, by custom with the suffix ``.safetensors``, or an existing folder.
+            path: The file, by custom with the suffix ``.safetensors``, or a folder: one that
+                exists, or whose name ends in a slash.
         """
         from maim_torch.selectors.checkpoint import save_selector  # which lists the subclasses
 
-        save_selector(self, Path(path))
+        save_selector(self, path)
 
     def stored_version(self) -> int:
         """The oldest format that holds this selector, so that earlier releases can read it."""

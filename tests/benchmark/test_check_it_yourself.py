@@ -26,6 +26,7 @@ BAND = {"num_subcarriers": 2, "bandwidth": 1e6}
         ({"iid_ports": 4, "num_channels": 4, "num_receivers": 4}, {}, (4, 4, 4)),
         ({"num_channels": 1, "line_ports": 8}, {"pilots": 1}, (1, 8, 1)),
         ({}, {"position_error": [0.01], "schemes": ["scheme6+continuous"]}, (2, 25, 1)),
+        ({"num_paths": 3}, {"probes": [8], "probe_snr_db": 10}, (2, 25, 1)),
         ({"delay_spread": 1e-6}, BAND | {"schemes": ["scheme6+continuous"]}, (2, 25, 2, 1)),
     ],
     ids=str,
@@ -188,6 +189,8 @@ def test_saving_spares_a_runs_result_and_refuses_broken_weights(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     selector = mt.LearnedSelector(4, mt.qam(2)).double().eval()
     selector.save(tmp_path)
+    selector.save("new/")
+    assert (tmp_path / "new/selector.safetensors").is_file()
     loaded = mt.make_selector("learned", None, 4, mt.qam(2), checkpoint=tmp_path)
     assert loaded(draw(2)).ports.equal(selector(draw(2)).ports)
     (tmp_path / "config.yaml").touch()
@@ -198,3 +201,19 @@ def test_saving_spares_a_runs_result_and_refuses_broken_weights(tmp_path, monkey
     with pytest.raises(ValueError, match="NaN or infinite weights"):
         selector.save("greedy")
     assert (tmp_path / "greedy").read_bytes() == (tmp_path / "selector.safetensors").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("no", "message"), [(np.array([-1.0]), "positive"), ([1.0], "or NumPy array")]
+)
+def test_noise_powers_that_are_no_tensor_are_checked_too(no, message):
+    ones, symbols = torch.ones(1, 1, 1) + 0j, mt.qam(2)
+    for call in (
+        lambda: mt.awgn(ones, no),
+        lambda: mt.union_bound(ones, symbols, no),
+        lambda: mt.information_rate(ones, symbols, no),
+        lambda: mt.MLDetector(symbols)(ones, ones, no),
+        lambda: mt.make_selector("gumbel", None, 1, symbols)(ones, no),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -11,7 +11,9 @@ from scipy import stats
 
 from maim_torch.benchmark import BenchmarkConfig, load_results, plot_runs, redraw, run_benchmark
 from maim_torch.benchmark.config import PlotConfig
+from maim_torch.plots.curves import Panel, XAxis, plot_means
 from tests.helpers import ROOT, TINY, draw, read_csv, snapshot
+from tests.reference import qam16_ber
 
 pytestmark = pytest.mark.slow
 
@@ -161,6 +163,7 @@ def test_released_folders_join_a_sweep(maim, tmp_path, monkeypatch):
         ("l3 --ylim 0 1", "ylim must be positive"),
         ("l3 --labels a b", "one text for each of scheme2, scheme6, qam_best_peak"),
         ("l3 --labels scheme7=a", "labels must be"),
+        ("l3 --schemes scheme6 --labels sheme6=a", "labels must be"),
     ],
 )
 def test_bad_input_is_named_and_writes_nothing(maim, bad_runs, monkeypatch, arguments, message):
@@ -184,7 +187,9 @@ def bad_runs(runs):
 
 def test_runs_laid_over_each_other_keep_each_schemes_color(runs, tmp_path, monkeypatch):
     figure = plot_runs(runs[::2], schemes=["scheme6", "scheme2"])
-    assert legend(figure) == [f"Scheme {n}, L = {paths}" for n in (6, 2) for paths in (12, 6)]
+    assert legend(figure) == [
+        f"Scheme {n}, {run}" for n in (6, 2) for run in ("L = 12, 6 channels", "L = 6, 7 channels")
+    ]
     markers, alone = figure.axes[0].lines[1::2], load_results(runs[2])
     assert markers[1].get_ydata().tolist() == column(alone.points, "ber")
     colors = [line.get_color() for line in alone.plot().axes[0].lines[:4:2]]
@@ -280,3 +285,53 @@ def test_the_classical_schemes_have_their_own_names(order, name, alphabet):
     figure = run_benchmark(BenchmarkConfig(**link, schemes=["scheme2"], baselines=[])).plot()
     assert legend(figure) == [name]
     assert figure.axes[0].get_title().startswith(f"4 independent ports, N = 4, {alphabet},")
+
+
+def test_the_interval_of_a_rough_crossing_holds_the_closed_form(caplog):
+    link = {"schemes": [], "baselines": ["qam"], "num_channels": 16, "max_bits": 2e4}
+    config = replace(CONFIG, **link, snr_db=[5, 10, 15, 20])
+    runs = [run_benchmark(replace(config, num_receivers=count)) for count in (1, 2, 4)]
+    (axes,) = plot_runs(runs, against="num_receivers", metric="simulated_snr_db").axes
+    for (count, low), (_, high) in axes.collections[0].get_segments():
+        assert qam16_ber(10 ** (-low / 10) / count) > 1e-3 > qam16_ber(10 ** (-high / 10) / count)
+    assert len(axes.collections[0].get_segments()) == 3
+    assert "is rough for qam in run 1" in caplog.text
+
+
+def test_an_overlay_names_what_differs_and_no_idle_default(tmp_path):
+    def labels(*settings, **view):
+        link = {
+            "anchors": 4,
+            "schemes": ["scheme2"],
+            "baselines": [],
+            "num_channels": 2,
+            "snr_db": [0],
+        }
+        runs = [run_benchmark(BenchmarkConfig(**link | each)) for each in settings]
+        return legend(plot_runs(runs, **view))
+
+    np.save(file := tmp_path / "room.npy", draw(2).numpy())
+    assert labels(TINY, {"iid_ports": 4, "order": 1}, {"channels": file}) == [
+        "Scheme 2, M = 4, half width 0.1 m, ρ = 0.8",
+        "SSK, M = 1, 4 independent ports",
+        "Scheme 2, M = 4, normalize each, room.npy",
+    ]
+    first, second = (TINY | {"schemes": [{"name": "a", "selector": f"scheme{n}"}]} for n in (4, 6))
+    assert labels(first, second | {"num_receivers": 2}) == ["a, R = 1 (run 1)", "a, R = 2 (run 2)"]
+    with pytest.raises(ValueError, match="labels must be"):
+        labels(TINY, labels={"other": "A"})
+
+
+def test_a_run_without_gains_still_has_its_ber_figure(tmp_path):
+    run_benchmark(replace(CONFIG, schemes=["scheme1"], baselines=[], probes=[9, 20]), tmp_path)
+    assert [path.name for path in redraw(tmp_path)] == ["ber.png"]
+
+
+def test_intervals_that_are_slanted_or_open():
+    rows = [
+        {"scheme": "a", "x": 0, "y": 2, "low": 1, "high": 3, "x_low": 1, "x_high": -1},
+        {"scheme": "a", "x": 5, "y": 2, "low": 1, "high": None},
+    ]
+    (axes,) = plot_means([Panel("", rows)], "", XAxis("")).axes
+    slanted, open_ended = (each.get_segments()[0].tolist() for each in axes.collections)
+    assert (slanted, open_ended) == ([[1, 1], [-1, 3]], [[5, 1], [5, axes.get_ylim()[1]]])

@@ -227,6 +227,7 @@ def test_a_kill_between_two_files_still_gives_the_whole_grown_run(tmp_path, monk
     [
         ("v1/benchmark", ["--rates", "--num-channels", 17]),
         ("v1/benchmark_two_receivers", ["--num-channels", 9, "--schemes", *ALL_SCHEMES]),
+        ("v1/benchmark_defaults", ["--rates", "--schemes", *ALL_SCHEMES, "learned+refine"]),
         ("v2/benchmark_scan", ["--snr-db", 8, 14, 20]),  # which was corrected since
     ],
 )
@@ -251,3 +252,47 @@ def test_a_stored_grown_folder_opens_with_its_channels(maim, tmp_path, work):
     assert maim("benchmark", folder / "config.yaml", "--out", folder)[0] == 0
     assert work == []
     assert snapshot(folder).items() >= files.items()
+
+
+def test_another_order_of_the_schemes_reaches_the_tables(tmp_path):
+    run_benchmark(replace(SMALL, schemes=["scheme2", "scheme6"]), tmp_path / "run")
+    assert_as_from_the_start(replace(SMALL, schemes=["scheme6", "scheme2"]), tmp_path / "run")
+
+
+def test_an_own_selector_may_be_named_fixed(tmp_path):
+    config = replace(SMALL, schemes=None, num_channels=1, snr_db=[0])
+    results = run_benchmark(config, tmp_path, {"fixed": strongest})
+    assert run_benchmark(config, tmp_path, {"fixed": strongest}) == results
+
+
+def test_the_first_releases_network_gives_way_when_its_run_grows(tmp_path):
+    link = {"correlation": 0.7, "num_paths": 1, "num_channels": 2, "baselines": [], "snr_db": [5]}
+    config, folder = BenchmarkConfig(**link, schemes=["learned"]), tmp_path / "run"
+    # That release recorded no checkpoint for the same weights.
+    old = run_benchmark(replace(config, checkpoint="headline"), folder)
+    text = (folder / "config.yaml").read_text()
+    (folder / "config.yaml").write_text(text.replace("checkpoint: headline", "checkpoint: null"))
+    assert run_benchmark(config, folder).summary == old.summary
+    assert_as_from_the_start(replace(config, snr_db=[5, 10]), folder)
+    assert load_results(folder).summary[0]["gain_db"] > old.summary[0]["gain_db"] + 0.5
+
+
+def test_results_that_rest_on_a_wrong_wavelength_do_not_grow(tmp_path):
+    np.savez(tmp_path / "h.npz", h=draw()[:20, 0].numpy(), x=np.arange(20) / 100, wavelength=0.1)
+    link = {"anchors": 4, "schemes": ["scheme6"], "baselines": [], "channels": tmp_path / "h.npz"}
+    for name, settings in ("plain", {}), ("probed", {"probes": [9]}):
+        run_benchmark(
+            BenchmarkConfig(**link, **settings, wavelength=0.3, snr_db=5), tmp_path / name
+        )
+    assert_as_from_the_start(BenchmarkConfig(**link, snr_db=[5, 9]), tmp_path / "plain")
+    with pytest.raises(ValueError, match=r"but the file's own is 0\.1 m"):
+        run_benchmark(BenchmarkConfig(**link, probes=[9], snr_db=[5, 9]), tmp_path / "probed")
+
+
+def test_a_file_of_sweeps_grows_into_a_further_sweep(tmp_path):
+    h, frequencies = draw((3, 4))[..., :30, :].numpy(), 1e9 + 1e6 * np.arange(4)
+    np.savez(tmp_path / "h.npz", h=h[..., 0], f=frequencies, x=np.arange(30) / 20)
+    link = {"anchors": 4, "schemes": ["scheme6"], "baselines": [], "snr_db": [9], "axes": "kfq"}
+    config = BenchmarkConfig(**link, channels=tmp_path / "h.npz", probes=[12])
+    run_benchmark(replace(config, num_channels=3), tmp_path / "run")
+    assert_as_from_the_start(config, tmp_path / "run")

@@ -1,7 +1,7 @@
 format_version: 1
 command: benchmark
 versions:
-  maim-torch: 0.1.0
+  maim-torch: 0.2.0.dev0
   torch: 2.13.0+cpu
 num_subcarriers: null
 num_transmitters: 1
