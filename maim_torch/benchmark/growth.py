@@ -84,6 +84,8 @@ def schemes_for(
     assert stored is not None
     if has_grown(stored, config, source, schemes):
         schemes = build_schemes(config, source, selectors, stored, keeps_networks=False)
+        if stored.values.get("checkpoint") and not config.checkpoint:
+            return schemes  # that network was the user's choice, so the folder refuses another
         return [replace(each, is_upgraded=each.began_with_legacy_network) for each in schemes]
     logging.getLogger("maim_torch").warning(
         "%s goes on as this run began, with the target network alone. A new run may do better, "
@@ -104,9 +106,8 @@ def check_legacy_wavelength(
     depends = asked.probes or any(asked.position_error) or asked.half_width
     if not (depends or any(each.is_revised for each in schemes)):
         return
-    if stored.values.get("command") != "benchmark" or not has_grown(
-        stored, pinned, source, schemes
-    ):
+    is_benchmark = stored.values.get("command") == "benchmark"
+    if not (is_benchmark and has_grown(stored, pinned, source, schemes)):
         return
     region = asked.read(str(asked.channels)).region
     if region is not None and region.wavelength != pinned.wavelength:

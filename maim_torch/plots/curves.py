@@ -282,7 +282,8 @@ def _wrapped(label: str) -> list[str]:
     widest = max(lines, key=_width)
     if _width(widest) <= _LABEL_WIDTH:
         return lines
-    return textwrap.wrap(label, int(len(widest) * _LABEL_WIDTH / _width(widest)))
+    unbroken = label.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    return textwrap.wrap(unbroken, int(len(widest) * _LABEL_WIDTH / _width(widest)))
 
 
 def _fits(labels: list[str], num_columns: int) -> bool:

@@ -270,6 +270,8 @@ def test_the_first_releases_network_gives_way_when_its_run_grows(tmp_path):
     config, folder = BenchmarkConfig(**link, schemes=["learned"]), tmp_path / "run"
     # That release recorded no checkpoint for the same weights.
     old = run_benchmark(replace(config, checkpoint="headline"), folder)
+    with pytest.raises(ValueError, match="different run: its inputs"):
+        run_benchmark(replace(config, snr_db=[5, 10]), folder)
     text = (folder / "config.yaml").read_text()
     (folder / "config.yaml").write_text(text.replace("checkpoint: headline", "checkpoint: null"))
     assert run_benchmark(config, folder).summary == old.summary
