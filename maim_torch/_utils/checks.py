@@ -34,12 +34,14 @@ def check_positive(name: str, value: float, allow_zero: bool = False) -> None:
         raise ValueError(f"{name} must be {kind} and finite, got {describe(value)}")
 
 
-def check_code_rate(code_rate: float | None) -> None:
-    """Require no code, or a code rate strictly between 0 and 1."""
+def check_code_rate(code_rate: float | None, position_error: float | None = None) -> None:
+    """Require no code, or a rate strictly between 0 and 1 and no position error to design for."""
     if code_rate is not None and not (isinstance(code_rate, Real) and 0 < float(code_rate) < 1):
         raise ValueError(
             f"code_rate must lie strictly between 0 and 1, as 0.75 does, got {describe(code_rate)}"
         )
+    if code_rate is not None and position_error:
+        raise ValueError("a design is for a position_error or for a code_rate, and not for both")
 
 
 def exact_log2(name: str, value: int) -> int:

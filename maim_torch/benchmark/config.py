@@ -8,6 +8,18 @@ from maim_torch._utils.options import Options, option
 from maim_torch.runs.options import Devices, Setting
 
 DEFAULT_BASELINES = ["qam", "qam_best_mean", "qam_best_peak"]
+# The settings that change no result, and those in which a run can grow within its folder.
+WITHOUT_EFFECT = "devices", "num_nodes", "accelerator", "save_channels"
+GROWING = (
+    "schemes",
+    "baselines",
+    "snr_start",
+    "snr_stop",
+    "snr_step",
+    "snr_db",
+    "num_channels",
+    "rates",
+)
 _MAX_POINTS = 1000
 
 

@@ -65,15 +65,16 @@ def make_design(
     def task(batch: slice) -> dict[str, Any]:
         return _record(scheme, true_channels(source, batch, journal.group.device))
 
+    def key_of(scheme: Scheme) -> str:
+        return f"{purpose} {scheme.key} {scheme.design_error}"
+
     # Selectors improve between versions, so an earlier version's design is used only if whole.
     # Where more channels make it partial, the errors that were counted on it must go too.
     first_batches = batches_of(journal.first_count or len(source.names))
-    is_legacy = journal.has(f"{purpose} {scheme.key} {scheme.design_error}", first_batches)
+    is_legacy = journal.has(key_of(scheme), first_batches)
     if is_legacy and scheme.may_improve and first_batches != source.batches:
         scheme, is_legacy = replace(scheme, tag=" designed anew"), False
-    key = f"{purpose} {scheme.key} {scheme.design_error}" + (
-        "" if is_legacy else _SELECTORS_REVISION
-    )
+    key = key_of(scheme) if is_legacy else key_of(scheme) + _SELECTORS_REVISION
     records, step = [], journal.group.size
     for start in range(0, len(source.batches), step):
         batches = source.batches[start : start + step]

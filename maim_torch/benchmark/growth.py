@@ -23,17 +23,6 @@ from maim_torch.runs.config import storable, without_files
 from maim_torch.runs.folder import StoredRun, fingerprint, other_run_error
 from maim_torch.runs.source import ChannelSource
 
-# The settings that has_grown compares, in place of the folder's test for equality.
-GROWING = (
-    "schemes",
-    "baselines",
-    "snr_start",
-    "snr_stop",
-    "snr_step",
-    "snr_db",
-    "num_channels",
-    "rates",
-)
 _ARCHIVE = "earlier_tables.zip"
 Fingerprints = dict[str, dict[str, str]]  # of each scheme, by its name
 

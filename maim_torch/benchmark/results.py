@@ -239,7 +239,7 @@ def _files(config: BenchmarkConfig) -> dict[str, str]:
 def finished_by_earlier_version(folder: Path, config: BenchmarkConfig) -> bool:
     """Tell whether ``folder`` holds all tables of ``config``, written before the corrections."""
     is_finished = all((folder / file).exists() for file in _files(config).values())
-    return is_finished and _is_legacy(read_rows(folder / _FILES["summary"], _TYPES))
+    return is_finished and bool(earlier_versions_files(folder))
 
 
 def earlier_versions_files(folder: Path) -> list[Path]:

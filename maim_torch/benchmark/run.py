@@ -8,10 +8,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
 from maim_torch.benchmark.design import Design, make_design, true_channels
 from maim_torch.benchmark.growth import (
-    GROWING,
     Fingerprints,
     FirstRun,
     check_legacy_wavelength,
@@ -49,7 +48,7 @@ from maim_torch.runs.source import ChannelSource, batches_of
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
-_MAY_DIFFER = "devices", "num_nodes", "accelerator", "save_channels", *GROWING
+_MAY_DIFFER = *WITHOUT_EFFECT, *GROWING  # has_grown compares the latter
 CHANNELS_FILE = "channels.npz"
 
 

@@ -271,8 +271,11 @@ def _default_names(
         return names
     names.append("scheme6+refine")
     # The first release added these only where one of its three checkpoints fit.
-    took_defaults = stored is not None and stored.values.get("schemes") is None
-    if not (stored and took_defaults and "scheme learned+refine" not in stored.inputs):
+    if (
+        stored is None
+        or stored.values.get("schemes") is not None
+        or "scheme learned+refine" in stored.inputs
+    ):
         names += ["learned", "learned+refine"]
     return [*names, "fixed"] if has_fixed else names
 

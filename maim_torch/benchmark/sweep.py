@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from maim_torch.benchmark.config import BenchmarkConfig
+from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
 from maim_torch.benchmark.statistics import mean_interval
 from maim_torch.benchmark.tables import Row, simulated_interval
 from maim_torch.io.options import wavelength_at
@@ -30,11 +30,8 @@ METRICS = {
     "averaged_snr_db": ("averaged_low", "averaged_high"),
     "simulated_snr_db": ("simulated_low", "simulated_high"),
 }
-_NO_EFFECT = "devices", "accelerator", "num_nodes", "save_channels"
-_EXTENT = (
-    *("num_channels", "snr_start", "snr_stop", "snr_step", "snr_db", "rates", "baselines"),
-    *("estimator", "min_errors", "max_bits", "target_ber"),
-)
+# How much a run measured. Its schemes count too, unless one name stands for different ones.
+_EXTENT = {*GROWING, "estimator", "min_errors", "max_bits", "target_ber"}
 
 
 def setting_of(run: "Results", key: str) -> Any:
@@ -54,25 +51,25 @@ def differences(runs: Runs) -> list[str]:
     """Return the settings that make the runs' results differ. Refuse runs that are all the same."""
     configs = [run.config for run in runs.values()]
     values = [stored_values(config) for config in configs]
-
-    def differ(items: list[Any]) -> bool:
-        return any(each != items[0] for each in items)
-
     keys = [
         key
         for key in values[0]
-        if key not in _NO_EFFECT
-        and (key == "channels" or differ([each[key] for each in values]))
-        and differ([setting_of(run, key) for run in runs.values()])
+        if key not in WITHOUT_EFFECT
+        and (key == "channels" or _differ([each[key] for each in values]))
+        and _differ([setting_of(run, key) for run in runs.values()])
     ]
-    if not keys and not differ([[row["scheme"] for row in run.summary] for run in runs.values()]):
+    if not keys and not _differ([[row["scheme"] for row in run.summary] for run in runs.values()]):
         raise ValueError(f"the runs {', '.join(runs)} differ in no setting")
     implied = set(_EXTENT)
     if all(each.wavelength == wavelength_at(each.frequency) for each in configs):
         implied.add("wavelength")
-    if not _redefines_a_scheme(configs):
-        implied.add("schemes")
+    if _redefines_a_scheme(configs):
+        implied.remove("schemes")
     return [key for key in keys if key not in implied]
+
+
+def _differ(items: list[Any]) -> bool:
+    return any(each != items[0] for each in items)
 
 
 def _redefines_a_scheme(configs: list[BenchmarkConfig]) -> bool:
@@ -103,7 +100,7 @@ def swept_key(runs: Runs, against: str) -> str:
         raise ValueError(f"a sweep against {keys[0]} needs at least two runs, got one")
     differing = differences(runs)
     values = [setting_of(run, keys[0]) for run in runs.values()]
-    if all(each == values[0] for each in values):
+    if not _differ(values):
         others = f"; they differ in {', '.join(differing)}" if differing else ""
         raise ValueError(f"the runs do not differ in {keys[0]}{others}")
     if others := ", ".join(key for key in differing if key not in keys):

@@ -96,9 +96,7 @@ def optimize_positions(
     check_positive("position_error", position_error, allow_zero=True)
     if position_error:
         check_plain(signal, "position_error")
-    check_code_rate(code_rate)
-    if position_error and code_rate is not None:
-        raise ValueError("a design is for a position_error or for a code_rate, and not for both")
+    check_code_rate(code_rate, position_error)
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
     # The descent for blocks takes gradients, which tensors made in inference mode would refuse.
     with (

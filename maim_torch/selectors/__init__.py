@@ -108,11 +108,9 @@ def make_selector(
         takes = ", ".join(sorted(known)) or "no options"
         raise ValueError(f"{name} has no option {unknown[0]!r}; it takes {takes}")
 
-    check_code_rate(code_rate)
+    check_code_rate(code_rate, options.get("position_error"))
     if code_rate is not None and not optimizes(name):
         raise ValueError(f"{name} optimizes nothing, so it takes no code_rate; {name}+refine does")
-    if code_rate is not None and options.get("position_error"):
-        raise ValueError("a design is for a position_error or for a code_rate, and not for both")
     check_max_travel(max_travel, region)
     link = num_anchors, as_signal(symbols), region
     selector = _build(name, *link, antenna_gap, max_travel, options)

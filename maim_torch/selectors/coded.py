@@ -68,8 +68,8 @@ class ForCode(Selector):
         noise = working_noise(own[0])
         aims = noise.unsqueeze(1) * torch.pow(10, noise.new_tensor(_BELOW_DB) / 10)
         designs = [self._choose_at_low_snr(h, symbols, aim) for aim in aims.unbind(1)]
-        # The designs rank differently at different SNRs, so the noise follows the best one.
-        noise = working_noise(best_of(designs, noise)[0])
+        if no is None:  # the designs rank differently at each SNR, so it follows the best one
+            noise = working_noise(best_of(designs, noise)[0])
         best, place = best_of(designs, noise)
         aim = aims.gather(1, place.unsqueeze(1)).squeeze(1)
         designs = [
