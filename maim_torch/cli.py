@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 
 from jsonargparse import ArgumentError, ArgumentParser
 
+from maim_torch import __version__
 from maim_torch._utils.files import shipped_folder
 from maim_torch._utils.options import Options, choices, item_type, settings_of
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
@@ -46,7 +47,7 @@ class Command(NamedTuple):
     takes_several: bool = False  # of that operand
 
 
-_COMMANDS = {
+COMMANDS = {
     command.name: command
     for command in (
         Command(
@@ -102,8 +103,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         description="Movable-antenna index modulation.",
         epilog="Run `maim COMMAND --help` for a command's flags.",
     )
+    overview.add_argument("--version", action="version", version=f"maim {__version__}")
     commands = overview.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, command in _COMMANDS.items():
+    for name, command in COMMANDS.items():
         commands.add_parser(name, help=command.summary)
     name = overview.parse_args(arguments[:1]).command
     for output in sys.stdout, sys.stderr:
@@ -119,14 +121,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         overview.exit(2, f"maim {name}: error: {error}\n")
     except (KeyboardInterrupt, _Terminated) as stop:
         number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
-        advice = "" if _COMMANDS[name].operand else " Run the same command again to resume."
+        advice = "" if COMMANDS[name].operand else " Run the same command again to resume."
         overview.exit(128 + number, f"\nmaim {name}: interrupted by {number.name}.{advice}\n")
     finally:
         log.removeHandler(handler)
 
 
 def _run(name: str, arguments: list[str]) -> None:
-    config, target = _parse_arguments(_COMMANDS[name], arguments)
+    config, target = _parse_arguments(COMMANDS[name], arguments)
     # Imported only now, so that help needs no PyTorch.
     from maim_torch.runs.distributed import thread_count
 
@@ -137,7 +139,7 @@ def _run(name: str, arguments: list[str]) -> None:
     # most of their time waiting for each other.
     is_users_choice = any(map(os.environ.get, ("OMP_NUM_THREADS", "MKL_NUM_THREADS")))
     with nullcontext() if is_users_choice else thread_count(1):
-        output = pkgutil.resolve_name(_COMMANDS[name].function)(config, target)
+        output = pkgutil.resolve_name(COMMANDS[name].function)(config, target)
     if is_rank_zero:
         sys.stdout.write(output)
 
@@ -188,19 +190,19 @@ def _parser(command: Command) -> Any:
         count: dict[str, Any] = {"nargs": "+"} if command.takes_several else {}
         parser.add_argument(command.operand[0], help=command.operand[1], **count)
     else:
-        presets = ", ".join(_presets(command)) or "none"
+        presets = ", ".join(presets_of(command)) or "none"
         text = f"A YAML file with the flags as keys, which flags override; or a preset: {presets}."
         parser.add_argument("preset", nargs="?", metavar="PRESET", help=text)
         parser.add_argument("--out", required=True, metavar="DIR", help="The run's folder.")
-    for title, fields in _groups(command.config).items():
+    for title, fields in flag_groups(command.config).items():
         if fields:
             group = parser.add_argument_group(title)
             for field in fields:
-                group.add_argument(f"--{field.name.replace('_', '-')}", **_flag(field))
+                group.add_argument(f"--{field.name.replace('_', '-')}", **flag_arguments(field))
     return parser
 
 
-def _groups(config: type[Options]) -> dict[str, list[dataclasses.Field[Any]]]:
+def flag_groups(config: type[Options]) -> dict[str, list[dataclasses.Field[Any]]]:
     """Sort the fields under their headings in ``--help``."""
     groups: dict[str, list[dataclasses.Field[Any]]] = {title: [] for title in _FIRST_GROUPS}
     title = "settings"
@@ -211,7 +213,7 @@ def _groups(config: type[Options]) -> dict[str, list[dataclasses.Field[Any]]]:
     return groups
 
 
-def _flag(field: dataclasses.Field[Any]) -> dict[str, Any]:
+def flag_arguments(field: dataclasses.Field[Any]) -> dict[str, Any]:
     """Return the arguments of ``add_argument`` for one field."""
     text = field.metadata["help"]
     if field.type is bool:
@@ -246,16 +248,16 @@ def _one_line(message: str) -> str:
     return f"{key[1]} must be {allowed}, got {given[-1]}"
 
 
-def _presets(command: Command) -> dict[str, Path]:
+def presets_of(command: Command) -> dict[str, Path]:
     folder = shipped_folder("experiments") / command.name
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def _read_preset(command: Command, preset: str) -> dict[str, Any]:
     """Read the settings of a YAML file, or of the shipped preset with this name."""
-    path = Path(preset) if Path(preset).is_file() else _presets(command).get(preset)
+    path = Path(preset) if Path(preset).is_file() else presets_of(command).get(preset)
     if path is None:
-        known = ", ".join(_presets(command)) or "none"
+        known = ", ".join(presets_of(command)) or "none"
         raise ValueError(f"{preset} is neither a file nor a preset; the presets are: {known}")
     values = read_config(path)
     if (name := values.get("command", command.name)) != command.name:

@@ -101,7 +101,13 @@ def test_a_mistake_gives_one_message_status_2_and_no_folder(maim, tmp_path, comm
     assert not (tmp_path / "o").exists()
 
 
-@pytest.mark.parametrize("name", cli._COMMANDS)
+def test_the_command_the_package_and_the_citation_name_one_version(maim):
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert maim("--version") == (0, f"maim {citation['version']}\n", "")
+    assert mt.__version__ == citation["version"]
+
+
+@pytest.mark.parametrize("name", cli.COMMANDS)
 def test_help_gives_an_example(maim, name):
     status, output, _ = maim(name, "--help")
     assert status == 0
@@ -160,7 +166,7 @@ def test_flags_override_presets_and_files(parsed, tmp_path):
 def test_imports_stay_light():
     code = """
 import contextlib, sys, maim_torch.cli
-for name in maim_torch.cli._COMMANDS:
+for name in maim_torch.cli.COMMANDS:
     with contextlib.suppress(SystemExit):
         maim_torch.cli.main([name, "--help"])
 assert "torch" not in sys.modules

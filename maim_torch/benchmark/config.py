@@ -108,13 +108,13 @@ class BenchmarkConfig(Devices, Setting):
     )
     min_errors: int = option(
         200,
-        "A counted point runs until it has this many bit errors (with a dwell or "
-        "subcarriers, wrong blocks), ...",
+        "A counted point stops once it has this many bit errors, or with a dwell or "
+        "subcarriers this many wrong blocks.",
         "COUNT",
         rule="count",
     )
     max_bits: float = option(
-        4e6, "... or this many bits, over all channels.", "COUNT", rule="positive"
+        4e6, "A point also stops after this many bits, over all channels.", "COUNT", rule="positive"
     )
     target_ber: float = option(
         None,
