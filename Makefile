@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 # A run's folder is named after the code, so unchanged code resumes and changed code starts anew.
 CODE := $(shell cat $$(find maim_torch experiments checkpoints -type f \( -name '*.py' -o -name '*.yaml' -o -name '*.safetensors' \) | sort) | cksum | cut -d' ' -f1)
 
-.PHONY: demo lint quick test paper wheel-check
+.PHONY: demo lint quick test docs paper wheel-check
 
 demo: .venv/.installed
 	$(BIN)/maim train demo --out runs/demo-$(CODE)/train
@@ -22,6 +22,11 @@ quick: lint
 test: lint
 	$(BIN)/pytest -q -n 2
 
+docs: .venv/.installed-dev
+	$(BIN)/python docs/settings.py
+	$(BIN)/sphinx-build --quiet --fresh-env --write-all --fail-on-warning --nitpicky docs site
+	@echo "Open site/index.html in a browser."
+
 paper: .venv/.installed
 	$(BIN)/python experiments/paper.py --out runs/paper-$(CODE) --figures docs/figures
 
@@ -34,5 +39,5 @@ wheel-check: .venv/.installed-dev
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) -e '.[dev,peers]'
+	$(INSTALL) -e '.[dev,docs,peers]'
 	touch $@

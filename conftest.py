@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -31,3 +32,12 @@ def maim(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Rendering would take most of a tiny benchmark's time, and has tests of its own."""
+    save = Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda _, *args, **kwargs: save(Figure((1, 1)), *args, **kwargs)
+    )

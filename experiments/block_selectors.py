@@ -2,7 +2,7 @@
 
 python experiments/block_selectors.py
 
-The result is in docs/blocks.md#what-the-selectors-gain.
+The result is in docs/results/selectors.md#blocks-and-travel.
 """
 
 import argparse

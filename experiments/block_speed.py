@@ -2,7 +2,7 @@
 
 python experiments/block_speed.py
 
-The results are in docs/detectors.md#blocks-and-ofdm.
+The results are in docs/results/detectors.md#blocks.
 """
 
 import argparse

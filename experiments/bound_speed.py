@@ -3,7 +3,7 @@
 python experiments/bound_speed.py
 
 Each case runs in a new process, on one thread and in double precision. Its peak memory includes
-PyTorch's own. The result is in docs/model.md#the-union-bound.
+PyTorch's own. The result is in docs/results/checks.md#the-cost-of-the-bound.
 """
 
 import argparse

@@ -3,7 +3,7 @@
 python experiments/compare_laws.py --out runs/laws
 
 Each combination of signal, region and channel law compares the network alone, the whole learned
-selector and local search. The result is in docs/selectors.md#other-channel-laws.
+selector and local search. The result is in docs/results/selectors.md#other-channel-laws.
 """
 
 import argparse

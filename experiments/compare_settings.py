@@ -3,7 +3,7 @@
 python experiments/compare_settings.py --out runs/settings
 
 It measures the gain over Scheme 6 and the time of each, with the greedy both untrained and
-trained. The result is in docs/selectors.md#the-greedy-against-plain-search.
+trained. The result is in docs/results/selectors.md#the-greedy-against-plain-search.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 python experiments/detector_speed.py [--device cuda] [--threads 1] [--skip-compiled]
 
-It needs the peers extra.
+It needs the peers extra. The results are in docs/results/detectors.md#speed.
 """
 
 import argparse

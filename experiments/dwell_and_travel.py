@@ -3,7 +3,7 @@
 python experiments/dwell_and_travel.py --out runs/dwell
 
 It writes gains.csv and dwell_and_travel.png.
-The result is in docs/blocks.md#what-is-left-of-the-gain.
+The result is in docs/results/moving.md#dwell-and-travel.
 """
 
 import argparse

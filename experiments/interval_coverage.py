@@ -5,7 +5,7 @@ python experiments/interval_coverage.py
 A large set of channels stands for the whole distribution, and each trial draws a few of them.
 No link is simulated: a channel's error count is Poisson with its union bound as the BER, drawn in
 the benchmark's rounds of doubling length. The result is in
-docs/benchmark.md#stopping-and-intervals.
+docs/results/checks.md#confidence-intervals.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 python experiments/joint_selectors.py --out runs/joint
 
-The result is in docs/antennas.md#what-the-selectors-gain.
+The result is in docs/results/selectors.md#several-antennas.
 """
 
 import argparse

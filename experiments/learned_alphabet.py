@@ -3,7 +3,7 @@
 python experiments/learned_alphabet.py --out runs/alphabets
 
 The controls carry the same bits from one antenna: a learned alphabet at the best port (N = 1), and
-the best split with plain alphabets. The result is in docs/alphabet.md#what-it-gains.
+the best split with plain alphabets. The result is in docs/results/alphabets.md#learned-alphabets.
 """
 
 import argparse

@@ -3,7 +3,8 @@
 python experiments/moving_or_standing.py --out runs/standing
 
 It benchmarks each link for two and four receive antennas on the same channels, and draws
-standing.png. A killed run resumes. The result is in docs/antennas.md#moving-or-standing.
+standing.png. A killed run resumes. The result is in
+docs/results/moving.md#several-transmit-antennas.
 """
 
 import argparse

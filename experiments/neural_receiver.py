@@ -5,7 +5,7 @@ python experiments/neural_receiver.py --out runs/receiver   # needs the peers ex
 Sionna's 5G LDPC encoder feeds our link. The receiver sees one noisy pilot per anchor. A small
 network improves those estimates and says how uncertain they are. It is trained on the cross-entropy
 of the detector's LLRs, and compared with the classical least-squares (LS) and linear minimum mean
-square error (LMMSE) estimators. The result is in docs/detectors.md#a-neural-receiver.
+square error (LMMSE) estimators. The result is in docs/results/detectors.md#a-neural-receiver.
 """
 
 import argparse

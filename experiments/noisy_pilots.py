@@ -4,7 +4,7 @@ python experiments/noisy_pilots.py
 
 The receiver has a least-squares estimate from one pilot for each of 16 anchors, which Scheme 6
 chose for two receive antennas. An LLR L predicts a wrong sign with the probability 1/(1 + e^|L|).
-The result is in docs/detectors.md#channel-estimates-that-are-not-exact.
+The result is in docs/results/detectors.md#noisy-pilots.
 """
 
 import argparse

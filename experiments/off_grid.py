@@ -3,9 +3,9 @@
 python experiments/off_grid.py [settings] [errors] [probes] [area] [drift]
 
 Each name prints one table. In that order, the results are in
-docs/probes.md#what-leaving-the-grid-gains, docs/probes.md#with-position-error,
-docs/probes.md#how-many-probes, docs/probes.md#a-small-area-can-beat-a-large-one and
-docs/probes.md#drift-during-the-scan.
+docs/results/probes.md#leaving-the-grid, docs/results/probes.md#position-error,
+docs/results/probes.md#how-many-probes, docs/results/probes.md#a-small-area-can-beat-a-large-one and
+docs/results/probes.md#drift.
 """
 
 import argparse

@@ -3,7 +3,8 @@
 python experiments/own_loss.py [greedy] [targets]
 
 The greedy network is trained by REINFORCE, and the target network through its Gumbel-softmax
-mixtures of ports. The recipes and the result are in docs/training.md#a-selector-on-your-own-loss.
+mixtures of ports. The recipes are in docs/tasks/own_loss.md, and the result is in
+docs/results/selectors.md#training-on-your-own-loss.
 """
 
 import argparse

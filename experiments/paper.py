@@ -2,8 +2,8 @@
 
 python experiments/paper.py --out runs/paper --figures docs/figures   # or: make paper
 
-The results are in docs/paper.md. With --quick the run takes under a minute, but its plots and
-numbers are too rough to publish.
+The results are in docs/results/paper.md. With --quick the run takes under a minute, but its plots
+and numbers are too rough to publish.
 """
 
 import argparse

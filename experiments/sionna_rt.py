@@ -3,7 +3,8 @@
 python experiments/sionna_rt.py   # needs the rt extra, and LLVM 19 on a CPU
 
 From a trace with one transmit antenna, our model must predict what Sionna RT finds at each antenna
-of a 5 × 5 array, and its frequency response. The results are in docs/files.md#sionna-rt.
+of a 5 × 5 array, and its frequency response. The results are in
+docs/results/checks.md#channels-against-sionna-rt.
 """
 
 import torch

@@ -1,5 +1,6 @@
-"""Every link and image in the repository's Markdown leads to a file, and to a heading in it."""
+"""The manual's links lead somewhere, and its reference is complete and current."""
 
+import importlib
 import os
 import re
 from pathlib import Path
@@ -7,6 +8,8 @@ from urllib.parse import unquote
 
 import pytest
 
+from docs import settings
+from maim_torch import cli
 from tests.helpers import ROOT
 
 FENCED_CODE = re.compile(r"^ *(`{3,}|~{3,}).*?^ *\1", re.DOTALL | re.MULTILINE)
@@ -70,9 +73,47 @@ def test_links_lead_to_files_and_headings(page):
 
 def test_the_sections_that_scripts_name_for_their_results_exist():
     scripts = "".join(script.read_text("utf-8") for script in ROOT.glob("experiments/*.py"))
-    sections = re.findall(r"(docs/\w+\.md)#([\w-]+)", scripts)
+    sections = re.findall(r"(docs/[\w/]+\.md)#([\w-]+)", scripts)
     assert sections
     assert [(page, name) for page, name in sections if name not in fragments(ROOT / page)] == []
+
+
+def test_the_pages_that_the_source_names_exist():
+    source = "".join(file.read_text("utf-8") for file in ROOT.glob("maim_torch/**/*.py"))
+    pages = set(re.findall(r"docs/[\w/]+\.md", source))
+    assert pages
+    assert [page for page in pages if not (ROOT / page).exists()] == []
+
+
+def test_every_figure_is_shown():
+    text = "".join(map(prose, markdown_pages(ROOT)))
+    figures = [figure.name for figure in ROOT.glob("docs/figures/*")]
+    assert [name for name in figures if f"figures/{name}" not in text] == []
+
+
+def test_the_page_of_flags_is_current():
+    assert settings.PAGE.read_text("utf-8") == settings.flags_page(), "run make docs"
+
+
+@pytest.mark.parametrize("name", cli.COMMANDS)
+def test_the_page_of_flags_has_every_flag_of_the_help(maim, name):
+    section = settings.flags_page().split(f"## maim {name}\n")[1].split("\n## ")[0]
+    in_help = re.findall(r"^  (--[\w-]+)", maim(name, "--help")[1], re.MULTILINE)
+    assert sorted(re.findall(r"^\| `(--[\w-]+)", section, re.MULTILINE)) == sorted(in_help)
+
+
+@pytest.mark.parametrize("name", ["train", "benchmark"])
+def test_the_api_reference_has_every_field_of_a_configuration(name):
+    config = cli.COMMANDS[name].config
+    listed = re.findall(r"attribute:: (\w+)", "\n".join(settings.fields_as_rst(config)))
+    assert sorted(listed) == sorted(config().values())
+
+
+@pytest.mark.parametrize("package", ["", ".benchmark", ".training", ".plots"])
+def test_the_api_reference_has_every_public_name(package):
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.rst"))
+    listed = re.findall(r"^\.\. auto(?:class|function):: (\w+)", pages, re.MULTILINE)
+    assert set(importlib.import_module(f"maim_torch{package}").__all__) - set(listed) == set()
 
 
 def test_pages_are_found_in_every_folder_that_is_not_ignored(tmp_path):

@@ -1,6 +1,7 @@
-"""The docs' Python examples run as written."""
+"""The docs' Python examples run as written, and their commands are valid."""
 
 import re
+import shlex
 import sys
 from dataclasses import is_dataclass
 
@@ -9,11 +10,15 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
+from maim_torch import cli
 from maim_torch.benchmark import Results
+from tests import reference
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "checkpoints/README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+COMMAND = re.compile(r"^ *maim (\w+ [^[\n]*)$", re.MULTILINE)
 
 
 def assert_finite_results(names):
@@ -28,19 +33,62 @@ def assert_finite_results(names):
     assert all(row["ber_low"] <= row["ber"] <= row["ber_high"] for row in tables)
 
 
+def pages_with(pattern):
+    pages = [page for page in PAGES if pattern.search(page.read_text("utf-8"))]
+    return [pytest.param(page, id=page.relative_to(ROOT).as_posix()) for page in pages]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", pages_with(EXAMPLE))
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     names = {}
-    for code in EXAMPLE.findall(page.read_text()):
+    for code in EXAMPLE.findall(page.read_text("utf-8")):
         if named := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / named[1]).write_text(code)
         exec(compile(code, page.name, "exec"), names)
     assert_finite_results(names)
+    if page == TUTORIAL:
+        assert_the_tutorial_is_true(names, tmp_path)
+
+
+def assert_the_tutorial_is_true(names, folder):
+    """The reader gets each picture of the page, and the outcome that its text describes."""
+    shown = set(re.findall(r"figures/(\w+\.png)", TUTORIAL.read_text("utf-8")))
+    assert {path.name for path in folder.glob("*.png")} == shown - {"tutorial_training.png"}
+    assert (folder / "selector/training.png").exists()
+
+    assert names["h"].shape == (1156, 1)
+    strong, spread = (
+        reference.union_bound(names[name].channels, names["symbols"], names["no"])
+        for name in ("strong", "spread")
+    )
+    assert strong > 5 * spread
+    assert float(names["ber"]) == pytest.approx(spread, rel=0.2)
+
+    def gains(results):
+        return {row["scheme"]: row["gain_db"] for row in results.summary}
+
+    one, two = map(gains, names["runs"])
+    assert one["qam_best_mean"] > one["scheme6+refine"] > 0 > two["qam_best_mean"]
+    trained = gains(names["results"])
+    assert trained["learned"] == pytest.approx(trained["scheme6+refine"], abs=0.15)
+
+    at_16_db = names["snrs_db"].index(16)
+    saturated, corrected, ideal = (curve[at_16_db] for curve in names["curves"].values())
+    assert saturated > 10 * corrected
+    assert corrected < 2 * ideal
+
+
+@pytest.mark.parametrize("page", pages_with(COMMAND))
+def test_the_commands_of_a_page_have_valid_flags(page):
+    for line in COMMAND.findall(page.read_text("utf-8").replace("\\\n", "")):
+        # The shell's own parts do not reach the command.
+        name, *arguments = shlex.split(line.split(" > ")[0].replace("$size", "1"), comments=True)
+        if not any(argument.endswith(".yaml") for argument in arguments):  # an earlier run's file
+            config, _ = cli._parse_arguments(cli.COMMANDS[name], arguments)
+            assert isinstance(config, cli.COMMANDS[name].config)
 
 
 def ber_under_phase_noise(names, positions, uses=10_000):
@@ -62,18 +110,18 @@ def ber_under_phase_noise(names, positions, uses=10_000):
 
 @pytest.mark.slow
 def test_positions_trained_through_a_receiver_beat_the_selector_on_unseen_bits_and_noise():
-    examples = EXAMPLE.findall((ROOT / "docs/training.md").read_text())
+    examples = EXAMPLE.findall((ROOT / "docs/tasks/own_receiver.md").read_text())
     [code] = [code for code in examples if "Adam([positions]" in code]
     exec(code, names := {})
     ber = {name: ber_under_phase_noise(names, each) for name, each in names["designs"].items()}
-    for reference in "scheme6+refine", "scheme6+refine+continuous":
-        assert (ber["trained"] < ber[reference]).all()
-        assert ber["trained"].mean() < 0.6 * ber[reference].mean()
+    for rival in "scheme6+refine", "scheme6+refine+continuous":
+        assert (ber["trained"] < ber[rival]).all()
+        assert ber["trained"].mean() < 0.6 * ber[rival].mean()
     assert names["positions"].abs().max() <= names["region"].positions.max()
 
 
 def test_whitening_gives_the_llrs_of_colored_noise():
-    examples = EXAMPLE.findall((ROOT / "docs/detectors.md").read_text())
+    examples = EXAMPLE.findall((ROOT / "docs/tasks/receiver.md").read_text())
     [whitening] = [code for code in examples if "cholesky" in code]
     exec(examples[0] + whitening, names := {})
     y, channels, symbols = (names[name].numpy() for name in ("noisy", "channels", "symbols"))

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from matplotlib.figure import Figure
 from scipy.optimize import brentq
 from scipy.special import j0
 
@@ -38,15 +37,6 @@ def run(tmp_path, monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run_script
-
-
-@pytest.fixture
-def blank_figures(monkeypatch):
-    """Rendering would take most of a tiny benchmark's time, and has tests of its own."""
-    save = Figure.savefig
-    monkeypatch.setattr(
-        Figure, "savefig", lambda _, *args, **kwargs: save(Figure((1, 1)), *args, **kwargs)
-    )
 
 
 def table(text, header):
@@ -229,7 +219,9 @@ def test_fixed_anchors_beat_the_cell_centers_in_a_small_region(run):
     for name in "fixed", "search alone":
         gain, low, high = numbers(row[name], r"# \[#, #\]")
         assert 1 < low < gain < high
-        assert low < 2.15 < high  # what the search gains on 40,000 channels in docs/fixed.md
+        assert (
+            low < 2.15 < high
+        )  # what the search gains on 40,000 channels in docs/results/fixed.md
 
 
 def test_bound_speed_compares_equal_bounds(run):
@@ -343,7 +335,7 @@ def test_own_loss_starts_at_the_bits_missing_from_the_bitwise_rate(
 @pytest.mark.usefixtures("blank_figures")
 def test_paper_meets_the_closed_forms_and_writes_the_figures_of_its_page(run):
     out = run("paper.py --out runs --figures figures --quick")
-    shown = re.findall(r"figures/(\w+\.png)", (ROOT / "docs/paper.md").read_text("utf-8"))
+    shown = re.findall(r"figures/(\w+\.png)", (ROOT / "docs/results/paper.md").read_text("utf-8"))
     assert {figure.name for figure in Path("figures").iterdir()} == set(shown)
 
     # The ports are 2π·d/λ = 2·√(1 - ρ) radians apart. Along y the similarity is Jakes' J0 of that.
@@ -458,3 +450,10 @@ def test_learned_alphabets_are_compared_on_the_benchmarks_channels(run):
     assert row["QAM"] == printed(required_snr_db("scheme6+refine", h, 4, mt.qam(16)).mean())
     assert row["gain"] == pytest.approx(min(row["QAM"], row["PSK"]) - row["learned"], abs=2e-3)
     assert row["best split"] <= min(row["QAM"], row["PSK"])
+
+
+def test_pictures_of_the_idea_and_of_a_fit_are_drawn(run):
+    """The tutorial's come from the same code, and its own test checks them."""
+    out = run("pictures.py --figures figures --only idea fit")
+    assert {figure.name for figure in Path("figures").iterdir()} == {"idea.png", "fit.png"}
+    assert len(re.findall(r"^\w+,\d+,,", out, re.MULTILINE)) == 16  # anchors without a port

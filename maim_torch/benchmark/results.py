@@ -47,7 +47,7 @@ _TYPES: dict[str, Callable[[str], Any]] = {
 class Results:
     """The tables of a benchmark. Each is a list of dicts, as ``pandas.DataFrame`` takes it.
 
-    Printing the results shows the summary. ``docs/benchmark.md`` lists all columns.
+    Printing the results shows the summary. ``docs/reference/benchmark.md`` lists all columns.
 
     Attributes:
         config: The settings of the run.

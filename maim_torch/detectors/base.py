@@ -115,7 +115,7 @@ class Detector(SymbolModule, ABC):
     def decide(self, y: Tensor, channels: Tensor) -> Tensor:
         r"""Find the joint labels ``[..., S]`` of the nearest points, as the paper's detectors do.
 
-        .. math:: (\hat q, \hat m) = \arg\min_{q, m} \lVert y - h_q s_m \rVert^2
+        .. math:: (\hat q, \hat m) = \operatorname{argmin}_{q, m} \lVert y - h_q s_m \rVert^2
 
         Here q runs over the searched ports. The label is ``c·M + m``, where c is that anchor, or
         with ``cells`` that port's cell. Several transmitters are decided jointly, with the labels

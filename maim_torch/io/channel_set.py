@@ -36,7 +36,7 @@ SCALING = {
 
 @dataclass(frozen=True)
 class ChannelSet:
-    """The K channels of one file, as :func:`load_channels` returns them.
+    """The K channels of one file, as :func:`~maim_torch.load_channels` returns them.
 
     Attributes:
         h: The channels ``[K, Q, R]`` at Q ports and R receive antennas, in complex128 and in the

@@ -80,8 +80,9 @@ def load_channels(
 
     The file is a table (CSV, TSV), which may list one Touchstone file for each position, or holds
     arrays (NumPy, MATLAB, HDF5, netCDF-4). It gives either the channel at each port, or a list of
-    paths, from which the channel on a grid of ports is computed. ``docs/files.md`` describes the
-    formats. What was taken from the file, and what was assumed, goes to the logger ``maim_torch``.
+    paths, from which the channel on a grid of ports is computed. ``docs/reference/files.md``
+    describes the formats. What was taken from the file, and what was assumed, goes to the logger
+    ``maim_torch``.
 
     Args:
         path: The file. Its format is told from its contents.

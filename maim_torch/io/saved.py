@@ -1,7 +1,7 @@
 """A run's channels as a NumPy archive, which is read back whole and without any options.
 
 Other files leave the reader to find out what their arrays mean. This one has a fixed layout, and
-names its version in the array ``maim_torch_channels``. docs/studies.md lists the arrays.
+names its version in the array ``maim_torch_channels``. docs/reference/runs.md lists the arrays.
 """
 
 import math

@@ -269,7 +269,7 @@ def test_the_union_bound_is_above_the_simulated_ber_and_tight_where_that_is_low(
 
 @pytest.mark.slow
 def test_the_coded_ofdm_example_decodes_and_has_gradients():
-    examples = EXAMPLE.findall((ROOT / "docs/detectors.md").read_text())
+    examples = EXAMPLE.findall((ROOT / "docs/tasks/receiver.md").read_text())
     [code] = [code for code in examples if "LDPC5GEncoder" in code]
     exec(code, names := {"torch": torch, "mt": mt})
     assert ((names["llr"] > 0) != names["coded"]).sum() > 20

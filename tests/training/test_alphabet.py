@@ -238,7 +238,8 @@ def test_a_selector_is_not_trained_for_a_code():
 
 @pytest.mark.slow
 def test_an_alphabet_trained_through_a_receiver_is_better_on_unseen_channels():
-    [code] = EXAMPLE.findall((ROOT / "docs/alphabet.md").read_text())
+    examples = EXAMPLE.findall((ROOT / "docs/tasks/own_receiver.md").read_text())
+    [code] = [code for code in examples if "Adam([symbols]" in code]
     exec(code, names := {})
     region, no, uses = names["region"], names["no"], 4000
     h = draw((24,), region, receivers=2, seed=1)
