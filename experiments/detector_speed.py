@@ -6,6 +6,7 @@ It needs the peers extra. The results are in docs/results/detectors.md#speed.
 """
 
 import argparse
+import importlib
 import multiprocessing
 import resource
 import sys
@@ -342,12 +343,13 @@ def main() -> None:
         parser.error(f"--device {device} is not available here")
     use_device(device)
     torch.set_num_threads(arguments.threads)
-    torch.manual_seed(0)
     # First, since a child inherits the peak that its parent has reached.
     for case in "512 points, a million uses", "Scheme 1, 4489 ports, 20000 uses":
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             megabytes = fresh.submit(peak_megabytes, case, device).result()
         print(f"{case}: {megabytes:.0f} MB beyond the import")
+    importlib.import_module("sionna.phy")  # it reseeds PyTorch at random, so we seed after it
+    torch.manual_seed(0)
     print(f"{'':70} {'ours':>11} {'the other':>11}  ratio")
     for order, long in (4, 65536), (32, 8192):
         for uses in long, 1000:
@@ -360,11 +362,10 @@ def main() -> None:
             short_blocks(signal, 16, uses, snr_db)
         for err_var in 0.05, 0.1 * torch.rand(16, 4):
             short_blocks(signal, 16, 1, 10, err_var)
-    several_antennas()
-    training_shape()
-    shortlists()
-    count_operations()
-    single_precision_errors()
+    parts = several_antennas, training_shape, shortlists, count_operations, single_precision_errors
+    for part in parts:
+        torch.manual_seed(0)  # so that a part's errors do not depend on the parts before it
+        part()
 
 
 if __name__ == "__main__":

@@ -79,7 +79,8 @@ class BenchmarkConfig(Devices, Setting):
         "/robust may follow a selector, in this order. With --pilots, /err_var after any name "
         "tells its detector the estimates' error. By default Schemes 1 to 6, scheme6+refine, "
         "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1 and /robust need "
-        "a single transmit antenna, and no dwell or subcarriers.",
+        "a single transmit antenna, and no dwell or subcarriers. Scheme 1 also refuses a limit on "
+        "travel.",
         "NAME",
         group="schemes",
     )
@@ -102,8 +103,8 @@ class BenchmarkConfig(Devices, Setting):
     )
     estimator: Literal["count", "importance"] = option(
         "count",
-        "Count errors, or sample them by importance: within about 2 percent at any BER, for "
-        "every curve that has a bound.",
+        "Count errors, or sample them by importance: to a standard deviation of 1 percent at any "
+        "BER, for every curve that has a bound.",
         group="stopping",
     )
     min_errors: int = option(

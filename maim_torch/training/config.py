@@ -98,7 +98,8 @@ class TrainConfig(Devices, Setting):
     width: int = option(256, "Width of the network's two hidden layers.", "COUNT", rule="count")
     template_rate: float = option(
         0.03,
-        "Adam's first learning rate for the templates, in spacings of the points.",
+        "Adam's first learning rate for the heads' templates, as a share of the distance between "
+        "neighboring joint points.",
         "RATE",
         rule="positive or zero",
     )

@@ -67,6 +67,7 @@ def test_llrs_and_decisions_match_a_literal_sum(
 def test_llrs_match_sionna(method, with_prior):
     from sionna.phy.mapping import Constellation, Demapper
 
+    torch.manual_seed(0)  # importing Sionna reseeds PyTorch at random
     symbols, channels, _, y = noisy_link(16, 4, 300, 0.02, C128)
     joint = (channels * symbols).flatten()
     points = Constellation("custom", 6, points=joint, normalize=False, precision="double")

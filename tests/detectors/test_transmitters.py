@@ -108,6 +108,7 @@ def test_standing_antennas_match_sionna(method, count, order):
     from sionna.phy.mapping import Constellation
     from sionna.phy.mimo import MaximumLikelihoodDetector
 
+    torch.manual_seed(0)  # importing Sionna reseeds PyTorch at random
     symbols, (_, y, h, no, prior, _) = mt.qam(order, dtype=C128), draw_inputs(count, 1, order, 9, 1)
     options, width = {"precision": "double"}, prior.shape[-1] // count
     points = Constellation("custom", width, points=symbols, normalize=False, **options)
