@@ -35,6 +35,7 @@ add_module_names = False
 autodoc_member_order = "bysource"
 maximum_signature_line_length = 90
 napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
 # Linking to other libraries' types would need the network, and our internal types have no page.
 nitpick_ignore_regex = [("py:class", r"\w+\..*")]
 python_use_unqualified_type_names = True

@@ -34,7 +34,8 @@ def fields_as_rst(config: type[Options]) -> list[str]:
     for title, fields in flag_groups(config).items():
         lines += [f".. rubric:: {title.capitalize()}", ""] if fields else []
         for field in fields:
-            text = _with_flags_as_code(flag_arguments(field)["help"], "``")
+            flag, meaning = _row(field)  # the flag's placeholder gives the unit
+            text = _with_flags_as_code(meaning, "``") + f" As a flag: ``{flag}``."
             kind = stringify_annotation(field.type, "smart")
             lines += [f".. attribute:: {field.name}", f"   :type: {kind}", "", f"   {text}", ""]
     return lines

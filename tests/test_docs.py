@@ -105,8 +105,9 @@ def test_the_page_of_flags_has_every_flag_of_the_help(maim, name):
 @pytest.mark.parametrize("name", ["train", "benchmark"])
 def test_the_api_reference_has_every_field_of_a_configuration(name):
     config = cli.COMMANDS[name].config
-    listed = re.findall(r"attribute:: (\w+)", "\n".join(settings.fields_as_rst(config)))
-    assert sorted(listed) == sorted(config().values())
+    text = "\n".join(settings.fields_as_rst(config))
+    assert sorted(re.findall(r"attribute:: (\w+)", text)) == sorted(config().values())
+    assert "``--antenna-gap METERS``" in text  # only the flag names the unit
 
 
 @pytest.mark.parametrize("package", ["", ".benchmark", ".training", ".plots"])

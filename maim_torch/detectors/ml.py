@@ -34,7 +34,7 @@ class MLDetector(Detector):
         \qquad v_{cmr} = N_0 + \sigma^2_{cr} |s_m|^2.
 
     With a :class:`Signal` of T transmit antennas, the label holds the bits of all of them, and the
-    sums run over all :math:`(NM)^T` joint points, of which there may be 4,096. A point and its
+    sums run over all :math:`(NM)^T` joint points, which may be at most 4,096. A point and its
     noise are then
 
     .. math::
