@@ -62,8 +62,9 @@ def write_mathml(html: HTML5Translator, node: nodes.Element) -> None:
     """Write a formula as MathML, which browsers draw without a script from the network."""
     is_block = isinstance(node, nodes.math_block)
     mathml = convert(node.astext(), display="block" if is_block else "inline")
-    if "\\" in mathml:  # the converter keeps a command that it does not know
-        getLogger(__name__).warning("Unknown command in %s", node.astext(), location=node)
+    # The converter writes what it does not understand as text, such as a command, & or a brace.
+    if re.search(r"\\|<mi>[&{}]</mi>", mathml):
+        getLogger(__name__).warning("Cannot draw the formula %s", node.astext(), location=node)
     html.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 

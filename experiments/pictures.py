@@ -67,7 +67,9 @@ def draw_tutorial() -> None:
 
 def draw_fit() -> None:
     run_examples("tasks/probes.md")
-    maim(["select", "probes.npz", "--fit", "--axes=qr", "--wavelength=0.3", "--plot=fit.png"])
+    maim(
+        ["select", "example_probes.npz", "--fit", "--axes=qr", "--wavelength=0.3", "--plot=fit.png"]
+    )
 
 
 PICTURES = {"idea": draw_idea, "tutorial": draw_tutorial, "fit": draw_fit}

@@ -3,6 +3,9 @@
 import importlib
 import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -10,6 +13,8 @@ import pytest
 
 from docs import settings
 from maim_torch import cli
+from maim_torch.benchmark import BenchmarkConfig
+from maim_torch.training import TrainConfig
 from tests.helpers import ROOT
 
 FENCED_CODE = re.compile(r"^ *(`{3,}|~{3,}).*?^ *\1", re.DOTALL | re.MULTILINE)
@@ -102,12 +107,30 @@ def test_the_page_of_flags_has_every_flag_of_the_help(maim, name):
     assert sorted(re.findall(r"^\| `(--[\w-]+)", section, re.MULTILINE)) == sorted(in_help)
 
 
-@pytest.mark.parametrize("name", ["train", "benchmark"])
-def test_the_api_reference_has_every_field_of_a_configuration(name):
-    config = cli.COMMANDS[name].config
-    text = "\n".join(settings.fields_as_rst(config))
-    assert sorted(re.findall(r"attribute:: (\w+)", text)) == sorted(config().values())
-    assert "``--antenna-gap METERS``" in text  # only the flag names the unit
+def build_site(pages, out):
+    """Build ``pages`` as `make docs` builds the manual."""
+    flags = ["--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs"]
+    command = [sys.executable, "-m", "sphinx", *flags, pages, out]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+@pytest.mark.slow
+def test_the_site_has_every_field_of_a_configuration_and_refuses_bad_formulas(tmp_path):
+    (pages := tmp_path / "pages").mkdir()
+    configs = {"training": TrainConfig, "benchmark": BenchmarkConfig}
+    for name in configs:
+        shutil.copy(ROOT / f"docs/api/{name}.rst", pages)
+    formulas = [r"\{a\}^2", r"\foo{x}", r"\sqrt{x}} + 1", r"\begin{aligned} a &= b \end{aligned}"]
+    blocks = "".join(f"```math\n{formula}\n```\n" for formula in formulas)
+    (pages / "index.md").write_text(f"# Test\n{blocks}")
+    build = build_site(pages, tmp_path / "site")
+    assert build.returncode
+    assert re.findall(r"Cannot draw the formula (.*)", build.stderr) == formulas[1:]
+    for name, config in configs.items():
+        html = (tmp_path / f"site/{name}.html").read_text("utf-8")
+        listed = re.findall(rf'id="maim_torch\.{name}\.{config.__name__}\.(\w+)"', html)
+        assert sorted(listed) == sorted(config().values())
+        assert "METERS" in html  # only a field's flag names its unit
 
 
 @pytest.mark.parametrize("package", ["", ".benchmark", ".training", ".plots"])

@@ -18,7 +18,8 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-COMMAND = re.compile(r"^ *maim (\w+ [^[\n]*)$", re.MULTILINE)
+# A whole line, or a command in the text with no other placeholder than its folder.
+COMMAND = re.compile(r"^ *maim (\w+ [^[\n]*)$|`maim ([^`A-Z]* --out DIR)`", re.MULTILINE)
 
 
 def assert_finite_results(names):
@@ -83,7 +84,7 @@ def assert_the_tutorial_is_true(names, folder):
 
 @pytest.mark.parametrize("page", pages_with(COMMAND))
 def test_the_commands_of_a_page_have_valid_flags(page):
-    for line in COMMAND.findall(page.read_text("utf-8").replace("\\\n", "")):
+    for line in map("".join, COMMAND.findall(page.read_text("utf-8").replace("\\\n", ""))):
         # The shell's own parts do not reach the command.
         name, *arguments = shlex.split(line.split(" > ")[0].replace("$size", "1"), comments=True)
         if not any(argument.endswith(".yaml") for argument in arguments):  # an earlier run's file
