@@ -109,7 +109,7 @@ def test_the_page_of_flags_has_every_flag_of_the_help(maim, name):
 
 def build_site(pages, out):
     """Build ``pages`` as `make docs` builds the manual."""
-    flags = ["--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs"]
+    flags = ["--quiet", "--no-color", "--fail-on-warning", "--conf-dir", ROOT / "docs"]
     command = [sys.executable, "-m", "sphinx", *flags, pages, out]
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
