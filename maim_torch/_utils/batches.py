@@ -58,6 +58,8 @@ def align_noise(
 
 def noise_of_curve(no: float | Tensor, batch: torch.Size, like: Tensor) -> Tensor:
     """:func:`align_noise`, except that one channel without a batch takes ``no`` of any shape."""
+    if isinstance(no, float) and 0 < no < torch.finfo(like.dtype).tiny / 1000:  # few digits remain
+        raise ValueError(f"no = {no:g} is too small for {like.dtype}; scale the channels up")
     return align_noise(no, batch or getattr(no, "shape", ()), like)
 
 

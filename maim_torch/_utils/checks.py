@@ -4,6 +4,7 @@ A failed check raises a ``ValueError`` that names the argument, the rule and the
 """
 
 import math
+import os
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 MAX_PORTS = 4_000_000
+MAX_SUBCARRIERS = 4_000_000
+_CODE_RATES = 1e-4, 1 - 1e-5  # beyond these, single precision loses a rate in its rounding
 MAX_JOINT_POINTS = 4096  # the work of the union bound grows with the square of this number
 
 
@@ -40,6 +43,11 @@ def check_code_rate(code_rate: float | None, position_error: float | None = None
         raise ValueError(
             f"code_rate must lie strictly between 0 and 1, as 0.75 does, got {describe(code_rate)}"
         )
+    if code_rate is not None and not _CODE_RATES[0] <= code_rate <= _CODE_RATES[1]:
+        raise ValueError(
+            f"code_rate must lie within the limits of {_CODE_RATES[0]:g} and {_CODE_RATES[1]:g}, "
+            f"got {code_rate!r}"
+        )
     if code_rate is not None and position_error:
         raise ValueError("a design is for a position_error or for a code_rate, and not for both")
 
@@ -60,6 +68,17 @@ def check_port_count(num_ports: float) -> None:
     """Require at most ``MAX_PORTS`` ports."""
     if num_ports > MAX_PORTS:
         raise ValueError(f"{num_ports:,.0f} ports exceed the limit of {MAX_PORTS:,}")
+
+
+def check_memory(what: str, size: float) -> None:
+    """Refuse to hold ``what``, which takes ``size`` bytes, if this machine has less memory."""
+    if not hasattr(os, "sysconf"):  # Windows, where an allocation that is too large fails at once
+        return
+    if size > (limit := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.0f} GiB, above the limit of this machine's "
+            f"{limit / 2**30:,.0f} GiB"
+        )
 
 
 def check_enough_ports(num_ports: int, num_anchors: int, num_transmitters: int = 1) -> None:

@@ -324,7 +324,8 @@ class FileOptions(Subcarriers):
     encoding: str | None = option(None, "A table's text encoding, such as cp1251.", "NAME")
 
     def __post_init__(self) -> None:
-        from maim_torch._utils.checks import check_positive  # `--help` must not wait for PyTorch
+        # Imported here, since `--help` must not wait for PyTorch.
+        from maim_torch._utils.checks import MAX_SUBCARRIERS, check_positive
         from maim_torch.region import port_spacing
 
         if (frequency := plain(self.frequency)) is not None:
@@ -335,6 +336,11 @@ class FileOptions(Subcarriers):
         super().__post_init__()
         port_spacing(self.wavelength, self.correlation)
         _ = self.chosen  # raises now if a role is unknown
+        if (self.num_subcarriers or 0) > MAX_SUBCARRIERS:
+            raise ValueError(
+                f"num_subcarriers is {self.num_subcarriers:,}, above the limit of "
+                f"{MAX_SUBCARRIERS:,}"
+            )
         if self.bandwidth and self.num_subcarriers is None:
             raise ValueError("bandwidth is shared by subcarriers; pass --num-subcarriers too")
 

@@ -25,7 +25,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from maim_torch._utils.batches import noise_of_curve
+from maim_torch._utils.batches import divided, noise_of_curve
 from maim_torch._utils.checks import (
     check_noise_values,
 )
@@ -46,6 +46,7 @@ TARGET_BER = 1e-3  # at which required SNRs are taken
 
 _CPU_CHUNK_PAIRS = 2**19  # to stay in the cache
 _DEVICE_CHUNK_PAIRS = 2**23  # to launch few kernels
+_USUAL_OCTAVES = 24  # of a link's amplitude, to each side of 1
 _NEGLIGIBLE_LOG_SHARE = -70.0
 _FALLBACK_SNR_DB = 40.0  # where to work on a design that meets its goal at no SNR
 
@@ -100,6 +101,8 @@ def log_union_bound(channels: Tensor, symbols: Tensor | Signal, no: float | Tens
     noise = noise_of_curve(no, channels.shape[:-3], channels)
     if is_readable(noise):
         check_noise_values(noise)
+    channels, scale = _within_range(channels, signal)
+    noise = noise / scale / scale
     if signal.block_size == 1:
         return _for_each_channel(_log_bound, channels.squeeze(-2), signal, noise)
     batch = torch.broadcast_shapes(channels.shape[:-3], noise.shape)
@@ -144,9 +147,9 @@ def required_snr_db(
     if not lowest <= target < 0.5:
         raise ValueError(f"target must be in [{lowest:.0e}, 0.5) in {channels.dtype}, got {target}")
     if signal.block_size == 1:
-        return _for_each_channel(
-            partial(_required_snr_db, target=target), channels.squeeze(-2), signal
-        )
+        channels, scale = _within_range(channels, signal)
+        solve = partial(_required_snr_db, target=target)
+        return _for_each_channel(solve, channels.squeeze(-2), signal) - 20 * scale.log10()
 
     def shortfall(channels: Tensor, symbols: Tensor) -> Tensor:
         no = channels.real.new_ones(len(channels))
@@ -175,17 +178,31 @@ def min_joint_distance(channels: Tensor, symbols: Tensor | Signal) -> Tensor:
         tensor(0.5000)
     """
     channels, signal = checked_link(channels, symbols)
+    channels, scale = _within_range(channels, signal)
 
     def least(pairs: _Pairs) -> Tensor:
         return torch.stack(pairs.map(lambda distances, _: distances.amin(-1))).amin(0)
 
     if signal.block_size == 1:
-        return _for_each_channel(least, channels.squeeze(-2), signal)
+        return _for_each_channel(least, channels.squeeze(-2), signal) * scale
     anchors = joint_anchors(channels.reshape(-1, *channels.shape[-3:]), signal.num_transmitters)
     parts = [min_distance_between(anchors, signal)] if anchors.shape[1] > 1 else []
     if len(signal.symbols) > 1:
         parts.append(_for_each_channel(least, anchors, signal).amin((1, 2)))
-    return torch.stack(parts).amin(0).reshape(channels.shape[:-3])
+    return torch.stack(parts).amin(0).reshape(channels.shape[:-3]) * scale
+
+
+def _within_range(channels: Tensor, signal: Signal) -> tuple[Tensor, Tensor]:
+    """Divide ``channels`` ``[..., T·N, F, R]`` by a scale ``[...]`` at which squares stay finite.
+
+    It is 1 for any usual link, and otherwise a power of two, so it rounds nothing.
+    """
+    peak = channels.detach().abs().amax((-3, -2, -1)) * signal.symbols.detach().abs().max().to(
+        channels.real
+    )
+    exponent = peak.log2().floor().nan_to_num(0, 0, 0)
+    scale = exponent.where(exponent.abs() > _USUAL_OCTAVES, 0).exp2()
+    return divided(channels, scale[..., None, None, None]), scale
 
 
 def _log_block_bound(channels: Tensor, signal: Signal, no: Tensor) -> Tensor:

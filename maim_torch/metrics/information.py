@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from maim_torch._utils.batches import noise_of_curve
-from maim_torch._utils.checks import check_code_rate, check_count, check_noise_values
+from maim_torch._utils.checks import check_code_rate, check_count, check_memory, check_noise_values
 from maim_torch._utils.transforms import can_recompute, is_transformed, outside_transforms
 from maim_torch.metrics.blocks import joint_anchors
 from maim_torch.metrics.crossing import crossing_snr_db
@@ -231,6 +231,8 @@ def _drawn_block_entropy(
     ``points`` ``[K, F, N^T, M^T, 2R]`` are in CN(0, 1) noise. Block b has the anchors b mod N^T.
     """
     _, num_subcarriers, num_anchors, num_symbols, size = points.shape
+    num_scores = dwell * len(blocks) * points[..., 0].numel()
+    check_memory(f"the rate of a dwell of {dwell:,}", num_scores * points.dtype.itemsize)
 
     def draw(seed: Tensor) -> Tensor:
         # Not from a Sobol sequence, whose points would make the uses of a block dependent.

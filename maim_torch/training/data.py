@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from maim_torch._utils.checks import check_memory
 from maim_torch._utils.options import warn_of_no_effect
 from maim_torch.channel import MAChannel
 from maim_torch.region import Region
@@ -41,6 +42,9 @@ class TrainingChannels:
             warn_of_no_effect(config.given("held_out"), "random channels are validated on new ones")
             self.region, num_ports = config.random_ports()
             self.ports = torch.arange(num_ports)
+            size = max(num_ports, config.num_paths) * config.num_receivers
+            for name in "batch_size", _VALIDATION:
+                _check_fits(config, name, size * (config.num_subcarriers or 1))
             generator = stream(config.seed, "validation")
             self.validation = self._random(config.validation_channels, generator)
         else:
@@ -57,6 +61,7 @@ class TrainingChannels:
                 )
             self.region, self.ports, self.places = file.region, file.ports, file.places
             self.inputs = channels_fingerprint(config.channels, file)
+            _check_fits(config, "batch_size", file.h[0].numel())
             self.pool, self.validation = _split(config, file.h)
         self.mixed = [TrainingChannels(each) for each in config.mixed_settings()]
 
@@ -112,6 +117,12 @@ class Batches:
         for each in range(step, end):
             setting = self.channels.at_step(each)
             yield setting.draw(setting.config.batch_size, self.trainer.global_rank, each)
+
+
+def _check_fits(config: TrainConfig, name: str, entries: int) -> None:
+    """Refuse the setting ``name`` if so many channels, each of ``entries``, cannot be held."""
+    count, each = getattr(config, name), torch.get_default_dtype().to_complex().itemsize
+    check_memory(f"with a {name} of {count:,}, the channels", count * entries * each)
 
 
 def _split(config: TrainConfig, h: Tensor) -> tuple[Tensor, Tensor]:
