@@ -23,7 +23,7 @@ from maim_torch._utils.geometry import at_ports, farthest_points
 from maim_torch.benchmark import BenchmarkConfig, Results, load_results, run_benchmark
 from maim_torch.benchmark.statistics import RESAMPLES, mean_interval, resampled_interval
 from maim_torch.cli import main as maim
-from maim_torch.metrics.averaged import crossings
+from maim_torch.metrics.averaged import crossings, resampled_means
 from maim_torch.plots import plot_anchors, plot_constellation, plot_ports, save_figure
 from maim_torch.plots.figures import scheme_label
 from maim_torch.runs.source import stream
@@ -86,7 +86,7 @@ def snr_db_at_level(
     rows = [row for row in results.counts if row["scheme"] == scheme]
     snr_db = np.unique([row["snr_db"] for row in rows])
     values = np.reshape([row[key] for row in rows], (len(snr_db), -1))
-    return crossings(snr_db, values, RESAMPLES, level)
+    return crossings(snr_db, resampled_means(snr_db, values, RESAMPLES), level)
 
 
 def print_gap_to_qam(out: Path, size: dict[str, int]) -> None:
@@ -184,7 +184,11 @@ def print_claim_tables(runs: dict[str, Results]) -> None:
     def show(title: str, rows: list[dict[str, str]]) -> None:
         print(f"\n{title}\n{aligned_text(rows, {key: key for key in rows[0]})}")
 
-    levels = [{"": s} | {name: with_interval(snr[name][s]) for name in runs} for s in schemes]
+    def averaged(run: Results, scheme: str) -> str:
+        row = next(row for row in run.summary if row["scheme"] == scheme)
+        return "{averaged_snr_db:.1f} [{averaged_low:.1f}, {averaged_high:.1f}]".format(**row)
+
+    levels = [{"": s} | {name: averaged(run, s) for name, run in runs.items()} for s in schemes]
     show("Es/N0 in dB for a channel-averaged bound of 1e-3", levels)
     changes = [
         {"": s} | {f"{a} to {b}": with_interval(snr[b][s] - snr[a][s]) for a, b in SETTING_PAIRS}

@@ -23,16 +23,17 @@ from typing import Any, NamedTuple
 from jsonargparse import ArgumentError, ArgumentParser
 
 from maim_torch import __version__
-from maim_torch._utils.files import shipped_folder
+from maim_torch._utils.files import naming, shipped_folder
 from maim_torch._utils.options import Options, choices, item_type, settings_of
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.commands.config import DesignConfig, SelectConfig
-from maim_torch.runs.config import RECORDS, read_config
+from maim_torch.runs.config import RECORDS, parse_yaml, read_config
 from maim_torch.runs.launchers import find_rank
 from maim_torch.runs.options import Devices
 from maim_torch.training.config import TrainConfig
 
 _FIRST_GROUPS, _LAST_GROUP = ("link", "channels", "file"), "devices"  # of the flags in --help
+_OUT_OF_MEMORY = re.compile("can.t allocate memory|(out of|not enough) memory|size calculation")
 
 
 class Command(NamedTuple):
@@ -119,6 +120,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _run(name, arguments[1:])
     except (ValueError, OSError) as error:
         overview.exit(2, f"maim {name}: error: {error}\n")
+    except (MemoryError, RuntimeError) as error:  # PyTorch's CPU has no class for it
+        if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
+            raise
+        overview.exit(2, f"maim {name}: error: these sizes exceed the memory: {error}\n")
     except (KeyboardInterrupt, _Terminated) as stop:
         number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
         advice = "" if COMMANDS[name].operand else " Run the same command again to resume."
@@ -141,7 +146,9 @@ def _run(name: str, arguments: list[str]) -> None:
     with nullcontext() if is_users_choice else thread_count(1):
         output = pkgutil.resolve_name(COMMANDS[name].function)(config, target)
     if is_rank_zero:
-        sys.stdout.write(output)
+        with naming("standard output"):
+            sys.stdout.write(output)
+            sys.stdout.flush()
 
 
 class _Terminated(BaseException):
@@ -164,14 +171,25 @@ def _parse_arguments(command: Command, arguments: list[str]) -> tuple[Options, s
     parser = _parser(command)
     try:
         values = parser.parse_args(arguments, defaults=False).as_dict()
+        if command.config is BenchmarkConfig and "schemes" in values:
+            values["schemes"] = [_scheme(text) for text in values["schemes"]]
         target = values.pop(command.operand[0] if command.operand else "out")
         if (preset := values.pop("preset", None)) is not None:
             stored = _read_preset(command, preset)
-            checked = parser.parse_object(stored | {"out": target}, defaults=False).as_dict()
-            values = {key: checked.get(key) for key in stored} | values
+            # The parser would read the text in a scheme as YAML once more.
+            as_read = {key: stored[key] for key in stored.keys() & {"schemes"}}
+            others = {key: value for key, value in stored.items() if key not in as_read}
+            checked = parser.parse_object(others | {"out": target}, defaults=False).as_dict()
+            values = {key: checked.get(key) for key in others} | as_read | values
     except ArgumentError as error:
         raise ValueError(_one_line(str(error))) from None
     return command.config(**values), target
+
+
+def _scheme(text: str) -> Any:
+    """Read a word of ``--schemes``: a name, or a scheme's keys in YAML."""
+    has_keys = text.lstrip().startswith("{") or ": " in text
+    return parse_yaml(text, f"the scheme {text}") if has_keys else text
 
 
 def _parser(command: Command) -> Any:
@@ -227,7 +245,7 @@ def flag_arguments(field: dataclasses.Field[Any]) -> dict[str, Any]:
     flag = {"help": text, "metavar": field.metadata["placeholder"] or listed, "type": field.type}
     if flag["metavar"] == "TEXT":  # under any other type, the parser would read it as YAML
         flag["type"] = str
-    item = item_type(field.type)
+    item = str if field.name == "schemes" else item_type(field.type)
     return flag | {"type": item, "nargs": "*"} if item else flag
 
 

@@ -141,12 +141,15 @@ def test_moving_or_standing_compares_links_of_eight_bits_on_the_same_channels(ru
 
 @pytest.mark.usefixtures("blank_figures")
 def test_dwell_and_travel_takes_its_gains_over_qam_at_the_strongest_port(run):
-    run(
+    out = run(
         "dwell_and_travel.py --out . --num-channels 2 --half-width 0.1 --num-receivers 2 "
-        "--dwells 4 --travels 0.5"
+        "--dwells 4 --travels 0.5 --uses 65536"
     )
+    counted = table(out.partition("counted errors:\n")[2], "R ")[0]
     rows = {(row["sweep"], row["R"], row["N"], row["travel"]): row for row in read_csv("gains.csv")}
     assert Path("dwell_and_travel.png").exists()
+    by_bound = float(rows["dwell", "2", "16", "inf"]["scheme6+refine"])
+    assert counted["scheme6+refine"] == pytest.approx(by_bound, abs=0.6)
     region, signal = mt.Region.grid(0.1), mt.Signal(QPSK, dwell=4)
     h = mt.MAChannel(region)(mt.sample_paths(2, 12, 2, generator=stream("dwell and travel", 2)))
     strongest = h[range(2), h.norm(dim=-1).argmax(-1), None]
@@ -241,14 +244,15 @@ def test_importance_speed_samples_a_ber_that_meets_the_bound_at_a_high_snr(run, 
     assert 0 < numbers(noisy["spread"], "#%")[0] < 3
 
 
-def test_interval_coverage_is_high_unless_the_sample_can_miss_the_worst_channel(run):
-    rows = table(run("interval_coverage.py --num-channels 30 --num-samples 100"), "scheme")
+def test_interval_coverage_is_high_also_where_a_sample_can_miss_the_worst_channel(run):
+    out = run("interval_coverage.py --num-channels 30 --num-samples 100 --num-seeds 2 --counts 8")
+    assert table(out, "R ")[0]["left open"] == "100%"
+    rows = table(out, "scheme")
     assert len(rows) == 4
     assert all(numbers(row["400 channels"], "#%")[0] >= 90 for row in rows)
-    # One of the 30 channels causes nearly all errors here, and 20 draws may not include it.
+    # One of the 30 channels causes nearly all errors here, and half of the samples lack it.
     assert rows[-1]["scheme and mean BER"] == "scheme2 at 0.0002"
-    [coverage] = numbers(rows[-1]["20 channels"], "#%")
-    assert coverage / 100 == pytest.approx(1 - (29 / 30) ** 20, abs=0.15)
+    assert numbers(rows[-1]["20 channels"], "#%")[0] >= 85
 
 
 def test_err_var_calibrates_the_llrs_under_noisy_pilots(run):

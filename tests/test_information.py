@@ -87,17 +87,17 @@ def test_the_generator_scrambles_the_samples_and_more_of_them_err_less():
     assert many.mean() < few.mean() / 10
 
 
-def test_the_averaged_snr_resamples_whole_sweeps():
+def test_the_averaged_snr_resamples_the_channels():
     def exact(amplitudes):  # the union bound of BPSK is its BER
         def excess(snr_db):
             return erfc(np.array(amplitudes) * 10 ** (snr_db / 20)).mean() / 2 - 1e-3
 
         return brentq(excess, 0, 40)
 
-    weak, strong = [0.3], [1, 0.8, 0.9]
-    channels = torch.tensor(weak + strong, dtype=C128).view(4, 1, 1)
-    found = averaged_snr_db(channels, mt.qam(2), 150, sweeps=np.array([0, 1, 1, 1]))
-    # Two sweeps drawn with replacement are one of each, or either one twice.
+    weak, strong = [0.3], [0.9]
+    channels = torch.tensor(weak + strong, dtype=C128).view(2, 1, 1)
+    found = averaged_snr_db(channels, mt.qam(2), 150)
+    # Two channels drawn with replacement are one of each, or either one twice.
     errors = abs(found[:, None] - [exact(weak + strong), exact(weak), exact(strong)])
     assert errors[0, 0] < 0.01
     assert errors.min(1).max() < 0.01

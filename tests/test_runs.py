@@ -152,6 +152,7 @@ def test_a_killed_benchmark_of_the_first_release_ends_with_its_counts(maim, tmp_
         for row, stored in zip(
             *(read_csv(at / name) for at in (tmp_path, STORED / run)), strict=True
         ):
+            assert float(row.get("ber_high", 1)) >= float(stored.pop("ber_high", 1)) * (1 - 1e-6)
             for key, text in stored.items():
                 is_real = "." in text  # its last digit may depend on SciPy's version
                 assert (

@@ -10,6 +10,18 @@ from typing import Literal
 CONFIG_FILE = "config.yaml"  # which makes a folder a run's
 PARTIAL = ".partial"
 _STAGED = ".staged"
+_FIGURE_ENDS = {".png": b"IEND\xaeB`\x82", ".pdf": b"%%EOF\n"}
+
+
+@contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """Put ``path`` into an error of writing it, since a full disk's error names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 @contextmanager
@@ -17,10 +29,11 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary file to write, which then replaces ``path`` in one atomic step."""
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
-        yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with naming(path):
+            yield partial
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -29,6 +42,15 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     """Write ``path`` so that a kill leaves either the old file or the whole new one."""
     with replacing(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def is_whole(path: Path, content: str | bytes = b"") -> bool:
+    """Tell whether ``path`` exists, and is neither a cut figure nor the mere start of a text."""
+    if not path.exists():
+        return False
+    found, content = path.read_bytes(), content.encode() if isinstance(content, str) else content
+    is_cut = len(found) < len(content) and content.startswith(found)
+    return not is_cut and found.endswith(_FIGURE_ENDS.get(path.suffix, b""))
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def setting_text(key: str, value: Any) -> str:
     )
 
 
-def _applies(config: BenchmarkConfig, key: str) -> bool:
+def applies(config: BenchmarkConfig, key: str) -> bool:
     """Tell whether the setting ``key`` describes this run, and is no default that it ignores."""
     if config.channels and key in _OF_RANDOM_CHANNELS:
         return key not in ("num_paths", "num_receivers") and bool(config.given(key))
@@ -119,7 +119,7 @@ def title_parts(config: BenchmarkConfig, num_channels: int) -> dict[str, str]:
         if key == "order":
             parts[key] = _alphabet_text(config)
         elif (
-            _applies(config, key) and not others and (key in always or values[key] != defaults[key])
+            applies(config, key) and not others and (key in always or values[key] != defaults[key])
         ):
             parts[key] = setting_text(key, value)
     return parts | {"num_channels": f"{num_channels:,} channel{'s' if num_channels > 1 else ''}"}
@@ -127,7 +127,7 @@ def title_parts(config: BenchmarkConfig, num_channels: int) -> dict[str, str]:
 
 def run_label(config: BenchmarkConfig, settings: Mapping[str, Any]) -> str:
     """Name a run by its values of those ``settings`` that apply to it, and that fit into words."""
-    own = {key: value for key, value in settings.items() if _applies(config, key)}
+    own = {key: value for key, value in settings.items() if applies(config, key)}
     words = {
         key: setting_text(key, value) for key, value in own.items() if can_be_named(key, value)
     }

@@ -2,19 +2,25 @@
 
 import functools
 import inspect
+import logging
 import os
 import pkgutil
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from maim_torch.runs.folder import BUILT_IN, CUSTOM, fingerprint
-from maim_torch.runs.source import as_global_stream
+from maim_torch.runs.source import DTYPE, as_global_stream
+from maim_torch.selectors import Selector
+
+_Result = TypeVar("_Result")
 
 
 def import_object(path: str, role: str) -> Any:
@@ -74,29 +80,73 @@ def owning_module(function: Callable[..., Any]) -> nn.Module | None:
     return found if isinstance(found, nn.Module) else None
 
 
-def input_device(function: Callable[..., Any], default: torch.device) -> torch.device:
-    """Return the device of the weights of ``function``, or ``default`` if it has none."""
+def weights_of(function: Callable[..., Any]) -> dict[str, Tensor]:
+    """Return the tensors in the state of the module that ``function`` is, or is a method of."""
     module = owning_module(function)
-    tensors = chain(module.parameters(), module.buffers()) if module is not None else ()
-    return next((tensor.device for tensor in tensors), default)
+    state = {} if module is None else module.state_dict()
+    return {
+        name: value
+        for name, value in state.items()
+        if isinstance(value, Tensor) and not value.is_meta
+    }
+
+
+class Inference:
+    """Calls a user's ``function`` without gradients, in eval mode and on a seeded stream.
+
+    ``name`` stands for it in messages. It gets its channels in ``precision``.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function, self.name, self.precision = function, name, DTYPE
+
+    def __call__(
+        self, key: tuple[object, ...], signals: list[Tensor], *more: Any, **keywords: Any
+    ) -> Any:
+        """Call it on copies of the complex ``signals``. ``key`` names its random stream."""
+        device = self.device(signals[0])
+        copies = [each.to(device, self.precision, copy=True) for each in signals]
+        with as_global_stream(*key, device=device), torch.no_grad(), _eval_mode(self.function):
+            return self.function(*copies, *more, **keywords)
+
+    def device(self, signal: Tensor) -> torch.device:
+        """Return the device of the function's weights, or else that of ``signal``."""
+        module = None if isinstance(self.function, Selector) else owning_module(self.function)
+        tensors = chain(module.parameters(), module.buffers()) if module is not None else ()
+        return next((tensor.device for tensor in tensors), signal.device)
+
+    def tried(self, call: Callable[[], _Result]) -> _Result:
+        """Make a first ``call``, and go over to single precision if the function needs that."""
+        try:
+            return call()
+        except RuntimeError:  # most networks have single-precision weights
+            self.precision = torch.complex64
+            result = call()
+            logging.getLogger("maim_torch").info("%s gets complex64.", self.name)
+            return result
 
 
 @contextmanager
-def seeded_inference(*keys: object, device: torch.device) -> Iterator[None]:
-    """Turn off gradients, and seed PyTorch's global generators from ``keys`` for a while."""
-    with as_global_stream(*keys, device=device), torch.no_grad():
-        yield
+def _eval_mode(function: Callable[..., Any]) -> Iterator[None]:
+    """Let dropout and batch statistics rest for a while, in each module that ``function`` calls."""
+    in_training: list[nn.Module] = []
 
+    def rest(module: nn.Module, _: object = None) -> None:
+        if not torch.compiler.is_compiling():
+            for part in module.modules():
+                if part.training:
+                    part.training = False
+                    in_training.append(part)
 
-@contextmanager
-def eval_mode(function: Callable[..., Any]) -> Iterator[None]:
-    """Put a module into eval mode for a while, so that dropout and batch statistics rest."""
-    module = owning_module(function)
-    modes = {} if module is None else {part: part.training for part in module.modules()}
+    # A plain function may call a network too, which only a hook can find.
+    hook = register_module_forward_pre_hook(rest)
     try:
-        for part in modes:
-            part.training = False
-        yield
+        if (module := owning_module(function)) is not None:
+            rest(module)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*global hooks on modules")
+            yield
     finally:
-        for part, mode in modes.items():
-            part.training = mode
+        hook.remove()
+        for part in in_training:
+            part.training = True

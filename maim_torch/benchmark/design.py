@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from maim_torch._utils.geometry import at_ports, channels_at
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.schemes import Scheme
 from maim_torch.benchmark.stages import Anchors, ChannelBatch
+from maim_torch.benchmark.statistics import tail_scale_db
 from maim_torch.benchmark.transmitter import BaselinePort
 from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource, batches_of
 
@@ -32,6 +34,20 @@ class Design:
     scheme: Scheme
     anchors: Callable[[slice], Anchors]  # of a batch of channels, on the CPU
     columns: dict[str, np.ndarray]
+    sweeps: np.ndarray | None = None  # [K], where channels are frequencies of sweeps
+
+    @cached_property
+    def tail_db(self) -> float:
+        """How far the required SNR of a channel beyond the worst would exceed that one's."""
+        return tail_scale_db(self.columns["required_snr_db"], self.sweeps) if self.columns else 0.0
+
+    @cached_property
+    def uncoded_tail_db(self) -> float:
+        """The same for the BER, which is uncoded also in a run for a code."""
+        if not self.columns or self.scheme.code_rate is None:
+            return self.tail_db
+        required = self.scheme.loading.required_snr_db(self.anchors(slice(None)).channels)
+        return tail_scale_db(required.numpy(), self.sweeps)
 
 
 def true_channels(
@@ -60,7 +76,7 @@ def make_design(
             return scheme.anchors(truth, truth)
 
         advance(len(source.names))
-        return Design(scheme, on_demand, {})
+        return Design(scheme, on_demand, {}, source.sweeps)
 
     def task(batch: slice) -> dict[str, Any]:
         return _record(scheme, true_channels(source, batch, journal.group.device))
@@ -89,9 +105,11 @@ def make_design(
             _check_same_channels(stored["channels"], stored["ports"], h)
     else:
         stored["channels"] = torch.cat([_channels(source, each, stored) for each in source.batches])
-    return Design(
-        scheme, lambda batch: Anchors(**{k: v[batch] for k, v in stored.items()}), columns
-    )
+
+    def anchors(batch: slice) -> Anchors:
+        return Anchors(**{key: value[batch] for key, value in stored.items()})
+
+    return Design(scheme, anchors, columns, source.sweeps)
 
 
 def _channels(source: ChannelSource, batch: slice, places: dict[str, Tensor]) -> Tensor:

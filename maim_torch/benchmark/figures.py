@@ -13,7 +13,10 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.figure import Figure
 
 from maim_torch.benchmark import captions
+from maim_torch.benchmark.bounds import needs_more_points
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
+from maim_torch.benchmark.crossings import Row, ber_or_limit, is_rough
+from maim_torch.benchmark.summary import describe_impairments
 from maim_torch.benchmark.sweep import (
     METRICS,
     Runs,
@@ -22,7 +25,6 @@ from maim_torch.benchmark.sweep import (
     sweep_rows,
     swept_key,
 )
-from maim_torch.benchmark.tables import Row, describe_impairments, is_rough
 from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
 from maim_torch.runs.options import ebn0_db
 
@@ -66,7 +68,10 @@ def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
 
     def points_of(run: "Results") -> list[Row]:
         bits = run.config.bits_per_use()  # older folders lack the column ebn0_db
-        return [row | {"ebn0_db": ebn0_db(row["snr_db"], bits)} for row in run.points]
+        return [
+            row | {"ebn0_db": ebn0_db(row["snr_db"], bits)}
+            for row in (_with_bounds_between(run) if key == "snr_db" else run.curve_points)
+        ]
 
     points, x_axis = _placed(runs, view, points_of, snr_key if key == "snr_db" else key, snr_key)
     is_coded = any(run.config.code_rate for run in runs.values())
@@ -82,8 +87,30 @@ def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
     return plot_ber(points, title, lowest, x_axis, view.xlim, view.ylim, y_label)
 
 
+def _with_bounds_between(run: "Results") -> list[Row]:
+    """Give each point the bound since its curve's last point, as pairs of an offset and a value."""
+    is_bounded = any(row["bound"] is not None for row in run.points)
+    if is_bounded and not run.bounds and needs_more_points(run.config):
+        _log.warning(
+            "Warning: a run has no bounds.csv, so straight lines join the points of its bounds, "
+            "and may cross a BER several dB off. Repeat its command, and then draw it again."
+        )
+    curves: dict[tuple[str, int | None], list[Row]] = {}
+    for row in reversed(run.bounds):
+        curves.setdefault((row["scheme"], row.get("probes")), []).append(row)
+
+    def extended(point: Row) -> Row:
+        rest, between = curves.get((point["scheme"], point.get("probes")), []), []
+        while rest and rest[-1]["snr_db"] <= point["snr_db"]:
+            row = rest.pop()
+            between.append((row["snr_db"] - point["snr_db"], row["bound"]))
+        return point | {"bound_before": between[:-1]}
+
+    return [extended(point) for point in run.curve_points]
+
+
 def _lowest_ber(config: BenchmarkConfig, points: list[Row]) -> float:
-    levels = [row["ber"] or row["ber_high"] for row in points]
+    levels = [ber_or_limit(row) for row in points]
     # Curves leave the plot below the target, but a few chosen points are all shown.
     is_cut = config.target_ber and len(config.snr_points()) > 3 and max(levels) > 0.01
     reached: float = min(filter(None, levels), default=config.target_ber or 1) / 4
@@ -184,7 +211,9 @@ def _warn_of_weak_points(runs: Runs, rows: list[Row], metric: str) -> None:
         f"{row['scheme']} in {name}"
         for name, run in runs.items()
         for row in run.summary
-        if (row["scheme"], name) in drawn and not run.config.code_rate and is_rough(row, run.points)
+        if (row["scheme"], name) in drawn
+        and not run.config.code_rate
+        and is_rough(row, run.curve_points)
     )
     if rough and metric == "simulated_snr_db":
         _log.warning(

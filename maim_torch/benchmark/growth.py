@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import ZIP_DEFLATED, ZipFile
 
-from maim_torch._utils.files import CONFIG_FILE, replacing_together, write_atomically
+from maim_torch._utils.files import CONFIG_FILE, naming, replacing_together, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.results import earlier_versions_files
 from maim_torch.benchmark.schemes import Scheme, build_schemes, stored_entries
+from maim_torch.benchmark.table_files import earlier_versions_files
 from maim_torch.benchmark.transmitter import SelectorFunction
 from maim_torch.runs.config import storable, without_files
 from maim_torch.runs.folder import StoredRun, fingerprint, other_run_error
@@ -168,7 +168,10 @@ def replacing_smaller_run(folder: Path, config_yaml: str) -> Iterator[Path]:
         yield staged
         write_atomically(staged / CONFIG_FILE, config_yaml)
         if earlier := earlier_versions_files(folder):
-            with ZipFile(staged / _ARCHIVE, "w", ZIP_DEFLATED, strict_timestamps=False) as archive:
+            with (
+                naming(folder / _ARCHIVE),
+                ZipFile(staged / _ARCHIVE, "w", ZIP_DEFLATED, strict_timestamps=False) as archive,
+            ):
                 for file in earlier:
                     archive.write(file, file.name)
             logging.getLogger("maim_torch").warning(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from maim_torch._utils.files import check_version, write_atomically
+from maim_torch._utils.files import check_version, naming, write_atomically
 from maim_torch.runs.distributed import ProcessGroup
 
 _JOURNAL_VERSION = 1
@@ -47,7 +47,7 @@ class Journal:
         finished = {name: value for share in shares for name, value in share.items()}
         self.has_new_entries = True
         if self.path:
-            with self.path.open("a") as file:
+            with naming(self.path), self.path.open("a") as file:
                 file.write(json.dumps(finished) + "\n")
                 file.flush()
                 os.fsync(file.fileno())

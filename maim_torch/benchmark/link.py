@@ -29,7 +29,7 @@ from maim_torch.signal import Modulator, Signal
 
 _log = logging.getLogger("maim_torch")
 
-_FRAME_USES = 64  # uses that share one noisy channel estimate
+FRAME_USES = 64  # uses that share one noisy channel estimate
 _CHUNK_ESTIMATES = 2**16
 _CHUNK_LANDINGS = 2**12  # of all antennas and subcarriers, on each channel
 _CHUNK_POSTERIORS = 2**20
@@ -48,9 +48,13 @@ class Transmission(NamedTuple):
 
 
 class Impairment(Stage[Anchors]):
-    """A departure from the ideal link, for which the union bound does not account."""
+    """A departure from the ideal link, for which the union bound does not account.
+
+    ``frame_blocks`` successive blocks share one random draw of it, so their errors come in bursts.
+    """
 
     bound_holds = False
+    frame_blocks = 1
 
     def transmit(self, h_actual: Tensor, transmission: Transmission) -> Tensor:
         """Return the channel ``[K, S·T, R]`` that each antenna's signal meets in each block."""
@@ -114,7 +118,7 @@ class PilotEstimation(Impairment):
     """
 
     def __init__(self, count: float, signal: Signal) -> None:
-        self.count, self.frame_blocks = count, blocks_in(_FRAME_USES, signal)
+        self.count, self.frame_blocks = count, blocks_in(FRAME_USES, signal)
         self.frame_length = self.frame_blocks * signal.dwell
 
     def receive(
@@ -246,15 +250,17 @@ class CustomDetector(Detection):
     def __init__(self, context: StageContext, cells: Tensor | None, given: Any) -> None:
         self.name, self.modulator = context.name, Modulator(context.signal, cells)
         self.num_bits = context.config.num_bits()
-        self.precision, device = context.signal.symbols.dtype, context.signal.symbols.device
         target = custom.import_object(given, "detector") if isinstance(given, str) else given
         symbols = context.symbols_for_user()
         is_factory = custom.owning_module(target) is None and not custom.signature_error(
             target, symbols
         )
         # A factory's random weights must be the same when the run resumes.
-        with as_global_stream(context.config.seed, "detector", device=device):
+        with as_global_stream(
+            context.config.seed, "detector", device=context.signal.symbols.device
+        ):
             self.detector = target(symbols) if is_factory else target
+        self.run = custom.Inference(self.detector, f"The detector of {self.name}")
         self.code = custom.source_code(self.detector)  # a worker could not find that of a script
         call = getattr(self.detector, "forward", self.detector)
         problem = custom.signature_error(call, "y", "channels", "no")
@@ -285,13 +291,12 @@ class CustomDetector(Detection):
     def _llrs(
         self, y: Tensor, channels: Tensor, no: float, key: object, with_err_var: bool
     ) -> Tensor:
-        device = custom.input_device(self.detector, y.device)
-        inputs = [each.to(device, self.precision, copy=True) for each in (y, channels)]
         # A tensor without axes serves code that expects a number, and code that expects a tensor.
-        err_var = inputs[0].real.new_tensor(self.err_var(no) or 0.0)
+        err_var = torch.tensor(
+            self.err_var(no) or 0.0, dtype=self.run.precision.to_real(), device=self.run.device(y)
+        )
         keywords = {"err_var": err_var} if with_err_var else {}
-        with custom.seeded_inference("detect", key, device=device), custom.eval_mode(self.detector):
-            llrs = self.detector(*inputs, no, **keywords)
+        llrs = self.run(("detect", key), [y, channels], no, **keywords)
         shape = [len(y), y.shape[1] // self.modulator.dwell, self.num_bits]
         if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and [*llrs.shape] == shape):
             raise ValueError(
@@ -315,37 +320,25 @@ class CustomDetector(Detection):
         )
         trial = y.to(known), known, example.no, "trial"
         # An optional err_var is left out at first, so that stored runs keep their fingerprints.
-        llrs = self._try(*trial, self.needs_err_var)
+        llrs = self.run.tried(lambda: self._llrs(*trial, self.needs_err_var))
         if self.pilots:
-            self._try_err_var(*trial)
+            self._try_err_var(trial)
         sizes = llrs.flatten(0, 1).abs()
         self.llr_summary = " ".join(f"{x:.3e}" for x in [*sizes.mean(0), *sizes.amax(0)])
         words = (llrs > 0).split(WORD_BITS, -1)
         decided = "".join(str(bits_to_labels(word).tolist()) for word in words)
-        module = custom.owning_module(self.detector)
-        state = {} if module is None else module.state_dict()
-        weights = weights_fingerprint({k: v for k, v in state.items() if isinstance(v, Tensor)})
+        weights = weights_fingerprint(custom.weights_of(self.detector))
         return custom.code_fingerprint(decided + weights, self.code)
 
-    def _try(self, *arguments: Any) -> Tensor:
-        """Call :meth:`_llrs`, and go over to single precision if the detector needs that."""
+    def _try_err_var(self, trial: tuple[Tensor, Tensor, float, str]) -> None:
+        precision = self.run.precision
         try:
-            return self._llrs(*arguments)
-        except RuntimeError:  # most networks have single-precision weights
-            self.precision = torch.complex64
-            llrs = self._llrs(*arguments)
-            _log.info("The detector of %s gets complex64.", self.name)
-            return llrs
-
-    def _try_err_var(self, *trial: Any) -> None:
-        precision = self.precision
-        try:
-            self._try(*trial, True)
+            self.run.tried(lambda: self._llrs(*trial, True))
         except Exception as error:
             if not self.may_omit_err_var:
                 raise
             # It may be older than err_var here, and mean something else by that name.
-            self.pilots, self.revision, self.precision = None, "", precision
+            self.pilots, self.revision, self.run.precision = None, "", precision
             _log.warning(
                 "Warning: the detector of %s gets no err_var, since it fails on a tensor without "
                 "axes: %s",

@@ -33,7 +33,7 @@ from torch.nn.functional import softplus
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.simulate import Simulation
 from maim_torch.benchmark.stages import blocks_in
-from maim_torch.benchmark.statistics import mean_interval
+from maim_torch.benchmark.statistics import mean_interval, sampled_ber_interval
 from maim_torch.modulation import bits_to_labels
 from maim_torch.runs.options import ebn0_db, noise_power
 from maim_torch.runs.source import DTYPE, stream
@@ -44,6 +44,7 @@ _SIMULATED_USES = 2**16
 _MIN_SAMPLES = 256  # of each channel
 _MIN_BLOCKS = 16  # of each channel
 _CHUNK_SCORES = 2**18
+LEAST_LOSS = 1e-12  # as a share of the bits; an estimate may round to the full rate
 _SATURATED = 1e-3  # bits short of the full rate
 # The common scales to try, as powers of two, for scores whose median LLR has the size 1.
 _OCTAVES = np.arange(-14, 29)
@@ -70,7 +71,7 @@ def rate_rows(
         row: dict[str, Any] = {"scheme": scheme.name, "snr_db": snr_db}
         for name, values in zip(("rate", "bitwise_rate"), rates, strict=True):
             mean = None if np.isnan(values).any() else float(values.mean())
-            figures = mean, *mean_interval(values, source.sweeps)
+            figures = mean, *_interval(values, full_rate, design)
             for column, value in zip((name, f"{name}_low", f"{name}_high"), figures, strict=True):
                 row[column] = value and min(max(0.0, value), full_rate)
         yield row | {
@@ -79,6 +80,22 @@ def rate_rows(
             "position_error": position_error,
             "probes": scheme.csi.probes,
         }
+
+
+def _interval(
+    rates: np.ndarray, full_rate: float, design: Design
+) -> tuple[float | None, float | None]:
+    """Return Student's interval, with a lower end that allows for rare deep fades.
+
+    Near the full rate, a few channels cause all of the loss. Half of the share that is lost then
+    behaves like a BER.
+    """
+    low, high = mean_interval(rates, design.sweeps)
+    if low is None:
+        return low, high
+    lost = (1 - rates / full_rate).clip(LEAST_LOSS, 1) / 2
+    most = sampled_ber_interval(lost, np.zeros(1), design.sweeps, design.uncoded_tail_db)[1]
+    return min(low, full_rate * (1 - 2 * most)), high
 
 
 def _num_samples(num_channels: int) -> int:

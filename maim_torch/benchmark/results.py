@@ -13,34 +13,19 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from maim_torch._utils.files import CONFIG_FILE, finish_replacing, write_atomically
+from maim_torch._utils.files import CONFIG_FILE, finish_replacing, is_whole, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
+from maim_torch.benchmark.crossings import simulated_interval, with_drawn_limits
 from maim_torch.benchmark.figures import figures_of, sweep_table
+from maim_torch.benchmark.summary import summary_text
 from maim_torch.benchmark.sweep import swept_key
-from maim_torch.benchmark.tables import summary_text
+from maim_torch.benchmark.table_files import FILES, first_cut_table, read_tables
 from maim_torch.plots.figures import figure_format, save_figure
 from maim_torch.runs.config import read_config
 from maim_torch.runs.folder import StoredRun
-from maim_torch.runs.tables import csv_text, plain_cell, read_rows
+from maim_torch.runs.tables import csv_text
 
-_FILES = {
-    "summary": "summary.csv",
-    "channels": "channels.csv",
-    "counts": "counts.csv",
-    "points": "results.csv",
-    "rates": "rates.csv",
-}
-_TYPES: dict[str, Callable[[str], Any]] = {
-    "scheme": plain_cell,
-    "channel": plain_cell,
-    "ports": str,
-    "positions": str,
-    "probes": int,
-    "estimator": str,
-    "method": str,
-    "errors": int,
-    "bits": int,
-}
+_RULED_BY_FEW_DB = 6  # by which the averaged Es/N0 exceeds the mean required one
 
 
 @dataclass(frozen=True)
@@ -59,6 +44,8 @@ class Results:
         counts: The errors and the bound for each scheme, SNR and channel.
         rates: The information rates for each scheme and SNR, if ``config.rates`` is set.
         inputs: Fingerprints, by which a sweep tells whether its runs read the same file.
+        bounds: The mean bound also between the SNR points, if a figure needs it there.
+        from_file: The values that a file of channels put in the place of settings.
     """
 
     config: BenchmarkConfig
@@ -68,17 +55,24 @@ class Results:
     counts: list[dict[str, Any]] = field(default_factory=list)  # by scheme, SNR and channel
     rates: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR, if asked for
     inputs: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    bounds: list[dict[str, Any]] = field(default_factory=list, repr=False)  # by scheme and SNR
+    from_file: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def num_channels(self) -> int:
         return len(self.channels) // len(self.summary)
 
+    @property
+    def curve_points(self) -> list[dict[str, Any]]:
+        """The ``points``, each with the upper limit of the BER on the run's own channels."""
+        return with_drawn_limits(self.config, self.points)
+
     def __str__(self) -> str:
-        return summary_text(self.config, self.summary, self.points)
+        return summary_text(self.config, self.summary, self.curve_points)
 
     def tables(self) -> dict[str, list[dict[str, Any]]]:
         """Return the run's tables by the names of their files."""
-        return {file: getattr(self, name) for name, file in _files(self.config).items()}
+        return {file: getattr(self, name) for name, file in FILES.items() if getattr(self, name)}
 
     def plot(self, **view: Any) -> Figure:
         """Plot the BER against the SNR, or against the position error or the number of probes.
@@ -92,21 +86,25 @@ class Results:
         return figures_of({"the run": self}, view or PlotConfig())
 
     def save(self, folder: str | Path, keep_files: bool = False) -> None:
-        """Write the tables and the plots; with ``keep_files`` only those that ``folder`` lacks."""
+        """Write the tables and the plots; with ``keep_files`` only those missing or cut short."""
         (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
-        for file, rows in self.tables().items():
-            if not (keep_files and (folder / file).exists()):
-                write_atomically(folder / file, csv_text(rows))
+        texts = {folder / file: csv_text(rows) for file, rows in self.tables().items()}
+        for path, text in texts.items():
+            if not (keep_files and is_whole(path, text)):
+                write_atomically(path, text)
+        # An earlier version's table is not the start of today's.
+        while (cut := first_cut_table(folder, self.config)) and cut in texts:
+            write_atomically(cut, texts.pop(cut))
         self.save_plot(folder, keep_files)
 
     def save_plot(
         self, folder: str | Path, keep_files: bool = False, view: PlotConfig | None = None
     ) -> None:
-        """Write each figure as PNG and PDF; with ``keep_files`` only the missing files."""
+        """Write each figure as PNG and PDF; with ``keep_files`` only those missing or cut."""
         (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         for name, draw in self.figures(view).items():
             paths = folder / f"{name}.png", folder / f"{name}.pdf"
-            if wanted := [path for path in paths if not (keep_files and path.exists())]:
+            if wanted := [path for path in paths if not (keep_files and is_whole(path))]:
                 save_figure(draw(), *wanted)
 
 
@@ -118,19 +116,15 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 
     A warning names any results that an earlier version computed in a way that was later corrected.
     """
-
-    def present(file: str) -> Path:
-        if not Path(folder, file).exists():
+    finish_replacing(folder := Path(folder))
+    for file in FILES["points"], CONFIG_FILE:
+        if not (folder / file).exists():
             raise ValueError(f"{folder} holds no finished benchmark: {file} is missing")
-        return Path(folder, file)
-
-    finish_replacing(Path(folder))
-    present(_FILES["points"])
-    stored = StoredRun(present(CONFIG_FILE), read_config(present(CONFIG_FILE)))
+    stored = StoredRun(folder / CONFIG_FILE, read_config(folder / CONFIG_FILE))
     config = stored.config(BenchmarkConfig)
-    tables = {name: read_rows(present(file), _TYPES) for name, file in _files(config).items()}
-    results = Results(config, **tables, inputs=stored.inputs)
-    if _is_legacy(results.summary) and (suspects := _suspect_results(results)):
+    tables: dict[str, Any] = read_tables(folder, config)
+    results = Results(config, **tables, inputs=stored.inputs, from_file=stored.record("from_file"))
+    if suspects := _suspect_results(results):
         logging.getLogger("maim_torch").warning(
             "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
             "To compute them again, repeat its command with another --out.",
@@ -232,42 +226,38 @@ def _is_sweep_table(path: Path) -> bool:
     return header.startswith(b"run,") and header.endswith(b",simulated_low,simulated_high\n")
 
 
-def _files(config: BenchmarkConfig) -> dict[str, str]:
-    return {name: file for name, file in _FILES.items() if name != "rates" or config.rates}
-
-
-def finished_by_earlier_version(folder: Path, config: BenchmarkConfig) -> bool:
-    """Tell whether ``folder`` holds all tables of ``config``, written before the corrections."""
-    is_finished = all((folder / file).exists() for file in _files(config).values())
-    return is_finished and bool(earlier_versions_files(folder))
-
-
-def earlier_versions_files(folder: Path) -> list[Path]:
-    """Return the configuration and the tables in ``folder``, if they precede the corrections."""
-    files = [folder / name for name in (CONFIG_FILE, *_FILES.values()) if (folder / name).exists()]
-    summary = folder / _FILES["summary"]
-    return files if summary in files and _is_legacy(read_rows(summary, _TYPES)) else []
-
-
-def _is_legacy(summary: list[dict[str, Any]]) -> bool:
-    return "simulated_snr_db" not in summary[0]  # that column came with the corrections
-
-
 def _suspect_results(results: Results) -> list[str]:
     """Describe those of an earlier version's results that a correction has since changed."""
-    config = results.config
-    affected = {
-        "the BER under position error on a file of ports": (
-            config.channels and any(config.position_error)
+    config, summary = results.config, results.summary
+    if "simulated_low" in summary[0]:  # each release with corrections added a column
+        return []
+    points = results.curve_points
+    affected: dict[str, object] = {
+        "the BER's intervals under pilots": config.pilots,
+        "the intervals of curves that a few channels rule": any(
+            row["averaged_snr_db"] - row["required_snr_db"] > _RULED_BY_FEW_DB
+            for row in summary
+            if row.get("averaged_high") is not None
         ),
-        "anchors that +refine designed for a position error": any(
-            "+refine" in row["scheme"] and row.get("position_error") for row in results.summary
-        ),
-        "simulated rates of LLRs that were too small or far too large": any(
-            row["method"] == "simulated" for row in results.rates
-        ),
-        "intervals over the frequencies of a sweep": any(
-            row["channel"].endswith("Hz") for row in results.channels[1:]
+        "a simulated Es/N0 that rests on too few blocks": any(
+            simulated_interval(config, row, points, results.rates)["simulated_snr_db"] is None
+            for row in summary
+            if row.get("simulated_snr_db") is not None
         ),
     }
+    if "simulated_snr_db" not in summary[0]:
+        affected |= {
+            "the BER under position error on a file of ports": (
+                config.channels and any(config.position_error)
+            ),
+            "anchors that +refine designed for a position error": any(
+                "+refine" in row["scheme"] and row.get("position_error") for row in summary
+            ),
+            "simulated rates of LLRs that were too small or far too large": any(
+                row["method"] == "simulated" for row in results.rates
+            ),
+            "intervals over the frequencies of a sweep": any(
+                row["channel"].endswith("Hz") for row in results.channels[1:]
+            ),
+        }
     return [what for what, applies in affected.items() if applies]

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from maim_torch._utils.checks import check_memory
+from maim_torch.benchmark.bounds import bound_rows, needs_more_points
 from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
+from maim_torch.benchmark.crossings import simulated_interval
 from maim_torch.benchmark.design import Design, make_design, true_channels
 from maim_torch.benchmark.growth import (
     Fingerprints,
@@ -22,20 +25,16 @@ from maim_torch.benchmark.growth import (
 )
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.rates import rate_rows
-from maim_torch.benchmark.results import (
-    Results,
-    finished_by_earlier_version,
-    load_results,
-)
+from maim_torch.benchmark.results import Results, load_results
 from maim_torch.benchmark.schemes import Scheme, reference_scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.statistics import effective_channel_count, neighbors_look_alike
+from maim_torch.benchmark.table_files import FILES, summary_lacks
 from maim_torch.benchmark.tables import (
     channel_rows,
     count_rows,
     drop_unused_columns,
     point_row,
-    simulated_interval,
     summary_row,
 )
 from maim_torch.benchmark.transmitter import SelectorFunction
@@ -44,7 +43,7 @@ from maim_torch.runs.config import config_text
 from maim_torch.runs.distributed import ProcessGroup, launch
 from maim_torch.runs.folder import pin_legacy_wavelength, run_folder, stored_run
 from maim_torch.runs.options import noise_power
-from maim_torch.runs.source import ChannelSource, batches_of
+from maim_torch.runs.source import DTYPE, ChannelSource, batches_of
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
@@ -97,20 +96,24 @@ def run_benchmark(
         if out is None:
             raise ValueError("save_channels needs a folder to write to; pass out=")
         source.check_can_save()
-    least_bits = len(source.names) * config.num_bits()
-    if config.make_signal().has_blocks and config.max_bits < least_bits:
+    _check_block_fits(config, source)
+    _warn_of_dependent_channels(source)
+    config.warn_of_idle_alphabet()
+    return launch(partial(_run, config, source, schemes, out), config)
+
+
+def _check_block_fits(config: BenchmarkConfig, source: ChannelSource) -> None:
+    """Refuse blocks so long that one for each channel exceeds ``max_bits``, or the memory."""
+    signal, least_bits = config.make_signal(), len(source.names) * config.num_bits()
+    if signal.has_blocks and config.max_bits < least_bits:
         raise ValueError(
             f"max_bits must allow one block on each of the {len(source.names)} channels, which is "
             f"{least_bits:,} bits, got {config.max_bits:g}"
         )
-    _warn_of_dependent_channels(source)
-    if config.pilots and len(source.names) < _FEW_CHANNELS:
-        logging.getLogger("maim_torch").warning(
-            "Warning: a bad channel estimate causes errors in bursts. Only the spread between "
-            "channels shows that, so with fewer than %d the BER's intervals may be too narrow.",
-            _FEW_CHANNELS,
-        )
-    return launch(partial(_run, config, source, schemes, out), config)
+    # A detector holds a score for each joint point beside the signal and its noise.
+    num_points = 2 ** signal.single_use().num_bits(config.anchors)
+    size = (3 * source.batches[0].stop * source.num_receivers + num_points) * signal.block_size
+    check_memory(f"with a dwell of {signal.dwell:,}, a batch of blocks", size * DTYPE.itemsize)
 
 
 def _run(
@@ -133,7 +136,10 @@ def _run(
     of_schemes = {key: value for own in by_scheme.values() for key, value in own.items()}
     inputs = source.inputs | of_schemes
     may_differ = *_MAY_DIFFER, *(f"scheme {each.name}" for each in schemes if each.is_upgraded)
-    with run_folder(out, "benchmark", config, inputs, may_differ, group, of_schemes) as folder:
+    from_file = source.from_file
+    with run_folder(
+        out, "benchmark", config, inputs, may_differ, group, of_schemes, from_file=from_file
+    ) as folder:
 
         def compare() -> tuple[FirstRun, bool, bool]:
             # Read again, since another run may have begun or grown here before the lock was ours.
@@ -148,19 +154,23 @@ def _run(
         is_revised = any(each.is_revised or _simulates_rates(each, config) for each in schemes)
         is_revised |= source.sweeps is not None
         results, keep_files = None, True
-        if is_revised and not is_grown:
-            results = group.broadcast(partial(_legacy_results, folder, config))
+        if not is_grown:
+            results = group.broadcast(partial(_earlier_results, folder, config, is_revised))
         if results is None:
             journal = Journal(group, folder / "progress.jsonl", first.num_channels)
             simulation = Simulation(config, source, journal)
             results = _measure(tagged(schemes, first, by_scheme), simulation)
             keep_files = not journal.has_new_entries
         if group.is_rank_zero:
-            text = config_text("benchmark", config, inputs=inputs, first_run=first._asdict())
+            text = config_text(
+                "benchmark", config, inputs=inputs, from_file=from_file, first_run=first._asdict()
+            )
             with replacing_smaller_run(folder, text) if is_grown else nullcontext(folder) as target:
                 results.save(target, keep_files)
                 if saves_channels:
                     save_channels(target / CHANNELS_FILE, source.channel_set(), config.bandwidth)
+            if is_grown and not results.bounds:  # the run's own points have filled the gaps
+                (folder / FILES["bounds"]).unlink(missing_ok=True)
     return results
 
 
@@ -183,9 +193,20 @@ def _simulates_rates(scheme: Scheme, config: BenchmarkConfig) -> bool:
     return config.rates and not all(map(scheme.bound_holds, scheme.impairments))
 
 
-def _legacy_results(folder: Path, config: BenchmarkConfig) -> Results | None:
-    """Load the results in ``folder`` with a warning, if an earlier version finished them."""
-    return load_results(folder) if finished_by_earlier_version(folder, config) else None
+def _earlier_results(folder: Path, config: BenchmarkConfig, is_revised: bool) -> Results | None:
+    """Return what an earlier version finished in ``folder``, if its journal is of no use.
+
+    Loading them warns of what has been corrected since. ``is_revised`` tells whether that is so for
+    the journal of version 0.1.0; under pilots it is so for later ones too.
+    """
+    if not summary_lacks(folder, "simulated_low"):
+        return None
+    try:
+        results = load_results(folder)
+    except ValueError:  # a table is missing or cut
+        return None
+    is_first_version = "simulated_snr_db" not in results.summary[0]
+    return results if config.pilots or (is_revised and is_first_version) else None
 
 
 def _check_ranks_agree(inputs: dict[str, str], *others: dict[str, str]) -> None:
@@ -241,27 +262,29 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
             reference_scheme(config, source), source, journal, bar.update, "reference"
         )
         designs = [make_design(scheme, source, journal, bar.update) for scheme in schemes]
-    results = Results(config, inputs=source.inputs)
+    results = Results(config, inputs=source.inputs, from_file=source.from_file)
     for design in designs:
-        results.summary.append(summary_row(design, reference, source.sweeps))
+        results.summary.append(summary_row(design, reference))
         results.channels.extend(channel_rows(design, reference, source))
 
     curves = [(design, error) for design in designs for error in design.scheme.impairments]
     total = len(curves) * len(config.snr_points())
     with progress(desc="simulating", total=total, unit="point") as bar:
-        points = [
-            (design.scheme, point)
-            for design, error in curves
-            for point in _curve(simulation, design, error, bar.update)
-        ]
+        points: list[tuple[Scheme, Point]] = []
+        for design, error in curves:
+            own = list(_curve(simulation, design, error, bar.update))
+            points += [(design.scheme, point) for point in own]
+            if needs_more_points(config):
+                results.bounds.extend(bound_rows(design, own))
     for scheme, point in points:
         results.points.append(point_row(scheme, point))
         results.counts.extend(count_rows(scheme, point, source))
     if config.rates:
         rows = (row for curve in curves for row in rate_rows(simulation, *curve))
         results.rates.extend(progress(rows, desc="rates", total=total, unit="point"))
+    curve_points = results.curve_points
     for row in results.summary:
-        row["simulated_snr_db"], *_ = simulated_interval(config, row, results.points, results.rates)
+        row |= simulated_interval(config, row, curve_points, results.rates)
     _warn_of_few_channels(config, points)
     drop_unused_columns(config, *results.tables().values())
     return results
@@ -310,8 +333,8 @@ def _warn_of_few_channels(config: BenchmarkConfig, points: list[tuple[Scheme, Po
             fragile.setdefault(scheme.name, point.snr_db)
     if fragile and config.channels is None:
         logging.getLogger("maim_torch").warning(
-            "Fewer than %d channels cause most errors of %s. There the true mean may lie above "
-            "its interval; use more channels.",
+            "Fewer than %d channels cause most errors of %s. The BER's intervals are wide there; "
+            "more channels narrow them.",
             _FEW_CHANNELS,
             ", ".join(f"{name} from {snr_db:g} dB" for name, snr_db in fragile.items()),
         )

@@ -7,6 +7,7 @@ several: one for each number of probes, and with ``/robust`` one for each positi
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -107,6 +108,10 @@ class Scheme:
         limits = (stage.max_blocks(anchors) for stage in self.impairments[position_error])
         return min([blocks_in(_CHUNK_USES, self.loading.signal), *filter(None, limits)])
 
+    def frame_blocks(self, position_error: float) -> int:
+        """Return how many successive blocks of one :meth:`send` are not independent."""
+        return max((stage.frame_blocks for stage in self.impairments[position_error]), default=1)
+
     def send(
         self,
         bits: Tensor,
@@ -161,6 +166,7 @@ class _Entry:
     custom_selector: transmitter.SelectorFunction | None = None
     custom_detector: Any = None
     listed_as: object = None
+    refines: bool = False  # whether +refine follows, and is not just part of a function's name
     began_with_legacy_network: bool = False
 
 
@@ -253,8 +259,10 @@ def _read_entry(
         title = getattr(detector, "__name__", type(detector).__name__)
         name += "/" + (detector.rpartition(":")[2] if isinstance(detector, str) else title)
     is_built_in = parts.start in (*SELECTORS, *BASELINES, "scheme1")
-    custom_selector = None if is_built_in else custom_selectors.get(parts.selector)
-    return _Entry(str(entry.get("name", name)), parts, options, custom_selector, detector, given)
+    own = {} if is_built_in else custom_selectors
+    function = own.get(parts.selector, own.get(parts.start))
+    refines = parts.selector != parts.start and parts.selector not in own
+    return _Entry(str(entry.get("name", name)), parts, options, function, detector, given, refines)
 
 
 def _default_names(
@@ -348,8 +356,11 @@ def _build_scheme(
 
     placement = transmitter.PLACEMENTS[parts.placement](context)
     selector: transmitter.PortSelection
-    if entry.custom_selector is not None:
-        selector = transmitter.CustomSelector(context, entry.custom_selector)
+    if entry.custom_selector is not None or parts.is_import_path:
+        make = partial(transmitter.CustomSelector.from_factory, context, parts.start)
+        if entry.custom_selector is not None:
+            make = partial(transmitter.CustomSelector, context, entry.custom_selector)
+        selector = transmitter.RefinedCustomSelector(context, make) if entry.refines else make()
     elif baseline and baseline.port == "searched":
         selector = transmitter.BuiltInSelector(context, SchemeName(STANDING_SELECTOR), 1)
         placement.moves = False
@@ -358,8 +369,6 @@ def _build_scheme(
         placement = transmitter.StaticPlacement(context, baseline)
     elif parts.selector == "scheme1":
         selector = transmitter.AllPorts(context)
-    elif parts.is_import_path:
-        selector = transmitter.CustomSelector.from_factory(context, parts.selector)
     else:
         selector = transmitter.BuiltInSelector(context, parts, config.anchors)
     has_anchors = not isinstance(selector, transmitter.BaselinePort | transmitter.AllPorts)
@@ -367,9 +376,7 @@ def _build_scheme(
         raise ValueError(f"{parts.selector} has no anchors for +{parts.placement} to move")
     can_be_robust = placement.moves and (selector.can_be_robust or placement.can_be_robust)
     if parts.is_robust and not can_be_robust:
-        raise ValueError(
-            f"{entry.name}: /robust needs one of our selectors with +refine, or +continuous"
-        )
+        raise ValueError(f"{entry.name}: /robust needs +refine or +continuous")
 
     detector: Detection
     if entry.custom_detector is not None:

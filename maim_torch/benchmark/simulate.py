@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
@@ -105,16 +106,25 @@ class Simulation:
             bound = np.concatenate(self.journal.map(f"bound {key}", bounds, self.source.batches))
         if self.config.estimator == "importance" and bound is not None:
             bers, deviations = self._importance_sample(design, snr_db, bound, key)
-            interval = sampled_ber_interval(bers, deviations, self.source.sweeps)
+            interval = sampled_ber_interval(bers, deviations, design.sweeps, design.uncoded_tail_db)
             return Point(snr_db, position_error, "importance", bers, interval, bound)
         errors, squares, blocks = self._count(design, snr_db, position_error, key)
         # A wrong anchor spoils a whole block, and a short count may have met none.
         burst_limit = None
         if scheme.loading.signal.has_blocks and (scheme.num_anchors > 1 or bound is not None):
             burst_limit = 1.0 if bound is None else float(bound.clip(max=1).mean())
-        num_bits = scheme.loading.num_bits
-        interval = ber_interval(errors, squares, blocks, num_bits, self.source.sweeps, burst_limit)
-        bits = blocks * num_bits
+        interval = ber_interval(
+            errors,
+            squares,
+            blocks,
+            scheme.loading.num_bits,
+            design.sweeps,
+            burst_limit,
+            frame_blocks=scheme.frame_blocks(position_error),
+            tail_db=design.uncoded_tail_db,
+            worst_bound=1.0 if bound is None else float(bound.max()),
+        )
+        bits = blocks * scheme.loading.num_bits
         return Point(snr_db, position_error, "count", errors / bits, interval, bound, errors, bits)
 
     def _importance_sample(
@@ -157,11 +167,13 @@ class Simulation:
         A round gives every channel the same number of blocks, so that all have the same weight.
 
         Returns:
-            Each channel's bit errors; the squared number of errors of a block, summed over all
-            blocks; and the number of blocks of each channel.
+            Each channel's bit errors; the squared number of errors of a frame, summed over all
+            frames; and the number of blocks of each channel.
         """
         config, count, loading = self.config, len(self.source.names), design.scheme.loading
         shortest, longest = (blocks_in(n, loading.signal) for n in _ROUND_USES)
+        if design.scheme.frame_blocks(position_error) > 1:
+            key += " by frames"  # earlier releases summed the squares block by block
 
         def round_length(blocks: int, num_channels: int) -> int:
             max_blocks = max(1, int(config.max_bits // (num_channels * loading.num_bits)))
@@ -187,12 +199,13 @@ class Simulation:
         key = self.config.seed, "link", snr_db, blocks.start, batch.start
         no = noise_power(snr_db)
         errors = torch.zeros(batch.stop - batch.start, dtype=torch.long)
-        squares = wrong_blocks = 0
+        squares, wrong_blocks, frame = 0, 0, design.scheme.frame_blocks(position_error)
         for chunk in self.transmit(design, batch, no, position_error, len(blocks), key):
             decided = design.scheme.detection(chunk.y, chunk.channels, no, chunk.key)
             wrong = (chunk.by_block(decided) != chunk.bits).sum(-1)
             errors += wrong.sum(-1)
-            squares += int(wrong.square().sum())
+            by_frame = pad(wrong, (0, -wrong.shape[1] % frame)).reshape(-1, frame).sum(-1)
+            squares += int(by_frame.square().sum())
             wrong_blocks += int(wrong.count_nonzero())
         counts: dict[str, object] = {"errors": errors.tolist(), "squares": squares}
         if design.scheme.loading.signal.has_blocks:

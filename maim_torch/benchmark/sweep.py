@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from maim_torch.benchmark.captions import applies
 from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
+from maim_torch.benchmark.crossings import Row, simulated_interval
 from maim_torch.benchmark.statistics import mean_interval
-from maim_torch.benchmark.tables import Row, simulated_interval
 from maim_torch.io.options import wavelength_at
 from maim_torch.region import papers_half_width
 from maim_torch.runs.config import stored_values, without_files
@@ -39,12 +40,31 @@ def setting_of(run: "Results", key: str) -> Any:
     config = run.config
     if key == "num_channels":
         return run.num_channels
+    if key == "order":
+        return len(config.make_symbols())
+    if key == "alphabet" and config.symbols:
+        return "own symbols"
+    if key in run.from_file:
+        return run.from_file[key]
     if key == "half_width" and not (config.half_width or config.channels or config.iid_ports):
         return papers_half_width(config.wavelength)
     if key == "channels":  # by its contents, since a file may have moved or changed
         return run.inputs.get(key, config.channels)
     value = stored_values(config)[key]
     return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def _has_used(run: "Results", key: str) -> bool:
+    """Tell whether :func:`setting_of` is true of the run, and no default that it passed over."""
+    config = run.config
+    if key in run.from_file:
+        return run.from_file[key] is not None
+    if config.channels and key in ("num_receivers", "half_width", "correlation"):
+        return False  # an earlier version did not record what the file made of these
+    if key in ("snr_start", "snr_stop", "snr_step"):
+        return not config.snr_db
+    # A setting that is absent, or a gap that one antenna lacks, is shown as that.
+    return setting_of(run, key) is None or key == "antenna_gap" or applies(config, key)
 
 
 def differences(runs: Runs) -> list[str]:
@@ -99,6 +119,11 @@ def swept_key(runs: Runs, against: str) -> str:
     if len(runs) < 2:
         raise ValueError(f"a sweep against {keys[0]} needs at least two runs, got one")
     differing = differences(runs)
+    if idle := [name for name, run in runs.items() if not _has_used(run, keys[0])]:
+        raise ValueError(
+            f"{idle[0]} has no place in a sweep against {keys[0]}, since that setting did not "
+            "decide its link"
+        )
     values = [setting_of(run, keys[0]) for run in runs.values()]
     if not _differ(values):
         others = f"; they differ in {', '.join(differing)}" if differing else ""
@@ -133,7 +158,8 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
     rows = []
     for name, run in sorted(runs.items(), key=order):
         for row in run.summary:
-            figures = row | _required_interval(run, row) | _simulated(run, row)
+            simulated = simulated_interval(run.config, row, run.curve_points, run.rates)
+            figures = row | _required_interval(run, row) | simulated
             columns = [each for metric, limits in METRICS.items() for each in (metric, *limits)]
             rows.append(
                 {"run": name, key: _swept_value(name, run, key), "scheme": row["scheme"]}
@@ -158,10 +184,3 @@ def _required_interval(run: "Results", row: Row) -> Row:
     own = [each for each in run.channels if all(each.get(key) == row.get(key) for key in keys)]
     low, high = mean_interval(np.array([each["required_snr_db"] for each in own]))
     return {"required_low": low, "required_high": high}
-
-
-def _simulated(run: "Results", row: Row) -> Row:
-    columns = "simulated_snr_db", *METRICS["simulated_snr_db"]
-    return dict(
-        zip(columns, simulated_interval(run.config, row, run.points, run.rates), strict=True)
-    )

@@ -4,6 +4,7 @@ The transmitter designs its anchors on the channel state information (CSI) that 
 always evaluated on the true channel, so an error in the CSI shows as a loss.
 """
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,16 +24,18 @@ from maim_torch.fitting import fit_sweep
 from maim_torch.positions import optimize_positions
 from maim_torch.region import Region
 from maim_torch.runs.config import SchemeName
-from maim_torch.runs.folder import weights_fingerprint
+from maim_torch.runs.folder import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.runs.options import noise_power
-from maim_torch.runs.source import ChannelSource, stream
-from maim_torch.selectors import Selector, make_selector, optimizes, selector_options
+from maim_torch.runs.source import ChannelSource, as_global_stream, stream
+from maim_torch.selectors import Selector, make_selector, optimizes, refined, selector_options
+from maim_torch.selectors.coded import ForCode
 from maim_torch.signal import Signal, check_plain
 from maim_torch.strips import strip_ports
-from maim_torch.travel import TRAVEL_TOLERANCE, travel
+from maim_torch.travel import TRAVEL_TOLERANCE, is_free_to_travel, travel
 
 # It maps h [K, Q, R] to a Selection, or to ports [K, T·N] as a tensor or a NumPy array.
 SelectorFunction = Callable[[Tensor], Any]
+_SINGLE_ROUNDING = 1e-4  # relative, since a selector may compute in single precision
 
 
 class TransmitterCSI(Stage[ChannelBatch], ABC):
@@ -163,6 +166,8 @@ class CustomSelector(PortSelection):
     def __init__(self, context: StageContext, select: SelectorFunction) -> None:
         self.name, self.config, self.select = context.name, context.config, select
         self.code = custom.source_code(select)  # a worker could not find that of a script
+        self.run = custom.Inference(select, f"The selector {self.name}")
+        self.has_warned = False
         config, source = context.config, context.source
         sizes = len(source.ports), config.num_transmitters, config.antenna_gap
         self.strips = strip_ports(source.region, *sizes)
@@ -171,7 +176,15 @@ class CustomSelector(PortSelection):
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
         """Build the selector by calling the factory with the import path ``path``."""
-        factory, options = custom.import_object(path, "selector"), dict(context.options)
+        # Random weights must be the same when the run resumes. The import lies inside, so that a
+        # module which sets a seed of its own keeps its weights.
+        device = context.signal.symbols.device
+        with as_global_stream(context.config.seed, "selector", device=device):
+            return cls._built_by(custom.import_object(path, "selector"), context, path)
+
+    @classmethod
+    def _built_by(cls, factory: Any, context: StageContext, path: str) -> "CustomSelector":
+        options = dict(context.options)
         arguments = context.source.region, context.config.anchors, context.symbols_for_user()
         if context.config.antenna_gap and custom.asks_for(factory, "antenna_gap"):
             options.setdefault("antenna_gap", context.config.antenna_gap)
@@ -190,11 +203,9 @@ class CustomSelector(PortSelection):
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         config, h = self.config, known.h
-        is_built_in = isinstance(self.select, Selector)  # those follow the device of their input
-        device = h.device if is_built_in else custom.input_device(self.select, h.device)
-        no = noise_power(config.design_snr_db) if is_built_in else None
-        with custom.seeded_inference(config.seed, "select", known.batch.start, device=device):
-            chosen = self.select(h.to(device, copy=True), **({"no": no} if no else {}))
+        no = noise_power(config.design_snr_db) if isinstance(self.select, Selector) else None
+        key = config.seed, "select", known.batch.start
+        chosen = self.run(key, [h], **({"no": no} if no else {}))
         ports: Any = getattr(chosen, "ports", chosen)
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
             ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
@@ -218,11 +229,71 @@ class CustomSelector(PortSelection):
                     f"{self.name} must keep each antenna's ports within the max_travel of "
                     f"{config.max_travel:g} m, but gave two that lie {farthest:g} m apart"
                 )
+        self._warn_of_other_channels(getattr(chosen, "channels", None), channels_at(h, checked))
         return checked
 
+    def _warn_of_other_channels(self, given: Tensor | np.ndarray | None, own: Tensor) -> None:
+        if self.has_warned or not isinstance(given, Tensor | np.ndarray):
+            return
+        values = torch.as_tensor(given if isinstance(given, Tensor) else given.copy()).to(own)
+        if values.shape != own.shape or not (values - own).norm() <= _SINGLE_ROUNDING * own.norm():
+            self.has_warned = True
+            logging.getLogger("maim_torch").warning(
+                "Warning: the channels that %s gives are not those of its ports. The benchmark "
+                "sends from the ports as they are, so its results leave out any precoding.",
+                self.name,
+            )
+
     def fingerprint(self, example: ChannelBatch) -> str | None:
-        """Hash the selector's code and its choices on the first channels."""
-        return custom.code_fingerprint(str(self(example).tolist()), self.code)
+        """Hash the selector's code, its choices on the first channels, and any weights."""
+        ports = self.run.tried(lambda: self(example))
+        found = custom.code_fingerprint(str(ports.tolist()), self.code)
+        weights = {} if self.code is None else custom.weights_of(self.select)
+        return found + WITH_WEIGHTS + weights_fingerprint(weights) if weights else found
+
+
+class _GivenPorts(Selector):
+    """The start of a search, for ports that were chosen on the channels at their true scale."""
+
+    ports: Tensor
+
+    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        return self.ports
+
+
+class RefinedCustomSelector(PortSelection):
+    """``+refine`` after a user's selector, which ``make_start`` builds from the other options."""
+
+    uses_channel = can_be_robust = may_improve = True
+
+    def __init__(self, context: StageContext, make_start: Callable[[], CustomSelector]) -> None:
+        config, region, options = context.config, context.source.region, context.options
+        own = {key: options.pop(key) for key in options.keys() & selector_options("scheme6+refine")}
+        if context.design_error is not None:
+            own["position_error"] = context.design_error
+        code_rate = options.pop("code_rate", config.code_rate)
+        check_code_rate(code_rate, own.get("position_error"))
+        self.start, self.no = make_start(), noise_power(config.design_snr_db)
+        self.given = _GivenPorts(config.anchors, context.signal, region)
+        self.given.set_antenna_gap(config.antenna_gap)
+        limit = config.max_travel
+        if limit and region and config.anchors > 1 and not is_free_to_travel(region, limit):
+            if config.num_transmitters > 1:
+                raise ValueError(
+                    f"{context.name} cannot keep several antennas within a max_travel; leave out "
+                    "+refine, or use scheme6+refine"
+                )
+            self.given.max_travel = limit
+        search = refined(self.given, **own)
+        self.search = search if code_rate is None else ForCode(search, code_rate)
+
+    def __call__(self, known: ChannelBatch) -> Tensor:
+        self.given.ports = self.start(known)
+        with torch.no_grad():
+            return self.search.choose(*self.search.normalize(known.h, self.no))
+
+    def fingerprint(self, example: ChannelBatch) -> str | None:
+        return self.start.fingerprint(example)
 
 
 class BuiltInSelector(PortSelection):

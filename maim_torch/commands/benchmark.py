@@ -5,7 +5,6 @@ from pathlib import Path
 from maim_torch.benchmark import BenchmarkConfig, redraw, run_benchmark
 from maim_torch.benchmark.config import PlotConfig
 from maim_torch.benchmark.run import CHANNELS_FILE
-from maim_torch.benchmark.statistics import MIN_RESAMPLED
 from maim_torch.io.channel_set import SCALING
 
 
@@ -29,8 +28,6 @@ def run(config: BenchmarkConfig, out: str) -> str:
             "Averaged is where the mean rate reaches it, as for a code across channels.",
         ]
     notes += _own_code_notes(config)
-    if 1 < len(results.channels) // len(results.summary) < MIN_RESAMPLED:
-        notes.append("With so few channels, its interval is too narrow.")
     if (signal := config.make_signal()).has_blocks:
         notes.append(
             f"Every scheme sends {config.num_bits()} bits in a block of {signal.block_size} "

@@ -5,6 +5,7 @@ at which the union bound is 1e-3, or which a code needs. This module adds the QA
 writes the table and a configuration that benchmarks the winner.
 """
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,15 +15,15 @@ from maim_torch._utils.files import write_atomically
 from maim_torch.baselines import baseline_snr_db
 from maim_torch.benchmark import BenchmarkConfig
 from maim_torch.benchmark.config import DEFAULT_BASELINES
-from maim_torch.benchmark.tables import CODED_BLOCKS_NOTE
+from maim_torch.benchmark.summary import CODED_BLOCKS_NOTE
 from maim_torch.codesign import CoDesign, co_design, list_splits
 from maim_torch.commands.config import DesignConfig
 from maim_torch.modulation import qam
-from maim_torch.runs.config import config_text
+from maim_torch.runs.config import config_text, read_config
 from maim_torch.runs.folder import pin_legacy_wavelength, run_folder
 from maim_torch.runs.options import Antennas, Channels
 from maim_torch.runs.source import MISREAD_CHANNELS, ChannelSource
-from maim_torch.runs.tables import aligned_text, csv_text, read_rows
+from maim_torch.runs.tables import CutFile, aligned_text, csv_text, read_rows
 
 _DEFAULT_CHANNELS = 16
 _PAPERS_ANCHORS = 16
@@ -51,7 +52,7 @@ def run(config: DesignConfig, out: str) -> str:
     with run_folder(out, "design", config, source.inputs) as folder:
         table, winner = folder / "candidates.csv", folder / "benchmark.yaml"
         h = torch.cat([source.h(batch) for batch in source.batches])
-        if not (table.exists() and winner.exists()):
+        if not _is_finished(table, winner):
             design = co_design(
                 h,
                 source.region,
@@ -89,6 +90,15 @@ def run(config: DesignConfig, out: str) -> str:
         f"channels {scale}; gains are over {reference}.\n{_code_text(rows, config)}"
         f"Benchmark the winner: maim benchmark {winner} --out DIR\n"
     )
+
+
+def _is_finished(table: Path, winner: Path) -> bool:
+    """Tell whether both files are there, and neither has lost its end."""
+    try:
+        is_whole = read_rows(table, _TEXT_COLUMNS)[-1]["design"] == DEFAULT_BASELINES[-1]
+        return is_whole and "target_ber" in read_config(winner)
+    except (FileNotFoundError, CutFile):
+        return False
 
 
 def _code_text(rows: list[dict[str, Any]], config: DesignConfig) -> str:

@@ -92,6 +92,7 @@ def run(config: SelectConfig, file: str) -> str:
 
 def _check_scheme(name: str, config: SelectConfig) -> None:
     """Report the mistakes that the settings alone show, before the file is read."""
+    config.warn_of_idle_alphabet()
     parts = parse_scheme(name)
     selector_options(parts.selector)
     if parts.uses_err_var:

@@ -1,14 +1,15 @@
 """The SNR at which the union bound, averaged over channels, meets the target BER.
 
 It solves mean_k bound_k(SNR) = target, as one reads an SNR off an average BER curve. The worst
-channels dominate that average, so it differs from the mean of each channel's own required SNR. Its
-uncertainty comes from the bootstrap, which repeats the estimate on resampled channels.
+channels dominate that average, so it differs from the mean of each channel's own required SNR. The
+bootstrap repeats the estimate on resampled channels, to compare two schemes on many of them.
 
 References:
     Efron, "Bootstrap methods: Another look at the jackknife", Annals of Statistics 7(1), 1979.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -26,18 +27,15 @@ _LARGEST_BOUND = 1e100  # stands for any that is larger, so that means over chan
 
 
 @torch.no_grad()
-def averaged_snr_db(
-    channels: Tensor, symbols: Tensor | Signal, resamples: int = 0, sweeps: np.ndarray | None = None
-) -> np.ndarray:
+def averaged_snr_db(channels: Tensor, symbols: Tensor | Signal, resamples: int = 0) -> np.ndarray:
     """The Es/N0 in dB at which the union bound, averaged over K channels, is 1e-3.
 
     Args:
         channels: The anchors' channels, ``[K, T·N, R]``.
         symbols: The alphabet ``[M]``, or a ``Signal``.
         resamples: The number of bootstrap resamples, each of K channels drawn with replacement. The
-            draws depend on K and ``sweeps`` alone, so that two schemes' entries pair up.
-        sweeps: The number of each channel's frequency sweep, ``[K]``. The channels of one sweep are
-            correlated, so whole sweeps are then resampled (a cluster bootstrap).
+            draws depend on K alone, so that two schemes' entries pair up. No resample has a channel
+            beyond the worst, so they spread too little where a few channels rule the mean.
 
     Returns:
         An array ``[1 + resamples]``: the estimate, and then that of each resample. An entry is
@@ -51,8 +49,7 @@ def averaged_snr_db(
     return averaged_crossings(
         lambda no: union_bound(channels, symbols, no),
         required_snr_db(channels, symbols).numpy(force=True),
-        resamples,
-        sweeps,
+        partial(resampled_means, resamples=resamples),
         is_steep=as_signal(symbols).has_blocks,
     )
 
@@ -60,19 +57,22 @@ def averaged_snr_db(
 def averaged_crossings(
     bound: Callable[[float], Tensor],
     required: np.ndarray,
-    resamples: int,
-    sweeps: np.ndarray | None,
+    means: Callable[[np.ndarray, np.ndarray], np.ndarray],
     is_steep: bool,
     target: float = TARGET_BER,
 ) -> np.ndarray:
     """:func:`averaged_snr_db` of a ``bound`` ``[K]`` of ``no``, with its ``required`` SNRs.
 
+    ``means`` maps SNRs ``[G]`` and the bounds ``[G, K]`` there to curves ``[C, G]``: the mean, and
+    then its resamples or its confidence limits. The result ``[C]`` has their crossings. It is −∞ or
+    ∞ for a curve that crosses well below or above all of the ``required`` SNRs.
+
     Any other measure that falls to a ``target`` may take the bound's place, such as the share of
     the bits that a rate misses.
 
     The bound of a long block can fall from far above 1 within a tenth of a dB, which no spline
-    follows. So if it ``is_steep``, bisection refines the estimate and the resamples' 2.5% and 97.5%
-    quantiles to 0.01 dB. The other resamples are then only interpolated linearly.
+    follows. So if it ``is_steep``, bisection refines the estimate and the others' 2.5% and 97.5%
+    quantiles to 0.01 dB. The rest are then only interpolated linearly.
     """
 
     def bounds_at(snr_db: np.ndarray) -> np.ndarray:
@@ -81,16 +81,15 @@ def averaged_crossings(
 
     finite = required[np.isfinite(required)]
     if not len(finite):
-        return np.full(1 + resamples, np.inf)
+        return np.full(len(means(np.zeros(1), np.ones((1, len(required))))), np.inf)
     highest = finite.max() + (_EXTRA_RANGE_DB if len(finite) < len(required) else 0)
     snr_db = np.arange(finite.min() - _STEP_DB, highest + 2 * _STEP_DB, _STEP_DB, dtype=float)
     bounds = bounds_at(snr_db)
     if not is_steep:
-        return crossings(snr_db, bounds, resamples, target, sweeps)
+        return crossings(snr_db, means(snr_db, bounds), target)
 
     def interpolated() -> np.ndarray:
-        curves = _linearized(_resampled_means(bounds, resamples, sweeps))
-        return _first_crossings(snr_db, curves, target)
+        return _first_crossings(snr_db, _linearized(means(snr_db, bounds)), target)
 
     for _ in range(_BISECTIONS):
         estimate, *resampled = interpolated()
@@ -103,34 +102,25 @@ def averaged_crossings(
     return interpolated()
 
 
-def crossings(
-    snr_db: np.ndarray,
-    bounds: np.ndarray,
-    resamples: int,
-    target: float = TARGET_BER,
-    sweeps: np.ndarray | None = None,
-) -> np.ndarray:
-    """The SNR in dB at which the mean of ``bounds`` ``[G, K]`` over K channels falls to ``target``.
+def crossings(snr_db: np.ndarray, curves: np.ndarray, target: float = TARGET_BER) -> np.ndarray:
+    """The SNRs ``[C]`` in dB at which ``curves`` ``[C, G]`` fall to ``target``.
 
-    The bounds are given at the increasing ``snr_db`` ``[G]``, and a cubic spline interpolates their
-    mean. The other arguments and the result are those of ``averaged_snr_db``.
+    The curves are given at the increasing ``snr_db`` ``[G]``, and a cubic spline interpolates them.
     """
     from scipy.interpolate import CubicSpline  # slow to import, and few programs need it
 
     fine = np.linspace(snr_db[0], snr_db[-1], _SPLINE_OVERSAMPLING * len(snr_db))
-    means = _resampled_means(bounds, resamples, sweeps)
-    return _first_crossings(fine, CubicSpline(snr_db, _linearized(means), axis=1)(fine), target)
+    return _first_crossings(fine, CubicSpline(snr_db, _linearized(curves), axis=1)(fine), target)
 
 
-def _resampled_means(bounds: np.ndarray, resamples: int, sweeps: np.ndarray | None) -> np.ndarray:
+def resampled_means(_snr_db: np.ndarray, bounds: np.ndarray, resamples: int) -> np.ndarray:
     """The mean of ``bounds`` ``[G, K]``, and then each resample's, as ``[1 + resamples, G]``."""
-    groups = np.arange(bounds.shape[1]) if sweeps is None else sweeps
-    count, generator = groups.max() + 1, np.random.default_rng(0)
+    count, generator = bounds.shape[1], np.random.default_rng(0)
     means = [bounds.mean(1)[None]]
     for done in range(0, resamples, _RESAMPLES_AT_ONCE):
         size = min(_RESAMPLES_AT_ONCE, resamples - done)
-        drawn = generator.multinomial(count, np.full(count, 1 / count), size)[:, groups]
-        means.append(drawn @ bounds.T / drawn.sum(1, keepdims=True))
+        drawn = generator.multinomial(count, np.full(count, 1 / count), size)
+        means.append(drawn @ bounds.T / count)
     return np.vstack(means)
 
 
@@ -138,7 +128,7 @@ def _first_crossings(snr_db: np.ndarray, curves: np.ndarray, target: float) -> n
     """Where each of the :func:`_linearized` ``curves`` first reaches ``target``."""
     level = _linearized(np.array(target))
     rising = np.maximum.accumulate(curves, 1)
-    return np.array([np.interp(level, curve, snr_db, right=np.inf) for curve in rising])
+    return np.array([np.interp(level, curve, snr_db, -np.inf, np.inf) for curve in rising])
 
 
 def _linearized(bound: np.ndarray) -> np.ndarray:

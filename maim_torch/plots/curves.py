@@ -114,20 +114,32 @@ def _has_bound(curve: _Curve) -> bool:
     return all(row["bound"] is not None for row in curve.rows)
 
 
+def _drawn_limit(row: Mapping[str, Any]) -> float:
+    return float(row.get("ber_high_drawn", row["ber_high"]))
+
+
 def _draw_ber(axes: Axes, curve: _Curve, lowest: float) -> None:
-    x, ber, low, high, bound = (
-        _column(curve.rows, key) for key in ("x", "ber", "ber_low", "ber_high", "bound")
-    )
+    x, ber, low, high = (_column(curve.rows, key) for key in ("x", "ber", "ber_low", "ber_high"))
     has_errors, style = ber > 0, curve.style
+    line_x, line = x, ber
+    if _has_bound(curve):
+        knots = [
+            (row["x"] + offset, value)
+            for row in curve.rows
+            for offset, value in (*row.get("bound_before", ()), (0, row["bound"]))
+        ]
+        line_x, line = np.transpose(knots)
     # A long block's bound may be infinite, and must still leave the plot at the top.
-    line = bound.clip(max=1e30) if _has_bound(curve) else ber
-    axes.plot(x, np.where(line > 0, line, np.nan), **style)[0].set_marker("")
-    axes.plot(x, np.where(has_errors, ber, high), **style)[0].set_linestyle("")
+    axes.plot(line_x, np.where(line > 0, line.clip(max=1e30), np.nan), **style)[0].set_marker("")
+    marked = np.where(has_errors, ber, [_drawn_limit(row) for row in curve.rows])
+    axes.plot(x, marked, **style)[0].set_linestyle("")
+    low = np.where(has_errors, low, marked)
     low = np.maximum(low, lowest / 10)  # zero has no place on a log axis
     thin = {"color": style["color"], "linewidth": 0.5}
-    axes.vlines(x[has_errors], low[has_errors], high[has_errors], alpha=0.5, **thin)
+    has_bar = has_errors | (high > 1.01 * marked)
+    axes.vlines(x[has_bar], low[has_bar], high[has_bar], alpha=0.5, **thin)
     arrow = {"arrowstyle": "<-", "mutation_scale": 6, "shrinkB": 0} | thin
-    for at, limit in zip(x[~has_errors], high[~has_errors], strict=True):
+    for at, limit in zip(x[~has_errors], marked[~has_errors], strict=True):
         axes.annotate("", (at, limit), (0, -9), textcoords="offset points", arrowprops=arrow)
 
 
@@ -156,15 +168,16 @@ def plot_ber(
 
     ``points`` are rows of ``results.csv``, each with its place on the axis as ``x``. ``lowest`` is
     the bottom of the BER axis, unless ``ylim`` is given. Where a curve has no bound, its line joins
-    the markers. A point with no errors is drawn as a downward arrow from its upper confidence
-    limit. Where the best curves crowd together, a second panel shows them close up.
+    the markers. A point's ``bound_before`` adds knots to the bound's line, each as its offset from
+    ``x`` and its value. A point with no errors is drawn as a downward arrow from the upper limit of
+    its own channels. Where the best curves crowd together, a second panel shows them close up.
     """
     curves = list(_curves(points).values())
     close_up = None if xlim or ylim or "dB" not in x_axis.label else _close_up_range(curves, lowest)
     lowest, highest = ylim or (lowest, 1)
     bounded = [_has_bound(curve) for curve in curves]
     key = "Markers: simulation, with 95% intervals."
-    if any(lowest < row["ber_high"] < highest and not row["ber"] for row in points):
+    if any(lowest < _drawn_limit(row) < highest and not row["ber"] for row in points):
         key += " Arrows: no errors."
     if all(bounded):
         key += "\nLines: union bound."
@@ -229,9 +242,9 @@ def _draw_means(axes: Axes, curve: _Curve) -> None:
 
 
 def _draw_open_intervals(axes: Axes, curve: _Curve) -> None:
-    """Let an interval with only one limit run off the plot, or its point would look exact."""
+    """Let an interval with an open end run off the plot, or its point would look exact."""
     x, low, high = (_column(curve.rows, key) for key in ("x", "low", "high"))
-    if (is_open := np.isfinite(low) != np.isfinite(high)).any():
+    if (is_open := (np.isfinite(low) != np.isfinite(high)) | (low == -np.inf)).any():
         bottom, top = axes.set_ylim(axes.get_ylim())
         ends = (
             np.where(np.isfinite(end), end, edge)[is_open]

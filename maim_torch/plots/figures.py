@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from maim_torch._utils.files import replacing
+from maim_torch._utils.files import write_atomically
 
 _Draw = TypeVar("_Draw", bound=Callable[..., Any])
 
@@ -191,9 +191,9 @@ def save_figure(figure: Figure, *paths: str | Path) -> None:
             ``.jpeg`` or ``.eps``.
     """
     for path in map(Path, paths):
-        kind = figure_format(path)
-        with replacing(path) as temporary:
-            figure.savefig(temporary, format=kind, dpi=250)
+        image = io.BytesIO()  # Matplotlib's own writers hide a full disk behind other errors
+        figure.savefig(image, format=figure_format(path), dpi=250)
+        write_atomically(path, image.getvalue())
 
 
 def figure_format(path: Path) -> str:

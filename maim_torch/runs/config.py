@@ -12,11 +12,22 @@ from typing import Any, NamedTuple, TypeVar
 import yaml
 
 from maim_torch import __version__
-from maim_torch._utils.files import check_version
+from maim_torch._utils.files import CONFIG_FILE, check_version
 from maim_torch._utils.options import Options, plain
+from maim_torch.runs.tables import CutFile
 
 FORMAT_VERSION = 1
-RECORDS = "command", "versions", "inputs", "first_run"  # the keys that are no settings
+RECORDS = "command", "versions", "inputs", "from_file", "first_run"  # the keys that are no settings
+# A file that is cut between two lines is still valid YAML, so its first line announces its last.
+_END = "\n# end of the settings\n"
+_ANNOUNCEMENT = "  # a whole file ends with a comment"
+# Earlier releases wrote no such comments. The last setting of their files is among these.
+_LATE_KEYS = {
+    "benchmark": {"num_nodes", "target_ber"},
+    "train": {"logger", "held_out"},
+    "design": {"effort"},
+}
+_RUN_FILES = "progress.jsonl", "results.csv", "resume.ckpt", "candidates.csv"
 _FILE_KEYS = ("channels", "checkpoint")
 _Config = TypeVar("_Config", bound=Options)
 
@@ -73,6 +84,11 @@ class _Loader(yaml.SafeLoader):
 class _Dumper(yaml.SafeDumper):
     """Knows the same rule, so that it quotes a name such as "1e5"."""
 
+    def choose_scalar_style(self) -> str:
+        # In single quotes, PyYAML would turn a Unicode line break into a space.
+        text = str(getattr(self.event, "value", ""))
+        return str(super().choose_scalar_style()) if text.isprintable() else '"'  # type: ignore[no-untyped-call]
+
 
 yaml.add_implicit_resolver(
     "tag:yaml.org,2002:float",
@@ -83,12 +99,36 @@ yaml.add_implicit_resolver(
 )
 
 
+def parse_yaml(text: str | bytes, origin: object) -> Any:
+    """Parse ``text`` once, so that what is quoted stays text. ``origin`` names it in an error."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from None
+
+
+def _check_not_cut(path: Path, content: bytes) -> None:
+    """Refuse a configuration that a run wrote, if its end is missing."""
+    text = content.decode(errors="replace").replace("\r\n", "\n")
+    if _END.rstrip() in text:
+        return
+    if _ANNOUNCEMENT in text:
+        raise CutFile(
+            path, "Restore it from a copy. If you shortened it, delete its first line's comment"
+        )
+    if path.name == CONFIG_FILE and any(path.with_name(name).exists() for name in _RUN_FILES):
+        entries = dict(re.findall(r"^(\w+): *(.*)", text, re.MULTILINE))
+        late = _LATE_KEYS.get(entries.get("command", ""))
+        if late is None or not late <= entries.keys():
+            raise CutFile(path, "Restore it from a copy")
+        if not text.endswith("\n") or text.rstrip().endswith(":"):
+            raise CutFile(path, "Restore it from a copy, or end its last line")
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """Read a preset or a saved configuration. A file that it names is looked for beside it."""
-    try:
-        values = yaml.load(path.read_bytes(), _Loader)
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    _check_not_cut(path, content := path.read_bytes())
+    values = parse_yaml(content, path)
     if not isinstance(values, dict | None):
         raise ValueError(f"{path} must hold 'key: value' lines, got {type(values).__name__}")
     values = {str(key).replace("-", "_"): value for key, value in (values or {}).items()}
@@ -160,7 +200,8 @@ def config_text(command: str, config: Options, **records: Mapping[str, object]) 
     versions = {"maim-torch": __version__, "torch": metadata.version("torch")}
     header = {"format_version": FORMAT_VERSION, "command": command, "versions": versions}
     document = header | values | {key: dict(each) for key, each in records.items() if each}
-    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return text.replace("\n", f"{_ANNOUNCEMENT}\n", 1).removesuffix("\n") + _END
 
 
 def storable(value: Any) -> Any:

@@ -38,6 +38,7 @@ from maim_torch.selectors.checkpoint import checkpoint_file, weights_digest
 
 # These start the fingerprint of a selector or detector that a user passes: theirs, or one of ours.
 CUSTOM, BUILT_IN = "custom ", "built-in "
+WITH_WEIGHTS = " with weights "  # joins a selector's fingerprint and that of its weights
 _LOCK = ".lock"
 _SOFT_LOCK = ".lock.soft"
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
@@ -56,8 +57,12 @@ class StoredRun(NamedTuple):
     @property
     def inputs(self) -> dict[str, str]:
         """A copy of the run's fingerprints."""
-        inputs = self.values.get("inputs")
-        return dict(inputs) if isinstance(inputs, dict) else {}
+        return self.record("inputs")
+
+    def record(self, key: str) -> dict[str, Any]:
+        """Return a copy of what the run noted beside its settings under ``key``."""
+        found = self.values.get(key)
+        return dict(found) if isinstance(found, dict) else {}
 
     def config(self, kind: type[_Options]) -> _Options:
         """Return its settings. One that the folder lacks is newer, and so had its default."""
@@ -73,12 +78,13 @@ def run_folder(
     may_differ: Sequence[str] = (),
     group: ProcessGroup | None = None,
     may_lack: Collection[str] = (),
+    **records: Mapping[str, object],
 ) -> Iterator[Path]:
     """Create ``out`` for a run, or reopen it if it holds the same run, and lock it.
 
     A run is its settings, apart from the names of files, and its ``inputs``: the fingerprints of
     whatever else decides the results. Those of either that ``may_differ`` names are not compared,
-    and the folder may lack the inputs in ``may_lack``.
+    and the folder may lack the inputs in ``may_lack``. ``records`` go into a new ``config.yaml``.
     """
     folder, group = Path(out), group or ProcessGroup()
     # The processes of a script may each go on to the same run of one. They then take turns.
@@ -92,7 +98,7 @@ def run_folder(
         return []
 
     def claim() -> None:
-        text = config_text(command, config, inputs=inputs)
+        text = config_text(command, config, inputs=inputs, **records)
         refuse_others()
         folder.mkdir(parents=True, exist_ok=True)
         stack.callback(_lock(folder, waits).release)
@@ -169,6 +175,8 @@ def _refuse_other_run(
                 fingerprints[key] = value
             elif value.startswith(CUSTOM):
                 fingerprints[key] = f"{CUSTOM}{fingerprints[key]}"
+        if fingerprints.get(key) == value.partition(WITH_WEIGHTS)[0]:  # they hashed no weights
+            fingerprints[key] = value
     fingerprints |= {key: value for key, value in inputs.items() if key in ignored}
     refuse_if_other("inputs", fingerprints, dict(inputs))
     return unverifiable

@@ -201,6 +201,12 @@ class Modulation(Antennas):
         check_joint_points(self.anchors, len(symbols), self.num_transmitters)
         return symbols
 
+    def warn_of_idle_alphabet(self) -> None:
+        """Warn of an order or an alphabet that ``symbols`` overrule."""
+        if self.symbols is not None:
+            idle = self.given("alphabet", *["order"] * (self.order != len(self.symbols)))
+            warn_of_no_effect(idle, f"--symbols lists {len(self.symbols)} symbols")
+
     def make_signal(self) -> "Signal":
         """Build the alphabet of :meth:`make_symbols` into a signal for all antennas."""
         return self.signal_of(self.make_symbols())
@@ -315,6 +321,8 @@ class Channels(Ports):
         if self.iid_ports:
             unused = self.given("num_paths", "wavelength", "frequency", *self._grid_options())
             warn_of_no_effect(unused, "independent ports have neither paths nor positions")
+        if self.line_ports:
+            warn_of_no_effect(self.given("correlation"), "--line-ports sets the ports' spacing")
         if self.offsets() is None:
             return
         assert self.bandwidth

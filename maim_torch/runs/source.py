@@ -23,7 +23,7 @@ from maim_torch.channel import MAChannel, Paths, stack_paths
 from maim_torch.fitting.interpolation import Interpolator
 from maim_torch.io.channel_set import ChannelSet, sweep_numbers
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
-from maim_torch.region import Region
+from maim_torch.region import Region, papers_half_width
 from maim_torch.runs.folder import channels_fingerprint
 from maim_torch.runs.options import Channels
 
@@ -31,6 +31,7 @@ from maim_torch.runs.options import Channels
 DTYPE = torch.complex128
 # Batches have a fixed size, so that results do not depend on the number of processes.
 _BATCH_SIZE = 8
+_MAX_CHANNELS = 10_000_000  # each has its rows in the tables
 # Why a stored run is refused after a correction to the reader.
 MISREAD_CHANNELS = (
     "a different run: an earlier version read other channels from the same file, so its results "
@@ -53,6 +54,8 @@ class ChannelSource:
         self.region: Region | None
         self.sweeps: np.ndarray | None = None  # [K], where channels are frequencies of sweeps
         if self.file is None:
+            if (count or 0) > _MAX_CHANNELS:
+                raise ValueError(f"num_channels is {count:,}, above the limit of {_MAX_CHANNELS:,}")
             setting.warn_of_idle_settings()
             self.region, num_ports = setting.random_ports()
             self.names = [str(index) for index in range(self.count_for(count))]
@@ -75,6 +78,22 @@ class ChannelSource:
     def count_for(self, count: int | None) -> int:
         """Return the number of channels in a run that asks for ``count``."""
         return count or self.default if self.file is None else len(self.file.names[:count])
+
+    @property
+    def from_file(self) -> dict[str, object]:
+        """The values in effect of the settings that a file may overrule; none where it has none."""
+        if (file := self.file) is None:
+            return {}
+        setting, region = self.setting, self.region
+        has_grid = region is not None and file.paths is not None and not file.saved_power
+        return {
+            "num_receivers": self.num_receivers,
+            "wavelength": region and float(region.wavelength),
+            "half_width": (setting.half_width or papers_half_width(region.wavelength))
+            if region and has_grid
+            else None,
+            "correlation": setting.correlation if has_grid and not setting.line_ports else None,
+        }
 
     @property
     def has_paths(self) -> bool:

@@ -3,13 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 Rows = Sequence[Mapping[str, object]]
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # which would move a terminal's cursor
 
 
 def csv_text(rows: Rows) -> str:
@@ -17,11 +18,15 @@ def csv_text(rows: Rows) -> str:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
+    lines = [list(rows[0]), *(map(_csv_cell, row.values()) for row in rows)]
+    return "".join(map(_csv_line, lines))
+
+
+def _csv_line(cells: Iterable[object]) -> str:
+    # The writer quotes only the characters of its own line ending, and its default has both.
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows(map(_csv_cell, row.values()) for row in rows)
-    return text.getvalue()
+    csv.writer(text).writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _csv_cell(value: object) -> object:
@@ -35,18 +40,41 @@ def plain_cell(text: str) -> str:
     return text.removeprefix("'") if _FORMULA.match(text) else text
 
 
+class CutFile(ValueError):
+    """A file lacks its end, as after a copy that was broken off."""
+
+    def __init__(self, path: Path, advice: str = "Repeat its run's command to restore it") -> None:
+        super().__init__(path, advice)
+
+    def __str__(self) -> str:
+        return "{} is damaged: its end is cut off. {}".format(*self.args)
+
+
 def read_rows(path: Path, types: Mapping[str, Callable[[str], Any]]) -> list[dict[str, Any]]:
-    """Read a file of :func:`csv_text`. Columns that ``types`` does not name hold floats."""
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        try:
-            rows = [
-                {key: types.get(key, float)(text) if text else None for key, text in row.items()}
-                for row in csv.DictReader(file)
-            ]
-        except (ValueError, TypeError, csv.Error) as error:
-            raise ValueError(f"{path} is not as the run wrote it: {error}") from None
+    """Read a file of :func:`csv_text`. Columns that ``types`` does not name hold floats.
+
+    An empty cell is ``None``, except for a name, whose type is :func:`plain_cell`.
+    """
+
+    def value(key: str, text: str) -> Any:
+        return types.get(key, float)(text) if text or types.get(key) is plain_cell else None
+
+    if not (content := path.read_bytes()).endswith((b"\n", b"\r")):
+        raise CutFile(path)
+    try:
+        text = io.StringIO(content.decode("utf-8-sig"), newline="")
+        header, *lines = filter(None, csv.reader(text, strict=True))
+        rows = [
+            {key: value(key, cell) for key, cell in zip(header, line, strict=True)}
+            for line in lines
+        ]
+    except (ValueError, csv.Error) as error:
+        raise ValueError(
+            f"{path} is not as the run wrote it: {error}. To restore it, move it away and repeat "
+            "its run's command"
+        ) from None
     if not rows:
-        raise ValueError(f"{path} has no rows")
+        raise CutFile(path)
     return rows
 
 
@@ -69,4 +97,4 @@ def aligned_text(rows: Rows, columns: Mapping[str, str]) -> str:
 def _shown(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3f}" if value == 0 or abs(value) >= 0.01 else f"{value:.1e}"
-    return "-" if value is None else str(value)
+    return "-" if value is None else _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(value))

@@ -156,12 +156,14 @@ def _build(
     if isinstance(selector, FixedSelector) and max_travel:
         selector.check_travel(max_travel)
     selector.max_travel = max_travel
-    if base != name and max_travel:
-        selector = TravelRefine(selector, **own(Refine))
-    elif base != name:
-        refine = Refine if signal.num_transmitters == 1 else JointRefine
-        selector = refine(selector, **own(Refine))
-    return selector
+    return selector if base == name else refined(selector, **own(Refine))
+
+
+def refined(start: Selector, **options: Any) -> Selector:
+    """``start+refine``, with the search that suits the antennas and the travel of ``start``."""
+    if start.max_travel:
+        return TravelRefine(start, **options)
+    return (Refine if start.num_transmitters == 1 else JointRefine)(start, **options)
 
 
 def _joint_within_travel(

@@ -6,6 +6,7 @@ handling of signals.
 """
 
 import copy
+import io
 import logging
 import signal
 import threading
@@ -28,7 +29,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from maim_torch._utils.files import check_version, replacing, write_atomically
+from maim_torch._utils.files import check_version, is_whole, write_atomically
 from maim_torch.plots.curves import plot_training
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config import stored_values
@@ -64,6 +65,7 @@ def train(config: TrainConfig, out: str | Path) -> SelectorTraining | AlphabetTr
         validation gains.
     """
     config = pin_legacy_wavelength(config, out)
+    config.warn_of_idle_alphabet()
     make = AlphabetTraining if config.learn_alphabet else SelectorTraining.from_config
     return launch(partial(_run, make(config), Path(out)), config)
 
@@ -113,9 +115,9 @@ def _write_report(module: Training, folder: Path, keep_files: bool = False) -> N
 
 
 def _write(files: Mapping[str, bytes | str | Figure], folder: Path, keep_files: bool) -> None:
-    """Write ``files`` by their names; with ``keep_files``, only those that are missing."""
+    """Write ``files`` by their names; with ``keep_files``, only those that are missing or cut."""
     for name, content in files.items():
-        if keep_files and (folder / name).exists():
+        if keep_files and is_whole(folder / name, b"" if isinstance(content, Figure) else content):
             continue
         if isinstance(content, Figure):
             save_figure(content, folder / name)
@@ -195,8 +197,9 @@ class _AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
-        with replacing(Path(path)) as temporary:
-            torch.save(checkpoint | {"format_version": _STATE_VERSION}, temporary)
+        archive = io.BytesIO()  # PyTorch's own writer hides a full disk behind another error
+        torch.save(checkpoint | {"format_version": _STATE_VERSION}, archive)
+        write_atomically(Path(path), archive.getvalue())
 
     def load_checkpoint(self, *_: Any, **__: Any) -> dict[str, Any]:
         return copy.deepcopy(self.state)

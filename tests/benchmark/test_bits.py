@@ -56,6 +56,9 @@ class LongBlock:
     def bound_holds(self, _):
         return False
 
+    def frame_blocks(self, _):
+        return 1
+
     def max_blocks(self, *_):
         return 50
 

@@ -70,7 +70,7 @@ def test_a_sweep_draws_and_tabulates_each_runs_means_and_intervals(maim, runs, t
 
 def test_a_sweep_over_pilots_shows_the_simulated_snr(caplog):
     link = {"schemes": ["scheme6"], "baselines": [], "num_receivers": 2, "max_bits": 2e5}
-    config = replace(CONFIG, **link, snr_db=range(8, 27, 2))
+    config = replace(CONFIG, **link, snr_db=range(8, 27, 2), num_channels=64)
     runs = [run_benchmark(replace(config, pilots=pilots)) for pilots in (None, 1)]
     (axes,) = plot_runs(runs, against="pilots").axes
     assert [each.get_text() for each in axes.get_xticklabels()] == ["1", "perfect CSI"]
@@ -232,10 +232,8 @@ def test_a_curve_without_a_bound_is_joined():
     results = run_benchmark(replace(CONFIG, schemes=["scheme1", "scheme6"], baselines=[]))
     figure = results.plot()
     joined, _, bound, _ = (line.get_ydata().tolist() for line in figure.axes[0].lines)
-    assert (joined, bound) == (
-        column(results.points, "ber", "scheme1"),
-        column(results.points, "bound"),
-    )
+    assert joined == column(results.points, "ber", "scheme1")
+    assert [bound[0], bound[-1]] == column(results.points, "bound")
     assert legend(figure) == ["Scheme 1 †", "Scheme 6"]
 
 

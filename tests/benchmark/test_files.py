@@ -11,8 +11,7 @@ from scipy import stats
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
-from maim_torch.benchmark.statistics import neighbors_look_alike
-from maim_torch.metrics.averaged import averaged_snr_db
+from maim_torch.benchmark.statistics import mean_curve_with_limits, neighbors_look_alike
 from tests.helpers import C128, SMALL, TINY_BENCHMARK, TINY_TRAINING, draw, flags, read_csv
 
 ON_FILE = {"anchors": 4, "schemes": ["scheme6"], "baselines": [], "snr_db": [5], "max_bits": 1e4}
@@ -138,7 +137,7 @@ def test_whole_sweeps_are_the_sample_of_an_interval(tmp_path, as_table):
     gains = np.reshape([row["gain_db"] for row in swept.channels], (4, 8)).mean(1)
     interval = stats.t.interval(0.95, 3, gains.mean(), stats.sem(gains))
     assert (swept.summary[0]["gain_low"], swept.summary[0]["gain_high"]) == pytest.approx(interval)
-    assert swept.summary[0]["averaged_low"] is None
+    assert swept.summary[0]["averaged_low"] < flat.summary[0]["averaged_low"]
     for table, name in ("points", "ber"), ("rates", "rate"):
         wide, narrow = (getattr(each, table)[0] for each in (swept, flat))
         widths = [row[f"{name}_high"] - row[f"{name}_low"] for row in (wide, narrow)]
@@ -146,9 +145,10 @@ def test_whole_sweeps_are_the_sample_of_an_interval(tmp_path, as_table):
 
 
 def test_repeating_a_channel_within_its_sweep_narrows_no_averaged_interval():
-    channels, symbols = draw(12)[:, ::40], mt.qam(4)
-    repeated = channels.repeat_interleave(3, 0), symbols, 50, np.repeat(range(12), 3)
-    assert averaged_snr_db(*repeated) == pytest.approx(averaged_snr_db(channels, symbols, 50))
+    snr_db = np.arange(0, 20.0)
+    curves = np.exp(-np.outer(10 ** (snr_db / 10), np.linspace(0.3, 1, 12)))
+    repeated = mean_curve_with_limits(snr_db, curves.repeat(3, 1), 0, 1, np.repeat(range(12), 3))
+    assert repeated == pytest.approx(mean_curve_with_limits(snr_db, curves, 0, 1, None))
 
 
 def test_one_sweep_gives_no_interval_over_rooms_and_says_so(tmp_path, caplog):

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
+from maim_torch.benchmark.crossings import simulated_snr_db
 from maim_torch.benchmark.statistics import ber_interval
-from maim_torch.benchmark.tables import simulated_snr_db
 from maim_torch.metrics.averaged import averaged_snr_db
 from maim_torch.runs.source import ChannelSource
 from tests.helpers import C128, TINY_BENCHMARK, flags
@@ -168,7 +168,7 @@ def test_a_bound_that_overflows_leaves_the_tables_and_the_plot_right(tmp_path):
     assert (first["bound"], first["bits"]) == (math.inf, 2 * 2 * 4002)  # three wrong blocks
     assert np.isfinite(results.plot().axes[0].lines[0].get_ydata()[0])
     assert "dwell 2000" in results.plot().axes[0].get_title()
-    assert math.isfinite(results.summary[0]["averaged_high"])
+    assert math.isfinite(results.summary[0]["averaged_snr_db"])
 
 
 def test_the_averaged_snr_follows_the_cliff_of_a_long_block():
@@ -198,7 +198,7 @@ def test_an_interval_allows_for_a_wrong_anchor_that_the_count_never_met():
 
 
 def test_a_last_point_without_errors_does_not_undo_the_crossing():
-    curve = [(0, 1e-2, 2e-2), (2, 1e-4, 3e-3), (4, 0, 2e-3)]
+    curve = [(0, 1e-2, 2e-2), (2, 1e-4, 1.5e-3), (4, 0, 2e-3)]
     rows = [{"scheme": "a", "snr_db": x, "ber": ber, "ber_high": high} for x, ber, high in curve]
     assert simulated_snr_db({"scheme": "a"}, rows) == pytest.approx(1)
 

@@ -8,7 +8,7 @@ import torch
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, load_results, run_benchmark
-from maim_torch.benchmark.tables import simulated_snr_db
+from maim_torch.benchmark.crossings import simulated_snr_db
 from tests.helpers import C128, TINY_BENCHMARK
 
 BPSK = BenchmarkConfig(
@@ -39,12 +39,6 @@ def test_the_simulated_snr_meets_closed_forms(tmp_path):
     assert row["required_snr_db"] == pytest.approx(6.79, abs=0.01)
     assert f"{row['simulated_snr_db']:.3f}" in str(piloted)
     assert "leave out the noisy channel estimates" in str(piloted)
-
-
-def test_errors_in_bursts_are_named_where_few_channels_hide_them(caplog):
-    for count in 8, 1:
-        run_benchmark(replace(BPSK, pilots=1, max_bits=1e3, num_channels=count))
-        assert ("in bursts" in caplog.text) == (count == 1)
 
 
 @pytest.mark.slow
@@ -86,7 +80,7 @@ def test_the_crossing_is_the_last_one(bers, expected):
 def test_several_position_errors_make_no_curve():
     config = BenchmarkConfig(**TINY_BENCHMARK | {"snr_db": 30}, position_error=[0.05, 0])
     results = run_benchmark(replace(config, max_bits=1e5))
-    assert results.points[0]["ber"] > 1e-3 > results.points[1]["ber_high"]
+    assert results.points[0]["ber"] > 1e-3 > results.curve_points[1]["ber_high_drawn"]
     assert results.summary[0]["simulated_snr_db"] is None
 
 

@@ -1,0 +1,116 @@
+"""A user's selector is run with the care that a user's receiver gets."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+
+import maim_torch as mt
+from maim_torch.benchmark import BenchmarkConfig, run_benchmark
+from tests.helpers import TINY
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
+CONFIG = BenchmarkConfig(**TINY, schemes=[], baselines=[], num_channels=3, snr_db=5, max_bits=100)
+HERE = "tests.benchmark.test_own_selectors"
+
+
+class Scorer(nn.Module):
+    """Single-precision weights, and two layers that act differently in training."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.BatchNorm1d(25), nn.Dropout(0.5), nn.Linear(25, 25))
+
+    def forward(self, h):
+        return self.layers(h[..., 0].abs()).topk(4).indices
+
+
+def untrained(region, num_anchors, symbols):
+    return Scorer()
+
+
+def scheme6(region, num_anchors, symbols, max_travel=None):
+    ours = mt.make_selector("scheme6", region, num_anchors, symbols, max_travel=max_travel)
+    return lambda h: ours(h).ports
+
+
+def ports(results, scheme):
+    return [row["ports"] for row in results.channels if row["scheme"] == scheme]
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda net: net, lambda net: net.forward, lambda net: lambda h: net(h)]
+)
+def test_a_network_rests_in_eval_mode_at_its_own_precision(wrap):
+    net, seen = Scorer(), []
+    net.layers[2].eval()
+    net.layers.register_forward_hook(lambda _, inputs, __: seen.append(inputs[0]))
+    results = run_benchmark(CONFIG, selectors={"mine": wrap(net)})
+    assert [each.training for each in net.layers] == [True, True, False]
+    assert net.layers[0].num_batches_tracked == 0
+    expected = net.eval().layers(seen[-1]).topk(4).indices.tolist()
+    assert ports(results, "mine") == [" ".join(map(str, each)) for each in expected]
+
+
+@pytest.mark.slow
+def test_a_factorys_random_weights_follow_the_seed_also_in_two_processes(tmp_path):
+    config = replace(CONFIG, schemes=f"{HERE}:untrained", num_channels=10)
+    first = run_benchmark(config, tmp_path)
+    assert run_benchmark(config, tmp_path).channels == first.channels
+    assert run_benchmark(replace(config, devices=2)).channels == first.channels
+
+
+def test_other_weights_are_another_run_even_if_the_first_choices_agree(tmp_path):
+    net = Scorer()
+    run_benchmark(CONFIG, tmp_path, {"mine": net})
+    net.layers[2].bias.data += 1
+    with pytest.raises(ValueError, match="a different run"):
+        run_benchmark(CONFIG, tmp_path, {"mine": net})
+
+
+@pytest.mark.parametrize("weight", [1, 1j, 0.9])
+def test_channels_that_are_not_the_ports_get_one_warning(weight, caplog):
+    def select(h):
+        return mt.Selection(
+            torch.arange(4).expand(len(h), 4), (weight * h[:, :4]).to(torch.complex64)
+        )
+
+    run_benchmark(replace(CONFIG, num_channels=9), selectors={"mine": select})
+    assert caplog.text.count("leave out any precoding") == (weight != 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("suffix", "link"),
+    [
+        ("+refine", {}),
+        ("+refine", {"num_transmitters": 2, "anchors": 2}),
+        ("+refine", {"dwell": 3, "design_snr_db": 5}),
+        ("+refine", {"max_travel": 0.1}),
+        ("+refine", {"code_rate": 0.5, "num_channels": 1}),
+        ("+refine", {"probes": 12, "pilots": 1}),
+        ("+refine+continuous", {}),
+        ("+refine/robust", {"position_error": 0.01}),
+    ],
+)
+def test_refine_after_a_users_scheme6_is_scheme6_refine(suffix, link):
+    starts = "scheme6", f"{HERE}:scheme6"
+    schemes = [{"selector": each + suffix, "options": {"effort": 2}} for each in starts]
+    rows = run_benchmark(replace(CONFIG, schemes=schemes, **link)).channels
+    ours, theirs = (
+        [row["required_snr_db"] for row in rows if row["scheme"] == each + suffix]
+        for each in starts
+    )
+    assert ours
+    assert theirs == pytest.approx(ours)
+
+
+def test_refine_follows_a_function_by_its_name_and_refuses_what_it_cannot_keep():
+    first = {"first": lambda h: torch.arange(4).expand(len(h), 4)}
+    refined, plain = run_benchmark(replace(CONFIG, schemes="first+refine"), selectors=first).summary
+    assert refined["required_snr_db"] < plain["required_snr_db"] - 1
+    link = {"num_transmitters": 2, "anchors": 2, "max_travel": 0.1}
+    with pytest.raises(ValueError, match="several antennas within a max_travel"):
+        run_benchmark(replace(CONFIG, schemes=f"{HERE}:scheme6+refine", **link))
