@@ -13,7 +13,7 @@ from maim_torch.benchmark.crossings import (
     parts_from_bound,
     simulated_interval,
 )
-from maim_torch.runs.tables import aligned_text
+from maim_torch.runs.tables import aligned_text, printable
 
 CODED_BLOCKS_NOTE = (
     "In a block, a small gain over the QAM baselines may not come from moving. They must send the "
@@ -59,7 +59,9 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
         summary = [row | simulated_interval(config, row, points, []) for row in summary]
         notes = _simulation_notes(config, summary, points, unbounded, parted)
     notes += _open_interval_notes(config, summary, "simulated_snr_db" in columns)
-    return "\n".join([aligned_text(summary, columns), *([""] if notes else []), *notes])
+    return "\n".join(
+        [aligned_text(summary, columns), *([""] if notes else []), *map(printable, notes)]
+    )
 
 
 def _names(summary: list[Row], applies: Callable[[Row], object]) -> str:

@@ -87,7 +87,7 @@ class _Dumper(yaml.SafeDumper):
     def choose_scalar_style(self) -> str:
         # In single quotes, PyYAML would turn a Unicode line break into a space.
         text = str(getattr(self.event, "value", ""))
-        return str(super().choose_scalar_style()) if text.isprintable() else '"'  # type: ignore[no-untyped-call]
+        return str(super().choose_scalar_style()) if text.isprintable() else '"'
 
 
 yaml.add_implicit_resolver(

@@ -97,4 +97,9 @@ def aligned_text(rows: Rows, columns: Mapping[str, str]) -> str:
 def _shown(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3f}" if value == 0 or abs(value) >= 0.01 else f"{value:.1e}"
-    return "-" if value is None else _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(value))
+    return "-" if value is None else printable(str(value))
+
+
+def printable(text: str) -> str:
+    """Write the control characters in a user's ``text`` as Python's escapes."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

@@ -104,6 +104,7 @@ def test_the_other_commands_restore_their_cut_files(command, settings, names, ma
         assert (tmp_path / name).read_bytes() == whole
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_names_stay_text_from_the_configuration_to_the_figure(maim, tmp_path):
     names = ["0.50", "on", "null", "1e3", "a\rb", "", "[x]", "a\x85b", '"q", r\n']
     schemes = [{"name": name, "selector": "scheme6"} for name in names]
@@ -151,7 +152,8 @@ def test_a_finished_run_with_narrow_intervals_stays_and_can_be_computed_anew(mai
         table.unlink()
     for out in folder, tmp_path / "new":
         assert "earlier version" not in maim(*command, "--out", out)[2]
-    assert (after := read_csv(folder / "results.csv")) == read_csv(tmp_path / "new/results.csv")
+    after = read_csv(folder / "results.csv")
+    assert after == read_csv(tmp_path / "new/results.csv")
     for old, new in zip(before, after, strict=True):
         assert old["errors"] == new["errors"]
         assert float(old["ber_high"]) < float(new["ber_high"])

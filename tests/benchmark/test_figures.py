@@ -69,7 +69,7 @@ def test_a_sweep_draws_and_tabulates_each_runs_means_and_intervals(maim, runs, t
 
 
 def test_a_sweep_over_pilots_shows_the_simulated_snr(caplog):
-    link = {"schemes": ["scheme6"], "baselines": [], "num_receivers": 2, "max_bits": 2e5}
+    link = {"schemes": ["scheme6"], "baselines": [], "num_receivers": 2, "max_bits": 2e6}
     config = replace(CONFIG, **link, snr_db=range(8, 27, 2), num_channels=64)
     runs = [run_benchmark(replace(config, pilots=pilots)) for pilots in (None, 1)]
     (axes,) = plot_runs(runs, against="pilots").axes
