@@ -86,7 +86,7 @@ def snr_db_at_level(
     rows = [row for row in results.counts if row["scheme"] == scheme]
     snr_db = np.unique([row["snr_db"] for row in rows])
     values = np.reshape([row[key] for row in rows], (len(snr_db), -1))
-    return crossings(snr_db, resampled_means(snr_db, values, RESAMPLES), level)
+    return crossings(snr_db, resampled_means(values, RESAMPLES), level)
 
 
 def print_gap_to_qam(out: Path, size: dict[str, int]) -> None:

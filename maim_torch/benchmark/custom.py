@@ -8,7 +8,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -126,6 +126,18 @@ class Inference:
             return result
 
 
+def _held_by(function: Callable[..., Any]) -> list[Any]:
+    """Return ``function``, and the values that it names, has bound, or keeps as attributes."""
+    if isinstance(function, functools.partial):
+        return [*_held_by(function.func), *function.args, *function.keywords.values()]
+    held = [function, *getattr(getattr(function, "__self__", function), "__dict__", {}).values()]
+    if inspect.isfunction(function):
+        with suppress(ValueError):  # a variable that is not yet assigned
+            nonlocals, named_globals, *_ = inspect.getclosurevars(function)
+            held += [*nonlocals.values(), *named_globals.values()]
+    return held
+
+
 @contextmanager
 def _eval_mode(function: Callable[..., Any]) -> Iterator[None]:
     """Let dropout and batch statistics rest for a while, in each module that ``function`` calls."""
@@ -138,11 +150,12 @@ def _eval_mode(function: Callable[..., Any]) -> Iterator[None]:
                     part.training = False
                     in_training.append(part)
 
-    # A plain function may call a network too, which only a hook can find.
+    # The hook finds a network that is called further down.
     hook = register_module_forward_pre_hook(rest)
     try:
-        if (module := owning_module(function)) is not None:
-            rest(module)
+        for module in map(owning_module, _held_by(function)):
+            if module is not None:
+                rest(module)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*global hooks on modules")
             yield

@@ -8,6 +8,7 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from maim_torch.benchmark.crossings import simulated_interval, with_drawn_limits
 from maim_torch.benchmark.figures import figures_of, sweep_table
 from maim_torch.benchmark.summary import summary_text
 from maim_torch.benchmark.sweep import swept_key
-from maim_torch.benchmark.table_files import FILES, first_cut_table, read_tables
+from maim_torch.benchmark.table_files import FILES, is_cut, read_tables
 from maim_torch.plots.figures import figure_format, save_figure
 from maim_torch.runs.config import read_config
 from maim_torch.runs.folder import StoredRun
@@ -86,15 +87,20 @@ class Results:
         return figures_of({"the run": self}, view or PlotConfig())
 
     def save(self, folder: str | Path, keep_files: bool = False) -> None:
-        """Write the tables and the plots; with ``keep_files`` only those missing or cut short."""
+        """Write the tables and the plots; with ``keep_files`` only if they are missing or cut."""
         (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         texts = {folder / file: csv_text(rows) for file, rows in self.tables().items()}
-        for path, text in texts.items():
-            if not (keep_files and is_whole(path, text)):
-                write_atomically(path, text)
-        # An earlier version's table is not the start of today's.
-        while (cut := first_cut_table(folder, self.config)) and cut in texts:
-            write_atomically(cut, texts.pop(cut))
+        lacking = [
+            path for path, text in texts.items() if not (keep_files and is_whole(path, text))
+        ]
+        if keep_files and ({*lacking} - {folder / FILES["bounds"]} or is_cut(folder, self.config)):
+            # A restored table must not stand among an earlier version's, whose intervals differ.
+            for path in texts.keys() - lacking:
+                if path.read_bytes() != texts[path].encode():
+                    _set_aside(path)
+                    lacking, keep_files = [*lacking, path], False
+        for path in lacking:
+            write_atomically(path, texts[path])
         self.save_plot(folder, keep_files)
 
     def save_plot(
@@ -106,6 +112,12 @@ class Results:
             paths = folder / f"{name}.png", folder / f"{name}.pdf"
             if wanted := [path for path in paths if not (keep_files and is_whole(path))]:
                 save_figure(draw(), *wanted)
+
+
+def _set_aside(path: Path) -> None:
+    names = (path.with_name(f"{path.stem}.before_{number}.csv") for number in count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    logging.getLogger("maim_torch").warning("%s is written anew, and was kept as %s.", path, kept)
 
 
 Run = Results | str | os.PathLike[str]  # a finished benchmark, or its folder
@@ -127,7 +139,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     if suspects := _suspect_results(results):
         logging.getLogger("maim_torch").warning(
             "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
-            "To compute them again, repeat its command with another --out.",
+            "To compute them again, repeat its command with another --out; see "
+            "docs/reference/corrections.md.",
             folder,
             "; ".join(suspects),
         )

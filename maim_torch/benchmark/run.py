@@ -9,6 +9,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from maim_torch._utils.checks import check_memory
+from maim_torch._utils.options import warn_of_no_effect
 from maim_torch.benchmark.bounds import bound_rows, needs_more_points
 from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
 from maim_torch.benchmark.crossings import simulated_interval
@@ -44,6 +45,7 @@ from maim_torch.runs.distributed import ProcessGroup, launch
 from maim_torch.runs.folder import pin_legacy_wavelength, run_folder, stored_run
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import DTYPE, ChannelSource, batches_of
+from maim_torch.runs.tables import printable
 
 _DEFAULT_CHANNELS = 100
 _FEW_CHANNELS = 5
@@ -99,6 +101,8 @@ def run_benchmark(
     _check_block_fits(config, source)
     _warn_of_dependent_channels(source)
     config.warn_of_idle_alphabet()
+    if not any(each.selection.may_improve or each.placement.may_improve for each in schemes):
+        warn_of_no_effect(config.given("design_snr_db"), "no scheme optimizes its anchors")
     return launch(partial(_run, config, source, schemes, out), config)
 
 
@@ -185,7 +189,9 @@ def _must_save_channels(
         source.check_can_save()
         return is_grown
     if config.save_channels:
-        raise ValueError(f"{path} was not written by this run; move it away for save_channels")
+        raise ValueError(
+            f"{path} is damaged, or was not written by this run; move it away for save_channels"
+        )
     return False
 
 
@@ -206,7 +212,12 @@ def _earlier_results(folder: Path, config: BenchmarkConfig, is_revised: bool) ->
     except ValueError:  # a table is missing or cut
         return None
     is_first_version = "simulated_snr_db" not in results.summary[0]
-    return results if config.pilots or (is_revised and is_first_version) else None
+    if config.pilots or (is_revised and is_first_version):
+        return results
+    logging.getLogger("maim_torch").info(
+        "The tables in %s keep the narrower intervals of the version that wrote them.", folder
+    )
+    return None
 
 
 def _check_ranks_agree(inputs: dict[str, str], *others: dict[str, str]) -> None:
@@ -336,5 +347,5 @@ def _warn_of_few_channels(config: BenchmarkConfig, points: list[tuple[Scheme, Po
             "Fewer than %d channels cause most errors of %s. The BER's intervals are wide there; "
             "more channels narrow them.",
             _FEW_CHANNELS,
-            ", ".join(f"{name} from {snr_db:g} dB" for name, snr_db in fragile.items()),
+            printable(", ".join(f"{name} from {at:g} dB" for name, at in fragile.items())),
         )

@@ -37,6 +37,8 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
         columns["probes"] = "probes"
     if parted or (unbounded and (config.rates or not is_coded)):
         columns["simulated_snr_db"] = "simulated Es/N0 (dB)"
+    if parted:  # the figure to quote needs its interval
+        columns |= {"simulated_low": "low", "simulated_high": "high"}
     columns |= {
         "required_snr_db": "required Es/N0 (dB)",
         "gain_db": "gain (dB)",
@@ -58,7 +60,7 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
         # Computed here too, since the tables of earlier versions lack these columns.
         summary = [row | simulated_interval(config, row, points, []) for row in summary]
         notes = _simulation_notes(config, summary, points, unbounded, parted)
-    notes += _open_interval_notes(config, summary, "simulated_snr_db" in columns)
+    notes += _open_interval_notes(config, summary, points, "simulated_snr_db" in columns)
     return "\n".join(
         [aligned_text(summary, columns), *([""] if notes else []), *map(printable, notes)]
     )
@@ -109,7 +111,7 @@ def _simulation_notes(
 
 
 def _open_interval_notes(
-    config: BenchmarkConfig, summary: list[Row], shows_simulated: bool
+    config: BenchmarkConfig, summary: list[Row], points: list[Row], shows_simulated: bool
 ) -> list[str]:
     def is_open(row: Row, figure: str) -> bool:
         value, low, high = (row.get(f"{figure}_{end}") for end in ("snr_db", "low", "high"))
@@ -117,7 +119,8 @@ def _open_interval_notes(
         return is_finite and low is not None and high in (None, math.inf)
 
     notes = []
-    if names := _names(summary, lambda row: is_open(row, "averaged")):
+    followed = [row for row in summary if config.code_rate or not parts_from_bound(row, points)]
+    if names := _names(followed, lambda row: is_open(row, "averaged")):
         is_steep = config.make_signal().has_blocks and config.code_rate is None
         notes.append(
             f"The averaged Es/N0 may be far too low for {names}: channels worse than any of this "
@@ -143,8 +146,8 @@ def _coded_notes(config: BenchmarkConfig, unbounded: list[str]) -> list[str]:
     assert config.code_rate is not None
     bits = config.bits_per_use()
     notes = [
-        f"Every Es/N0 and gain here is for a code of rate {config.code_rate:.4g}, which needs a "
-        f"bitwise rate of {config.code_rate * bits:.4g} of the {bits:.4g} bits per use. The BER "
+        f"Every Es/N0 and gain here is for a code of rate {config.code_rate:.5g}, which needs a "
+        f"bitwise rate of {config.code_rate * bits:.6g} of the {bits:.4g} bits per use. The BER "
         "curves are uncoded."
     ]
     if config.make_signal().has_blocks:

@@ -122,7 +122,7 @@ def swept_key(runs: Runs, against: str) -> str:
     if idle := [name for name, run in runs.items() if not _has_used(run, keys[0])]:
         raise ValueError(
             f"{idle[0]} has no place in a sweep against {keys[0]}, since that setting did not "
-            "decide its link"
+            "decide its link, or an earlier version did not record the value that its file gave"
         )
     values = [setting_of(run, keys[0]) for run in runs.values()]
     if not _differ(values):
@@ -155,6 +155,8 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
         value = _swept_value(*item, key)
         return value if isinstance(value, int | float) else np.inf
 
+    if not _differ([(run.channels, run.counts) for run in runs.values()]):
+        logging.getLogger("maim_torch").warning("Warning: %s changed nothing in these runs.", key)
     rows = []
     for name, run in sorted(runs.items(), key=order):
         for row in run.summary:

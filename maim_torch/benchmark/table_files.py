@@ -83,15 +83,13 @@ def _short_table(tables: dict[str, list[Row]], num_snrs: int) -> str | None:
     return None
 
 
-def first_cut_table(folder: Path, config: BenchmarkConfig) -> Path | None:
-    """Return the table that :func:`read_tables` finds cut, if that is what stops it."""
+def is_cut(folder: Path, config: BenchmarkConfig) -> bool:
+    """Tell whether a cut table is what stops :func:`read_tables`."""
     try:
         read_tables(folder, config)
-    except CutFile as error:
-        return Path(error.args[0])
-    except ValueError:
-        pass
-    return None
+    except ValueError as error:
+        return isinstance(error, CutFile)
+    return False
 
 
 def summary_lacks(folder: Path, column: str) -> bool:

@@ -26,7 +26,7 @@ from maim_torch.region import Region
 from maim_torch.runs.config import SchemeName
 from maim_torch.runs.folder import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.runs.options import noise_power
-from maim_torch.runs.source import ChannelSource, as_global_stream, stream
+from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.selectors import Selector, make_selector, optimizes, refined, selector_options
 from maim_torch.selectors.coded import ForCode
 from maim_torch.signal import Signal, check_plain
@@ -176,15 +176,7 @@ class CustomSelector(PortSelection):
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
         """Build the selector by calling the factory with the import path ``path``."""
-        # Random weights must be the same when the run resumes. The import lies inside, so that a
-        # module which sets a seed of its own keeps its weights.
-        device = context.signal.symbols.device
-        with as_global_stream(context.config.seed, "selector", device=device):
-            return cls._built_by(custom.import_object(path, "selector"), context, path)
-
-    @classmethod
-    def _built_by(cls, factory: Any, context: StageContext, path: str) -> "CustomSelector":
-        options = dict(context.options)
+        factory, options = custom.import_object(path, "selector"), dict(context.options)
         arguments = context.source.region, context.config.anchors, context.symbols_for_user()
         if context.config.antenna_gap and custom.asks_for(factory, "antenna_gap"):
             options.setdefault("antenna_gap", context.config.antenna_gap)

@@ -2,15 +2,20 @@
 
 from pathlib import Path
 
+import torch
+
 from maim_torch.benchmark import BenchmarkConfig, redraw, run_benchmark
 from maim_torch.benchmark.config import PlotConfig
 from maim_torch.benchmark.run import CHANNELS_FILE
 from maim_torch.io.channel_set import SCALING
+from maim_torch.runs.source import as_global_stream
 
 
 def run(config: BenchmarkConfig, out: str) -> str:
     """Run the benchmark in ``out``, and return its summary with notes on how to read it."""
-    results = run_benchmark(config, out)
+    # No script has seeded the stream from which a selector's factory may draw its weights.
+    with as_global_stream(config.seed, "factories", device=torch.device("cpu")):
+        results = run_benchmark(config, out)
     reference = "Scheme 6 in each strip" if config.num_transmitters > 1 else "Scheme 6"
     if config.max_travel:
         reference += " within the same travel"

@@ -9,7 +9,6 @@ References:
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -49,7 +48,7 @@ def averaged_snr_db(channels: Tensor, symbols: Tensor | Signal, resamples: int =
     return averaged_crossings(
         lambda no: union_bound(channels, symbols, no),
         required_snr_db(channels, symbols).numpy(force=True),
-        partial(resampled_means, resamples=resamples),
+        lambda _, bounds: resampled_means(bounds, resamples),
         is_steep=as_signal(symbols).has_blocks,
     )
 
@@ -113,7 +112,7 @@ def crossings(snr_db: np.ndarray, curves: np.ndarray, target: float = TARGET_BER
     return _first_crossings(fine, CubicSpline(snr_db, _linearized(curves), axis=1)(fine), target)
 
 
-def resampled_means(_snr_db: np.ndarray, bounds: np.ndarray, resamples: int) -> np.ndarray:
+def resampled_means(bounds: np.ndarray, resamples: int) -> np.ndarray:
     """The mean of ``bounds`` ``[G, K]``, and then each resample's, as ``[1 + resamples, G]``."""
     count, generator = bounds.shape[1], np.random.default_rng(0)
     means = [bounds.mean(1)[None]]

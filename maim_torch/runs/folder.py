@@ -178,6 +178,12 @@ def _refuse_other_run(
         if fingerprints.get(key) == value.partition(WITH_WEIGHTS)[0]:  # they hashed no weights
             fingerprints[key] = value
     fingerprints |= {key: value for key, value in inputs.items() if key in ignored}
+    if changed := [key for key, value in inputs.items() if fingerprints.get(key, value) != value]:
+        raise other_run_error(
+            run.path.parent,
+            f"its inputs differ in the contents, code, weights or results of the {changed[0]}",
+            "choose another --out. If you changed nothing, see docs/reference/corrections.md",
+        )
     refuse_if_other("inputs", fingerprints, dict(inputs))
     return unverifiable
 

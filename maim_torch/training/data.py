@@ -122,7 +122,9 @@ class Batches:
 def _check_fits(config: TrainConfig, name: str, entries: int) -> None:
     """Refuse the setting ``name`` if so many channels, each of ``entries``, cannot be held."""
     count, each = getattr(config, name), torch.get_default_dtype().to_complex().itemsize
-    check_memory(f"with a {name} of {count:,}, the channels", count * entries * each)
+    check_memory(
+        f"a {name} of {count:,} channels with {entries:,} values each", count * entries * each
+    )
 
 
 def _split(config: TrainConfig, h: Tensor) -> tuple[Tensor, Tensor]:

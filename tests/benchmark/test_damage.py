@@ -82,6 +82,10 @@ def test_an_earlier_versions_cut_files_are_named_too(stored, maim, tmp_path):
     assert "results.csv is damaged" in maim("plot", folder)[2]
     assert maim("benchmark", path, "--out", folder)[0] == 0
     assert [row["errors"] for row in read_csv(table)] == [row["errors"] for row in before]
+    assert (folder / "summary.before_1.csv").read_bytes() == (
+        ROOT / "tests/stored" / stored / "summary.csv"
+    ).read_bytes()
+    assert "simulated_low" in read_csv(folder / "summary.csv")[0]
 
 
 @pytest.mark.parametrize(
@@ -135,6 +139,11 @@ def test_a_sweep_places_each_run_by_what_it_used(tmp_path, caplog):
 
     np.save(tmp_path / "h.npy", draw((2,), receivers=4))
     run_benchmark(replace(SMALL, channels=tmp_path / "h.npy"), tmp_path / "file")
+    plot_runs(
+        [run_benchmark(replace(SMALL, design_snr_db=x)) for x in (0, 9)], against="design_snr_db"
+    )
+    assert "--design-snr-db has no effect" in caplog.text
+    assert "design_snr_db changed nothing" in caplog.text
     runs = [tmp_path / "file", run_benchmark(replace(SMALL, num_receivers=2))]
     assert places(runs, f"num_receivers,channels,normalize,wavelength,{','.join(TINY)}") == [2, 4]
     for key in "num_paths", "correlation":

@@ -8,7 +8,7 @@ from torch import nn
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
-from tests.helpers import TINY
+from tests.helpers import TINY, TINY_BENCHMARK, flags, read_csv
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
@@ -55,11 +55,31 @@ def test_a_network_rests_in_eval_mode_at_its_own_precision(wrap):
 
 
 @pytest.mark.slow
-def test_a_factorys_random_weights_follow_the_seed_also_in_two_processes(tmp_path):
-    config = replace(CONFIG, schemes=f"{HERE}:untrained", num_channels=10)
-    first = run_benchmark(config, tmp_path)
-    assert run_benchmark(config, tmp_path).channels == first.channels
-    assert run_benchmark(replace(config, devices=2)).channels == first.channels
+def test_a_factorys_random_weights_follow_the_commands_seed_also_in_two_processes(maim, tmp_path):
+    settings = TINY_BENCHMARK | {"schemes": f"{HERE}:untrained", "num_channels": 10}
+    for folder, devices in ("a", 1), ("a", 1), ("b", 2):
+        torch.rand(1)
+        command = *flags(settings), "--devices", devices, "--out", tmp_path / folder
+        assert maim("benchmark", *command)[0] == 0
+    assert read_csv(tmp_path / "a/channels.csv") == read_csv(tmp_path / "b/channels.csv")
+
+
+def test_a_scripts_own_seed_decides_a_factorys_weights():
+    torch.manual_seed(5)
+    made = run_benchmark(replace(CONFIG, schemes=[{"name": "a", "selector": f"{HERE}:untrained"}]))
+    torch.manual_seed(5)
+    assert made.channels == run_benchmark(CONFIG, selectors={"a": Scorer()}).channels
+
+
+def test_a_network_that_is_called_through_another_method_rests_too():
+    net, modes = Scorer(), []
+
+    def select(h):
+        modes.append(net.training)
+        return net.forward(h)
+
+    run_benchmark(CONFIG, selectors={"mine": select})
+    assert (set(modes), net.training) == ({False}, True)
 
 
 def test_other_weights_are_another_run_even_if_the_first_choices_agree(tmp_path):
