@@ -245,6 +245,8 @@ def flag_arguments(field: dataclasses.Field[Any]) -> dict[str, Any]:
     flag = {"help": text, "metavar": field.metadata["placeholder"] or listed, "type": field.type}
     if flag["metavar"] == "TEXT":  # under any other type, the parser would read it as YAML
         flag["type"] = str
+    if field.name == "channels":  # only Python can pass anything but a file
+        flag["type"] = str | None
     item = str if field.name == "schemes" else item_type(field.type)
     return flag | {"type": item, "nargs": "*"} if item else flag
 

@@ -85,10 +85,11 @@ def check_enough_ports(num_ports: int, num_anchors: int, num_transmitters: int =
     """Require at least as many ports as all antennas have anchors."""
     if num_ports < (needed := num_transmitters * num_anchors):
         antennas = f"{num_transmitters} transmitters of " if num_transmitters > 1 else ""
+        misread = "If a file's ports were taken for antennas, name its axes, as in --axes kq. "
         raise ValueError(
             f"{antennas}{num_anchors} anchors need at least {needed} ports, but there are only "
-            f"{num_ports}. Use fewer anchors or more ports; a grid gets more from a larger "
-            "half_width or a higher correlation"
+            f"{num_ports}. {misread * (num_ports == 1)}Use fewer anchors or more ports; a grid "
+            "gets more from a larger half_width or a higher correlation"
         )
 
 

@@ -98,7 +98,7 @@ def check_legacy_wavelength(
     is_benchmark = stored.values.get("command") == "benchmark"
     if not (is_benchmark and has_grown(stored, pinned, source, schemes)):
         return
-    region = asked.read(str(asked.channels)).region
+    region = asked.read(asked.channels).region
     if region is not None and region.wavelength != pinned.wavelength:
         raise other_run_error(
             stored.path.parent,

@@ -185,7 +185,7 @@ def _must_save_channels(
     path = folder / CHANNELS_FILE
     if not path.exists():
         return config.save_channels
-    if is_saved(path) and not (config.channels and path.samefile(config.channels)):
+    if is_saved(path) and not (isinstance(config.channels, str) and path.samefile(config.channels)):
         source.check_can_save()
         return is_grown
     if config.save_channels:

@@ -9,7 +9,8 @@ from a sweep through ``bands``, or from a list's ``delays``.
 
 A *role* is what a column or variable holds, such as ``re``, ``x`` or ``frequency``. It follows from
 the name, unless the user assigns it; both are in ``options``. A file that can be read in two ways
-is refused, with the flag that would decide between them.
+is refused, with the flag that would decide between them. ``rows`` and ``axes`` find such files by
+their structure.
 """
 
 import lazy_loader

@@ -8,10 +8,12 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations, permutations
+from pathlib import Path
 
 import numpy as np
 
 from maim_torch._utils.checks import check_port_count
+from maim_torch.io.axes import Description, descriptions
 from maim_torch.io.channel_set import (
     ChannelSet,
     UnusedData,
@@ -22,6 +24,7 @@ from maim_torch.io.channel_set import (
 )
 from maim_torch.io.contents import Contents, coordinate_role
 from maim_torch.io.options import (
+    LABEL_ROLES,
     NO_PHASE,
     FileOptions,
     first_few,
@@ -30,7 +33,9 @@ from maim_torch.io.options import (
     path_quantity,
 )
 from maim_torch.io.paths import paths_from_arrays
+from maim_torch.io.rows import Rows, check_ports, column
 from maim_torch.io.sweeps import Sweep, choose_for_ports, swept_names
+from maim_torch.io.tables import channels_from_table
 from maim_torch.io.variables import (
     Coordinates,
     CoordinateVariables,
@@ -49,8 +54,8 @@ _FLATTENING = {
     "F": "down the columns of {}, as with MATLAB's h(:)",
 }
 AXES_HELP = (
-    "k (channel), q (port), r (receive antenna), y and x (grid), f (frequency) or c (real and "
-    "imaginary part), as in kq, qr or yxf; a path list has l (path) for q"
+    "k (channel), q (port), r (receive antenna), y and x (grid), f (frequency), l (taps or paths, "
+    "which are added) or c (real and imaginary part), as in kq, qr or yxf; a path list has no q"
 )
 
 
@@ -78,6 +83,7 @@ class ArrayLayout:
     is_complex: bool
     num_frequencies: int | None
     frequency_along: TiedAxes
+    described: list[Description]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -100,12 +106,38 @@ class ArrayLayout:
         found = [each for each in found if "f" in each.axes] or found
         return self._by_convention(found, coordinates) or found
 
+    def offers(self, coordinates: Coordinates | None) -> list[Interpretation]:
+        """The interpretations to advise: those that agree with what the file says of its axes."""
+        if not self.described:
+            return self.interpretations(None, coordinates)
+        layout, summed = self, set[int]()
+        for each in self.described:
+            if each.letters[0] == "f" and self.num_frequencies is None:
+                layout = replace(layout, num_frequencies=self.sizes[each.places[0]])
+            if "l" in each.letters and (each.kind != "dimension" or each.letters == "l"):
+                summed.update(each.places)
+        found = layout._fitting(layout._namings(coordinates, "l"), coordinates)
+        if coordinates is None and any(each.kind == "angle" for each in self.described):
+            lists = map("".join, permutations("klr", len(self.sizes)))
+            found[:0] = [Interpretation(axes) for axes in lists if "l" in axes]
+        found = [
+            each
+            for each in found
+            if each.axes.find("l") in (-1, *summed)
+            and all(one.fits(each.axes, coordinates is not None) for one in self.described)
+        ]
+        found = [each for each in found if "f" in each.axes] or found
+        for one in (one for one in self.described if one.letters[0] == "r"):
+            found = [each for each in found if each.axes[one.places[0]] == "r"] or found
+        is_timed = any(one.kind in ("delay", "angle") for one in self.described)
+        return sorted(found, key=lambda each: ("l" in each.axes) != is_timed)
+
     def named(self, axes: str) -> list[Interpretation]:
         """The ways in which the user's ``axes`` apply to the shape, the likeliest first."""
         letters = set(axes)
         if (
             len(letters) < len(axes)
-            or letters - set("kqryxfc")
+            or letters - set("kqryxflc")
             or ("q" in axes) == bool(letters & {"x", "y"})
         ):
             raise ValueError(f"--axes must name each axis once with {AXES_HELP}; got {axes!r}")
@@ -132,8 +164,13 @@ class ArrayLayout:
         if self.is_complex and may_be_one_port and self.num_frequencies not in self.sizes:
             is_kqr = len(self.shape) == 3 and self.shape[1] == 1 and not self.is_list
             if is_kqr or not self.sizes:
-                yield Interpretation(_squeezed_axes(self.shape, "kqr") or "")
+                yield Interpretation(
+                    _squeezed_axes(self.shape, "kqr") or "", is_conventional=is_kqr
+                )
                 return
+        yield from self._namings(coordinates)
+
+    def _namings(self, coordinates: Coordinates | None, more: str = "") -> Iterator[Interpretation]:
         # Equally long x and y are a list of ports, and a grid's axes too only if they are sorted.
         is_list = (
             coordinates is not None
@@ -143,7 +180,7 @@ class ArrayLayout:
         may_be_grid = coordinates is not None and not (
             is_list and not (_is_monotonic(coordinates.x, 0) and _is_monotonic(coordinates.y, 0))
         )
-        letters = "kqryx" if self.num_frequencies is None else "kqryxf"
+        letters = ("kqryx" if self.num_frequencies is None else "kqryxf") + more
         if not self.is_complex:
             letters += "c"
         for axes in map("".join, permutations(letters, len(self.sizes))):
@@ -280,17 +317,18 @@ def channels_from_arrays(
     contents: Contents, options: FileOptions
 ) -> tuple[ChannelSet, list[UnusedData]]:
     """A path list if two angles lie beside the values, else ports; and what is left unused."""
-    if others := [role for role in ("channel", "rx", "port", "file") if options.assigns(role)]:
-        raise ValueError(f"among arrays, --columns cannot name {others[0]}; --axes says that")
     variables = Variables(contents, options)
     channel = variables.channel()
     variables.drop_magnitudes_named_z(channel)
+    if any(map(options.assigns, (*LABEL_ROLES, "file"))):
+        return channels_from_table(variables.as_table(channel), Path())
     if paths := paths_from_arrays(variables, channel):
-        return paths
+        return paths, []
     array = channel.array()
     sweep, along = find_sweep(variables, channel) or (None, None)
     count = len(sweep.values) if sweep and len(sweep.values) > 1 else None
-    layout = ArrayLayout(array.shape, channel.is_list, channel.is_complex, count, along)
+    described = descriptions(variables, channel, array.shape)
+    layout = ArrayLayout(array.shape, channel.is_list, channel.is_complex, count, along, described)
     coordinates, interpretation = _unique_interpretation(variables, channel, layout)
     if sweep and count and not np.ptp(sweep.values):  # one frequency, however often it is listed
         sweep, count = replace(sweep, values=sweep.values[:1]), None
@@ -298,7 +336,7 @@ def channels_from_arrays(
         _check_frequencies(sweep, layout, interpretation, options)
         sweep = None
     elif "f" in interpretation.axes and not count:
-        if options.frequency is not None:
+        if options.frequency is not None and options.axes:
             raise ValueError(
                 "it has no vector of frequencies; name it with --columns frequency=NAME"
             )
@@ -308,9 +346,14 @@ def channels_from_arrays(
     sizes = dict(zip(interpretation.axes, layout.sizes, strict=True))
     num_ports = math.prod(sizes.get(axis, 1) for axis in "qyx")
     check_port_count(num_ports)
-    order = [interpretation.axes.index(axis) for axis in "ckfqyxr" if axis in sizes]
+    order = [interpretation.axes.index(axis) for axis in "ckfqyxrl" if axis in sizes]
     h = array.reshape(layout.sizes).transpose(order)
     h = h[0] + 1j * h[1] if "c" in sizes else h
+    if "l" in sizes:
+        if options.num_subcarriers and "f" not in sizes:
+            raise ValueError("taps are added at the carrier; for subcarriers, save their spectrum")
+        log.info("Adding the %d taps or paths at each port, as at the carrier.", sizes["l"])
+        h = np.where(np.isnan(h).all(-1), np.nan, np.nansum(h, -1))  # NaN pads shorter responses
     h = h.reshape(sizes.get("k", 1), sizes.get("f", 1), num_ports, sizes.get("r", 1))
     used = coordinates.sources if coordinates else {}
     units = [each.unit for each in used.values()]
@@ -333,6 +376,11 @@ def channels_from_arrays(
     entries = np.tile(frequencies.kept, len(h))
     h = h.reshape(len(names), *h.shape[2:])
     found = channels_from_ports(h, positions, names, frequencies, sweeps, entries, units)
+    if interpretation.axes == "q" and not coordinates:
+        beside = [v for v in variables.related_to(channel) if v.name not in channel.name.split(",")]
+        columns = [column(v.name, v.flat()) for v in beside if v.shapes == channel.shapes]
+        zeros = np.zeros(num_ports, int)
+        check_ports(Rows(zeros, zeros, columns, {}), False, options)
     return found, _unused(variables, channel, used, sizes)
 
 
@@ -357,7 +405,7 @@ def _unused(
         if not matters:
             continue
         values = each.array().squeeze()
-        if axes := _varying_axes(values, sizes) - {"f", "c"}:
+        if (axes := _varying_axes(values, sizes) - {"f", "c"}) and "l" not in axes:
             along = "ports" if axes & set("qyx") else "antennas" if "r" in axes else "channels"
             along = "numbered ports" if along == "ports" and is_numbered else along
             found.append(UnusedData(each.name, each.leaf, values, along, each.unit))
@@ -398,7 +446,16 @@ def _unique_interpretation(
     lacks_c_axis = not channel.is_complex and "c" not in axes
     choices = _candidates(variables, channel, layout, "" if lacks_c_axis else axes)
     coordinates, interpretations = min(choices, key=lambda option: len(option[1]))
-    flags = " or ".join(f"--axes {each}" for each in interpretations[:6])
+    conflicts = [
+        one
+        for one in layout.described
+        if one.kind != "angle" and not axes and len(interpretations) == 1
+        if not one.fits(interpretations[0].axes, coordinates is not None)
+    ]
+    offers = interpretations
+    if conflicts or lacks_c_axis or len(interpretations) > 1:
+        offers = layout.offers(coordinates)
+    flags = _flags(offers)
     if lacks_c_axis:
         raise ValueError(
             f"{what} is real. If an axis of size 2 holds its real and imaginary parts, call that "
@@ -409,10 +466,18 @@ def _unique_interpretation(
         if axes and layout.num_frequencies:
             tried += f", and f the size {layout.num_frequencies} of the frequencies"
         raise ValueError(f"{what} does not fit {tried}; the letters of --axes are {AXES_HELP}")
+    names = [each.name for each in layout.described if each.kind == "dimension"]
+    is_settled = len(offers) == 1 and len(names) == len(layout.sizes) and "l" not in offers[0].axes
+    if is_settled and offers is not interpretations and len(choices) == 1:
+        log.info("Its dimensions are called %s.", first_few(names))
+        return coordinates, offers[0]
+    if conflicts:
+        raise _described_error(conflicts[0], interpretations[0], what, flags)
     if len(interpretations) > 1:
-        grid = " (or yx for a grid)" if coordinates is None and len(layout.sizes) == 2 else ""
+        is_plain = coordinates is None and len(layout.sizes) == 2 and not layout.described
         raise ValueError(
-            f"the axes of {what} are ambiguous; pass {flags}{grid}. The letters are {AXES_HELP}"
+            f"the axes of {what} are ambiguous; pass {flags or '--axes'}"
+            f"{' (or yx for a grid)' * is_plain}. The letters are {AXES_HELP}"
         )
     for other, (alternative, *more) in choices if coordinates else ():
         if coordinates and other and not more and not _agree(alternative, interpretations[0]):
@@ -421,6 +486,26 @@ def _unique_interpretation(
                 f"--positions {coordinates.name} or --positions {other.name}"
             )
     return coordinates, interpretations[0]
+
+
+def _flags(interpretations: list[Interpretation]) -> str:
+    return " or ".join(f"--axes {each}" for each in interpretations[:6])
+
+
+def _described_error(
+    found: Description, usual: Interpretation, what: str, flags: str
+) -> ValueError:
+    """The error for an axis that the file describes otherwise than the ``usual`` reading does."""
+    meanings = {"r": "receive antennas", "k": "channels", "f": "frequencies"}
+    like = ", like the taps of an impulse response" * (found.kind == "delay")
+    advice = f"; pass {flags or '--axes'}"
+    if not found.is_certain:
+        flag = "--columns delay=none" if like else f"--axes {usual}"
+        advice += f". If {found.name!r} does not rule that out, pass {flag}"
+    return ValueError(
+        f"an axis of {what} runs along {found.name!r}{like}, but would be read as "
+        f"{meanings.get(usual.axes[found.places[0]], 'ports')}{advice}. The letters are {AXES_HELP}"
+    )
 
 
 def _candidates(
@@ -482,7 +567,7 @@ def _mismatch_message(
     channel: Variable, layout: ArrayLayout, axes: str, coordinates: Coordinates
 ) -> str:
     shapes = f"x is {list(coordinates.x.shape)} and y is {list(coordinates.y.shape)}"
-    fitting = " or ".join(f"--axes {each}" for each in layout.interpretations("", coordinates)[:6])
+    fitting = _flags(layout.offers(coordinates))
     with_axes = f" with --axes {axes}" if axes else ""
     message = (
         f"the positions {coordinates.name} ({shapes}) do not fit {channel.name!r} of shape "

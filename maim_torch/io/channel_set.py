@@ -53,6 +53,7 @@ class ChannelSet:
         offsets: ``[F]``, each subcarrier's distance from the carrier in hertz, if it is known.
         saved_power: For a run's ``channels.npz``, the mean power to which that run referred the
             SNR of its probes.
+        follows_options: Whether the ports are those that the options gave to a list of paths.
     """
 
     h: Tensor
@@ -66,6 +67,7 @@ class ChannelSet:
     places: Tensor | None = None
     offsets: Tensor | None = None
     saved_power: float | None = None
+    follows_options: bool = False
 
     def places_at(self, positions: Tensor) -> Tensor:
         """``positions`` ``[..., 2]`` in the region, in the file's own two or three coordinates.

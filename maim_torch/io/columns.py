@@ -13,18 +13,22 @@ from maim_torch.io.channel_set import proportional, same_coordinates
 from maim_torch.io.options import (
     ALIASES,
     ANGLE_UNITS,
+    ARRAY_VALUE_ROLES,
     DIRECTION_ROLES,
     FREQUENCY_UNITS,
     LENGTH_UNITS,
     NO_PHASE,
+    STRENGTH_ROLES,
     FileOptions,
     log,
+    name_words,
     parse_column,
     role_flag,
+    stated_unit,
 )
 from maim_torch.io.text import Table, decimal_mark, parse_number
 
-VALUE_ROLES = ("re", "im", "gain", "magnitude", "phase", "angle", "i", "q")
+VALUE_ROLES = (*ARRAY_VALUE_ROLES, *ALIASES)
 _UNITS_BY_ROLE = {
     "x": LENGTH_UNITS,
     "y": LENGTH_UNITS,
@@ -37,12 +41,14 @@ _SAVED_AS_COMPLEX = re.compile(r"\((\S+)[-+]0\.0*e\+00j\)")  # by numpy.savetxt,
 _VALUE_FORMATS = (
     ("re", "im"),
     ("gain",),
-    ("gain", "phase"),
-    ("magnitude", "phase"),
+    *((role, "phase") for role in STRENGTH_ROLES),
     ("i", "q"),
-    ("gain", "angle"),
-    ("magnitude", "angle"),
+    *((role, "angle") for role in STRENGTH_ROLES),
 )
+_LOSS_WORDS = name_words("loss pathloss pl attenuation")
+_WATTS = ("w", "mw", "watt", "watts")
+_TINY = 1e-3  # no table lists decibels that all lie between 0 and this
+_LARGE_GAIN_DB = 30
 _MAX_FORMATS = 16
 _IMAGINARY = re.compile(r"(?<![a-z])[ij](?![a-z])|(nan|inf)[ij]", re.IGNORECASE)
 _PHASE_LIKE = re.compile(r"phas|(?<![a-z])ph[as]?(?![a-z])", re.IGNORECASE)
@@ -134,14 +140,20 @@ class Fields:
         return [row[field.place] for row in self.rows]
 
     def labels(self, role: str) -> list[str]:
-        """Each row's channel, rx or port; all ``"0"`` if the table has no such column."""
-        if role not in self or not any(texts := self.texts(field := self.one(role))):
+        """Each row's channel, rx, port or ray; all ``"0"`` if the table has no such column."""
+        if role not in self:
             return ["0"] * len(self.rows)
-        if not all(texts):
-            raise ValueError(f"line {self.lines[texts.index('')]}: {field.title!r} is empty")
-        self.mark_used(field)
-        plain = {text: _canonical_label(text) for text in set(texts)}
-        return [plain[text] for text in texts]
+        parts = []
+        is_joint = role == "channel" and self.options.assigns(role)
+        for field in self.all(role) if is_joint else [self.one(role)]:
+            if any(texts := self.texts(field)):
+                if not all(texts):
+                    line = self.lines[texts.index("")]
+                    raise ValueError(f"line {line}: {field.title!r} is empty")
+                self.mark_used(field)
+                plain = {text: _canonical_label(text) for text in set(texts)}
+                parts.append([plain[text] for text in texts])
+        return list(map(", ".join, zip(*parts, strict=True))) or ["0"] * len(self.rows)
 
     def numbers(self, field: Field, allow_complex: bool = False) -> np.ndarray:
         """The column's numbers in the file's unit, with NaN where a cell is empty."""
@@ -251,24 +263,59 @@ def radians_per_unit(fields: Sequence[Field], options: FileOptions) -> list[floa
     return [ANGLE_UNITS[unit] for unit in units]
 
 
-def amplitudes(field: Field, gains: np.ndarray, options: FileOptions) -> np.ndarray:
-    """The linear amplitudes for the real ``gains`` of ``field``: 10^(gain/20) if they are in dB."""
+def amplitudes(field: Field, values: np.ndarray, options: FileOptions) -> np.ndarray:
+    """The linear amplitudes for the real ``values`` of a gain, a magnitude, a power or a loss."""
+    words, known = name_words(field.title), values[np.isfinite(values)]
+    is_power = field.role == "power" or (field.role == "gain" and "power" in field.title.lower())
     unit = field.unit or options.gain_unit
-    unit = unit or ("linear" if field.role == "magnitude" and not (gains < 0).any() else None)
-    is_power = field.role == "gain" and "power" in field.title.lower()
-    if unit not in ("db", "linear") or (is_power and unit != "db"):
-        as_db = flag(field._replace(role="gain"), "db")
-        as_linear = flag(field._replace(role="magnitude"), "linear")
-        advice = (
-            f"--columns {as_db} or {as_linear}"
-            if field.unit or is_power
-            else "--gain-unit db or linear"
-        )
-        if is_power:
-            advice += ". A linear power is not read"
-        raise ValueError(f"{field.title!r} may be in dB or a linear amplitude; pass {advice}")
+    is_linear = field.role in ("magnitude", "power") and not (known < 0).any()
+    if (is_linear and unit is None) or (is_power and str(unit).lower() in _WATTS):
+        unit = "linear"
+    units = ["db"] if field.role == "loss" else ["db", "linear"]
+    if known.any() and ((known >= 0) & (known < _TINY)).all():
+        units.remove("db")
+    elif is_power and (known < 0).any():
+        units.remove("linear")
+    if unit not in units or (field.role == "loss" and known.size and (known < 0).all()):
+        problem = "may be in dB or a linear quantity"
+        if unit in ("db", "linear"):
+            problem = (
+                f"does not hold the values of a {field.role} in {unit.replace('db', 'dB')} units"
+            )
+        flags = [f"--columns {each}" for each in strength_flags(field.title, values)]
+        if not (field.unit or is_power or field.role == "loss") and "db" in units:
+            flags = ["--gain-unit db or linear", *flags[-1:]]
+        raise ValueError(f"{field.title!r} {problem}; pass {' or '.join(flags)}")
+    if unit == "linear":
+        if "power" in words and not is_power:
+            _warn_of_role(field, "an amplitude", "power")
+        return np.sqrt(values) if is_power else values
+    if field.role != "loss" and (known > (0 if words & _LOSS_WORDS else _LARGE_GAIN_DB)).all():
+        _warn_of_role(field, "a gain, so that its largest value is the strongest", "loss_db")
     with np.errstate(over="ignore"):
-        return 10 ** (gains / 20) if unit == "db" else gains
+        return np.asarray(10 ** ((-values if field.role == "loss" else values) / 20))
+
+
+def _warn_of_role(field: Field, meaning: str, other: str) -> None:
+    log.warning(
+        "Warning: %r is taken as %s. If it is a %s, pass --columns %s.",
+        field.title,
+        meaning,
+        other.removesuffix("_db"),
+        role_flag(other, field.title),
+    )
+
+
+def strength_flags(title: str, values: np.ndarray) -> list[str]:
+    """The items of ``--columns`` for real gains, without those that they or their title deny."""
+    words, known, unit = name_words(title), values[np.isfinite(values)], stated_unit(title)
+    is_tiny = ((known >= 0) & (known < _TINY)).all()
+    roles = [] if is_tiny or unit == "linear" else ["gain_db"]
+    if roles and (known > 0).all():
+        roles = ["loss_db"] if words & _LOSS_WORDS else [*roles, "loss_db"]
+    if not ((known < 0).any() or roles == ["loss_db"] or (unit == "db" and roles)):
+        roles += ["power_linear"] if "power" in words else ["magnitude_linear", "power_linear"]
+    return [role_flag(role if unit else role.removesuffix("_linear"), title) for role in roles]
 
 
 def flag(field: Field, unit: str = "") -> str:
@@ -296,6 +343,8 @@ def value_formats(fields: Fields) -> list[ValueFormat]:
         for form in product(*(fields.all(role)[:_MAX_FORMATS] for role in roles)):
             if roles[0] != "gain" or _is_complex(fields, form[0], has_phase) == (len(form) == 1):
                 forms.append(form)
+    # Beside other values, a loss is a cable's, or that of the whole link.
+    forms = [form for form in forms if form[0].role != "loss"] or forms
     return [form for form in forms if not _ambiguity(fields, form)] or forms
 
 
@@ -397,7 +446,7 @@ def _agree(
 
 
 def _what_is_missing(fields: Fields) -> str:
-    if magnitudes := fields.all("gain") + fields.all("magnitude"):
+    if magnitudes := [field for role in STRENGTH_ROLES for field in fields.all(role)]:
         fields.numbers(magnitudes[0])  # a cell that is no number is the likelier cause
         if not ("re" in fields.options.chosen or "im" in fields.options.chosen):
             return (

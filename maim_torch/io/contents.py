@@ -74,6 +74,7 @@ class Contents:
     is_matlab: bool = False
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)  # from attributes such as HDF5's
+    dimensions: dict[str, list[str]] = field(default_factory=dict)  # each axis's name, or ""
     unread: dict[str, str] = field(default_factory=dict)  # why each other variable was skipped
 
     @property

@@ -1,6 +1,8 @@
 """The variables in HDF5 files, plain, netCDF-4 or MATLAB's v7.3. Nothing outside them is read."""
 
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -20,6 +22,7 @@ _CLASSES = ("", "double", "single", "cell", "struct", *_INTEGERS)
 _MATLAB_INTERNALS = ("#refs#", "#subsystem#")
 _NETCDF_FILL = 9.969209968386869e36  # its default for floating-point numbers
 _MIN_FILL_VALUE = 99  # a smaller fill value of plain HDF5, such as 0 or 1, may also be measured
+_NAMELESS = re.compile(r"(phony_)?(dim|axis)_?\d*")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
@@ -47,7 +50,17 @@ def read(path: str, wanted: Sequence[str]) -> Contents:
             contents.add(name, array.T if contents.is_matlab else _decoded(array, item))
             if unit := _text_attribute(item, "units") or _text_attribute(item, "unit"):
                 contents.units[name] = unit
+            if array.ndim > 1 and not contents.is_matlab:
+                contents.dimensions[name] = list(map(_dimension_name, item.dims))
     return contents
+
+
+def _dimension_name(dimension: Any) -> str:
+    """An axis's label, or else the name of its scale, which is how netCDF names a dimension."""
+    with suppress(OSError, RuntimeError, ValueError):  # the values are of use without it
+        name: str = dimension.label or (len(dimension) and dimension[0].name) or ""
+        return "" if _NAMELESS.fullmatch(leaf := name.rpartition("/")[2]) else leaf
+    return ""
 
 
 def _decoded(stored: np.ndarray, item: Any) -> np.ndarray:

@@ -28,6 +28,7 @@ from maim_torch.io.options import (
     ELEVATION_WORDS,
     LENGTH_UNITS,
     FileOptions,
+    GivenChannels,
     first_few,
     log,
     may_be_height,
@@ -89,8 +90,8 @@ def load_channels(
         wavelength: In meters. By default it is that of ``frequency`` or of the file's carrier, or
             else 0.3.
         axes: One letter for each axis of an array, as in ``"kq"``: k (channel), q (port), r
-            (receive antenna), y and x (grid), l (path), f (frequency) or c (real and imaginary
-            part). It is needed only where the shapes allow several orders.
+            (receive antenna), y and x (grid), l (path or tap), f (frequency) or c (real and
+            imaginary part). It is needed only where the shapes allow several orders.
         variable: The array that holds the channel, such as ``"scan.h"`` or ``"RE,IM"``. For a
             network analyzer's data it is the S-parameter, by default ``"S21"``.
         **options: Any of the following.
@@ -134,11 +135,12 @@ def load_channels(
     return read_channels(Path(path), FileOptions(**options))
 
 
-def read_channels(path: Path, options: FileOptions) -> ChannelSet:
+def read_channels(path: Path | GivenChannels, options: FileOptions) -> ChannelSet:
     """:func:`load_channels` with its options in one object, as the commands hold them."""
+    name = "the given channels" if isinstance(path, GivenChannels) else path
     try:
         unused: list[UnusedData] = []
-        if is_saved(path):
+        if isinstance(path, GivenChannels) or is_saved(path):
             channels = read_saved(path, options)
         elif read := _ARRAY_READERS.get(file_format(path)):
             named = [choice.name for choice in options.chosen.values() if choice.name]
@@ -150,11 +152,11 @@ def read_channels(path: Path, options: FileOptions) -> ChannelSet:
             channels, unused = channels_from_table(Fields(table, options), path.parent)
         _check_unused(channels, unused, options)
     except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+        raise ValueError(f"cannot read {name}: {error}") from None
     placed = "without" if channels.region is None else "with"
     log.info(
         "Read %s: %d channel(s), %d ports %s positions, %s%d receive antenna(s).",
-        path,
+        name,
         *channels.h.shape[:2],
         placed,
         f"{channels.h.shape[2]} subcarrier(s), " if channels.h.ndim == 4 else "",
@@ -169,16 +171,6 @@ def _check_unused(channels: ChannelSet, unused: list[UnusedData], options: FileO
         ("delay" if options.assigns_delay_to(each.name) else path_quantity(each.leaf), each)
         for each in unused
     ]
-    if channels.paths is not None:
-        links = [each.name for kind, each in kinds if kind == "link"]
-        if links and not options.ignores("channel", "rx"):
-            raise ValueError(
-                f"{first_few(links)} varies among the paths of one channel, as if they belonged to "
-                f"several links. In a table, pass --columns {role_flag('channel', links[0])} or "
-                f"{role_flag('rx', links[0])}; among arrays, give the links an axis of their own. "
-                "To add all paths, pass --columns channel=none"
-            )
-        return
     if not options.ignores(*DIRECTION_ROLES):
         harmless = {"link", None, "delay"} if options.ignores("delay") else {"link", None}
         for along in dict.fromkeys(each.along for each in unused):
@@ -204,16 +196,8 @@ def _look_like_paths(
     words = {word for each in found.values() for word in name_words(each.leaf)}
     is_probe = bool(words & ELEVATION_WORDS) and not words & DEPARTURE_WORDS
     has_pair = {"polar", "azimuth"} <= found.keys() or ("delay" in found and len(found) > 1)
-    is_path = has_pair and not is_probe
-    if "ports" in along:
-        return is_path
-    if options.axes:
-        return False
-    steps = np.diff(found["delay"].values) if "delay" in found else np.zeros(0)
-    are_rising = steps.ndim == 1 and len(steps) > 1 and bool((steps > 0).all())
-    if along == "antennas":
-        return is_path or are_rising
-    return are_rising and bool(np.allclose(steps, steps[0], rtol=0.01, atol=0))
+    is_assumed = "ports" in along or (along == "antennas" and not options.axes)
+    return has_pair and is_assumed and not is_probe
 
 
 def _paths_as_ports_error(found: dict[str | None, UnusedData], along: str) -> ValueError:

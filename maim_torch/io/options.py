@@ -6,14 +6,15 @@ import re
 import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 from maim_torch._utils import SPEED_OF_LIGHT
 from maim_torch._utils.options import Options, option, plain, settings_of
 
 if TYPE_CHECKING:
+    from numpy import ndarray
     from torch import Tensor
 
 log = logging.getLogger("maim_torch")
@@ -28,6 +29,7 @@ _ROLE_NAMES = {
     "i": "i",
     "q": "q",
     "gain": "h gain pathgain complex complexgain coefficient s21 power",
+    "loss": "loss pathloss",
     "magnitude": "magnitude mag amplitude amp abs absh habs hmag",
     "phase": "phase arg hphase phaseh angleh argh",
     "angle": "angle ang",  # the phase, unless it is a turntable's
@@ -73,11 +75,13 @@ _UNIT_SPELLINGS = {
 UNITS = {name: unit for unit, names in _UNIT_SPELLINGS.items() for name in names.split()}
 _BRACKETED = re.compile(r"(.+?)[(\[](.*)[)\]]\s*")
 _ROLES_HELP = (
-    "re, im, h, gain, magnitude, phase, x, y, z, frequency, carrier, wavelength, channel, rx, "
-    "port, file, theta, phi, zenith, elevation, azimuth and delay, with a unit if needed, as in "
-    "x_mm or gain_db"
+    "re, im, h, gain, magnitude, power, loss_db, phase, x, y, z, frequency, carrier, wavelength, "
+    "channel, rx, port, ray, file, theta, phi, zenith, elevation, azimuth and delay, with a unit "
+    "if needed, as in x_mm or gain_db"
 )
-ARRAY_VALUE_ROLES = ("re", "im", "gain", "magnitude", "phase")
+STRENGTH_ROLES = ("gain", "magnitude", "power", "loss")  # each needs a phase beside it
+ARRAY_VALUE_ROLES = ("re", "im", *STRENGTH_ROLES, "phase")
+LABEL_ROLES = ("channel", "rx", "port", "ray")
 CARRIER_ROLES = ("carrier", "frequency", "wavelength")
 DIRECTION_ROLES = ("theta", "phi", "zenith", "elevation", "azimuth")
 S_PARAMETER = re.compile(r"(?<![a-z])S(?:(\d)(\d)(?![\d_,]\d)|\(?(\d+)[_,](\d+)\)?)", re.IGNORECASE)
@@ -91,6 +95,9 @@ _DELAY_WORDS = {"delay", "tau", "τ", "toa"}
 _ARRIVAL_WORDS = {"aoa", "zoa", "eoa", "doa"}
 _LINK_WORDS = {"tx", "rx", "transmitter", "receiver", "user", "ue", "bs", "snapshot", "drop"}
 _LINK_WORDS |= {"link", "channel"}
+_ANTENNA_WORDS = {"antenna", "ant", "element", "elem", "chain", "pol", "polarization"}
+_RX_WORDS = {"rx", "receive", "receiver", "r", "nr", "nrx"}
+_FREQUENCY_WORDS = {"f", "freq", "frequency", "frequencie", "subcarrier", "carrier", "tone", "sc"}
 _INDEX_WORDS = {"id", "idx", "index", "ind", "no", "num", "number", "name", "point"}
 _INDEX_WORDS |= {"pos", "x", "y", "z"}
 _NO_PATH_WORDS = {"spread", "rms", "std", "err", "error", "mean", "group", "cable", "trigger"}
@@ -228,6 +235,32 @@ def path_quantity(title: str) -> str | None:
     return "link" if words & _LINK_WORDS and words <= _LINK_WORDS | _INDEX_WORDS else None
 
 
+def is_receiver_position(title: str) -> bool:
+    words = name_words(title)
+    return bool(words & _RX_WORDS and words & {"x", "y", "z", "pos", "position", "location"})
+
+
+def axis_letters(name: str) -> str:
+    """The letters of ``--axes`` that fit an axis or a column of this name.
+
+    An ``f`` or ``r`` comes first where it is the likeliest. Only a name of antennas allows ``r``.
+
+    Example:
+        >>> [axis_letters(name) for name in ("Subcarrier", "rx_ant", "tap", "snapshot")]
+        ['fk', 'rq', 'l', 'kqfl']
+    """
+    words = name_words(re.sub("(?i)^([rt]x)(?=ant)", r"\1 ", name))
+    if words & _FREQUENCY_WORDS:
+        return "fk"
+    if words & {"tap", "path", "ray", "cluster", *_DELAY_WORDS} and not words & _NO_PATH_WORDS:
+        return "l"
+    if words & {"tx", "transmit", "transmitter"}:
+        return "qk"
+    if words & _RX_WORDS and words & _ANTENNA_WORDS:
+        return "rq"
+    return "kqr" if words & (_RX_WORDS | _ANTENNA_WORDS) else "kqfl"
+
+
 def wavelength_at(frequency: float | None) -> float:
     """The wavelength in meters at a ``frequency`` in hertz; without one, the paper's 0.3 m."""
     return _DEFAULT_WAVELENGTH if frequency is None else SPEED_OF_LIGHT / frequency
@@ -291,7 +324,7 @@ class FileOptions(Subcarriers):
     axes: str | None = option(
         None,
         "An array's axes: k (channel), q (port), r (receive antenna), y and x (grid), "
-        "l (path), f (frequency), c (real and imaginary part), as in kq.",
+        "l (path or tap), f (frequency), c (real and imaginary part), as in kq.",
         "LETTERS",
         group="file",
     )
@@ -389,6 +422,19 @@ _NAMES = [each.name for each in settings_of(FileOptions)]
 LAYOUT_OPTIONS = _NAMES[_NAMES.index("axes") :]
 
 
+@dataclass(frozen=True)
+class GivenChannels:
+    """A copy of channels that a configuration got from memory, as the arrays of their file."""
+
+    FILE: ClassVar[str] = "given_channels.npz"  # in the run's folder
+
+    arrays: "dict[str, ndarray]" = field(compare=False, repr=False)
+    digest: str  # of the arrays
+
+    def __str__(self) -> str:
+        return self.FILE
+
+
 def first_few(items: Sequence[object]) -> str:
     """The first eight ``items``, for a message."""
     return ", ".join(map(repr, items[:8])) + (", ..." if len(items) > 8 else "")
@@ -425,6 +471,10 @@ def _chosen_roles(
         # Units of time are not among UNITS, where they would make a frequency of "f_s".
         column = parse_column(re.sub(r"^delay_(\w+)", r"delay (\1)", role))
         name = str(title).strip()
+        if role.lower() == "ray":  # no title gives this role, since few tables need it
+            column = ColumnRole("ray", None)
+        elif column and role.lower().startswith("power") and column.unit != "db":
+            column = column if name.lower() in ("", "none") else column._replace(role="power")
         if column is None:
             raise ValueError(f"--columns has no role {role!r}; the roles are {_ROLES_HELP}")
         key = ALIASES.get(column.role, column.role)

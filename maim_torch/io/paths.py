@@ -14,11 +14,12 @@ import torch
 from numpy.typing import ArrayLike
 
 from maim_torch.channel import MAChannel, Paths, path_directions
-from maim_torch.io.channel_set import ChannelSet, UnusedData
+from maim_torch.io.channel_set import ChannelSet
 from maim_torch.io.columns import radians_per_unit
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.io.delays import Delays, is_delay_name, path_delays
 from maim_torch.io.options import DIRECTION_ROLES, FileOptions, log, parse_column, role_flag
+from maim_torch.io.rows import Rows, check_paths, column
 from maim_torch.io.sweeps import FrequencyChoice, Sweep, choose_frequencies, swept_names
 from maim_torch.io.variables import (
     Variable,
@@ -80,32 +81,41 @@ def channels_from_paths(
     polar: Angles,
     azimuth: Angles,
     find_delays: Callable[[], list[Delays]],
+    rows: Rows,
     names: list[str],
     frequencies: FrequencyChoice,
     options: FileOptions,
 ) -> ChannelSet:
-    """The channels that paths of these ``gains`` ``[K, L, R]`` make on the grid of ``options``."""
+    """The channels that paths of these ``gains`` ``[K, L, R]`` make on the grid of ``options``.
+
+    ``rows`` tells what else the file says of each path whose gain is not zero.
+    """
     region = Region.grid(options.half_width, frequencies.wavelength, options.correlation)
     region.wavelength_origin = frequencies.origin
-    delays = path_delays(find_delays, np.abs(gains).max(-1) > 0, options)
+    is_path = np.asarray(gains.any(-1))
+    delays = path_delays(find_delays, is_path, options)
     if options.num_subcarriers is not None:
         _check_one_carrier(frequencies)
     theta, phi = polar.values, azimuth.values
     uses_paper_angles = polar.role == "theta" or azimuth.role == "phi"
     if not uses_paper_angles:
         theta = np.pi / 2 - theta if polar.role == "elevation" else theta
-        _check_zenith(theta[gains.any(-1)], polar)
+        _check_zenith(theta[is_path], polar)
         # The paper's φ starts at the region's x axis, which is the tracer's y.
         phi = np.pi / 2 - phi
+    if is_path.any():
+        seconds = np.zeros_like(theta) if delays is None else delays
+        angles = np.stack([theta, phi], -1)[is_path]
+        check_paths(rows, gains[is_path].sum(-1), angles, seconds[is_path], options)
     directions = path_directions(torch.from_numpy(theta), torch.from_numpy(phi))
     paths = Paths(
         torch.from_numpy(gains), directions, None if delays is None else torch.from_numpy(delays)
     )
-    h, offsets = sum_paths(paths, region, options), options.offsets()
+    found = sum_paths(paths, region, names, options)
     log.info(
         "Taking %d paths on a grid for a wavelength of %g m, %s. Their gains are taken to hold at "
         "the carrier.",
-        gains.any(-1).sum(),
+        is_path.sum(),
         region.wavelength,
         _PLANES["theta" if uses_paper_angles else "zenith"],
     )
@@ -114,17 +124,20 @@ def channels_from_paths(
             "Warning: the paths have several carriers, but positions are for that one wavelength. "
             "For true meters, pick a carrier with --frequency."
         )
-    return ChannelSet(h, region, names, torch.arange(h.shape[1]), paths, offsets=offsets)
+    return found
 
 
-def sum_paths(paths: Paths, region: Region, options: FileOptions) -> torch.Tensor:
+def sum_paths(paths: Paths, region: Region, names: list[str], options: FileOptions) -> ChannelSet:
     """A file's channels at the ports of ``region``, on the subcarriers of ``options`` if any."""
     count, num_paths, num_receivers = paths.gains.shape
     rows = max(len(region.positions), num_paths)  # each path has a gain on each subcarrier
     shape = count, rows, options.num_subcarriers or 1, num_receivers
     check_unpacked("its channels", unpacked_bytes(shape))
-    h: torch.Tensor = MAChannel(region)(paths, options.offsets())
-    return h
+    h, ports = (
+        MAChannel(region)(paths, offsets := options.offsets()),
+        torch.arange(len(region.positions)),
+    )
+    return ChannelSet(h, region, names, ports, paths, offsets=offsets, follows_options=True)
 
 
 def _check_one_carrier(frequencies: FrequencyChoice) -> None:
@@ -141,12 +154,12 @@ def _check_one_carrier(frequencies: FrequencyChoice) -> None:
         )
 
 
-def paths_from_arrays(
-    variables: Variables, gains: Variable
-) -> tuple[ChannelSet, list[UnusedData]] | None:
-    """The channels of a path list and what it leaves unused, if two angles fit the ``gains``."""
+def paths_from_arrays(variables: Variables, gains: Variable) -> ChannelSet | None:
+    """The channels of a path list, if two angles fit the ``gains``."""
     options, axes = variables.options, (variables.options.axes or "").lower()
-    is_asked = "l" in axes or any(map(options.assigns, DIRECTION_ROLES))
+    # Beside an axis of ports, l holds taps that are added at each port.
+    is_asked = "l" in axes and not {*axes} & {*"qyx"}
+    is_asked |= any(map(options.assigns, DIRECTION_ROLES))
     angles = _departure_angles(variables, gains)
     if is_asked and not (angles and gains.is_complex):
         raise ValueError(
@@ -187,13 +200,19 @@ def paths_from_arrays(
             each._replace(values=each.values[kept]) for each in _delays(variables, gains, by_path)
         ]
 
-    found = channels_from_paths(values[kept], polar, azimuth, delays, names, frequencies, options)
-    unused = [
-        UnusedData(each.name, each.leaf, each.flat(), "ports")
-        for each in variables.related_to(gains)
-        if each.shapes == [(values.shape[1],)] and len(np.unique(each.flat())) > 1
-    ]
-    return (found.in_sweeps([0] * len(names)) if sweep else found), unused
+    is_path, columns = values[kept].any(-1), []
+    taken = {*gains.name.split(","), polar.name, azimuth.name}
+    for each in variables.related_to(gains):
+        is_even = len(set(each.shapes)) == 1 or each.shapes == gains.shapes
+        may_fit = each.name not in taken and each.size > 1 and is_even
+        if may_fit and (beside := by_path(_padded(each, np.nan))) is not None:
+            columns.append(column(each.name, beside[kept][is_path]))
+    channels = is_path.nonzero()[0]
+    rows = Rows(channels, 0 * channels, columns, {} if values.size == values.shape[1] else None)
+    found = channels_from_paths(
+        values[kept], polar, azimuth, delays, rows, names, frequencies, options
+    )
+    return found.in_sweeps([0] * len(names)) if sweep else found
 
 
 def _departure_angles(variables: Variables, gains: Variable) -> dict[str, Variable]:
@@ -263,9 +282,13 @@ def _arrange_axes(
     gains: np.ndarray, angles: list[np.ndarray], axes: str
 ) -> tuple[np.ndarray, _ByPath] | None:
     """The gains ``[K, L, R]`` and the angles' arrangement, if shapes and ``axes`` settle them."""
-    has_sionna_axes = gains.ndim in (5, 6) and angles[0].ndim in (3, 5)
-    if has_sionna_axes and not axes and gains.shape[4] == angles[0].shape[-1]:
-        return _from_sionna_axes(gains, angles)
+    by_link = gains
+    if gains.ndim in (6, 7) and angles[0].ndim in (4, 6):  # Sionna 0.x puts a batch axis first
+        by_link = gains.reshape(-1, *gains.shape[2:])
+    elif angles[0].ndim not in (3, 5):
+        by_link = gains.ravel()
+    if not axes and by_link.ndim in (5, 6) and by_link.shape[4] == angles[0].shape[-1]:
+        return _from_sionna_axes(by_link, angles)
     if len(axes) == gains.ndim:
         axes = "".join(axis for axis, size in zip(axes, gains.shape, strict=True) if size > 1)
     gains, angles = gains.squeeze(), [each.squeeze() for each in angles]

@@ -36,6 +36,7 @@ from maim_torch.io.options import (
     path_quantity,
 )
 from maim_torch.io.paths import Angles, channels_from_paths, direction_roles
+from maim_torch.io.rows import Rows, check_ports, column
 from maim_torch.io.sweeps import (
     CarrierCandidate,
     FrequencyChoice,
@@ -89,8 +90,32 @@ def channels_from_table(fields: Fields, folder: Path) -> tuple[ChannelSet, list[
         found, channels = _file_list(fields, folder)
     else:
         found, channels = _path_list(fields, roles) if roles else _port_table(fields)
+    if found.paths is None:
+        if options.assigns("ray"):
+            raise ValueError("--columns names a ray, but without two angles this is no path list")
+        are_numbered = found.region is not None or len(set(fields.labels("port"))) > 1
+        check_ports(_rows(fields, channels), are_numbered, options)
     fields.log_roles()
-    return found, _unused(fields, channels)
+    return found, [] if found.paths else _unused(fields, channels)
+
+
+def _rows(fields: Fields, channels: list[_ChannelRows]) -> Rows:
+    """The rows in the order of their channels and antennas, with the columns that are unused."""
+    placed = [
+        (k, antenna, row)
+        for k, channel in enumerate(channels)
+        for antenna, rows in enumerate(channel.rows)
+        for row in rows
+    ]
+    numbers, antennas, order = np.array(placed).T
+    columns = [column(f.title, np.array(fields.texts(f), object)[order]) for f in fields.unused()]
+    titles = {
+        role: ",".join(field.title for field in fields.all(role) if any(fields.texts(field)))
+        for role in ("channel", "rx")
+    }
+    return Rows(
+        numbers, antennas, columns, {role: title for role, title in titles.items() if title}
+    )
 
 
 def _unused(fields: Fields, channels: list[_ChannelRows]) -> list[UnusedData]:
@@ -98,17 +123,16 @@ def _unused(fields: Fields, channels: list[_ChannelRows]) -> list[UnusedData]:
     blocks, found = [rows for channel in channels for rows in channel.rows], []
     for field in fields.unused():
         if (
-            path_quantity(field.title)
+            path_quantity(field.title) not in (None, "link")
             or may_be_height(field.title)
             or field.role in ("x", "y", "delay")
         ):
             texts, numbers = fields.texts(field), fields.numbers_or_nan(field)
-            is_text = np.isnan(numbers).all() and path_quantity(field.title) != "link"
             min_distinct = min(2, len(texts))  # a single path has nothing to differ from
             varying = [
                 rows for rows in blocks if len({texts[row] for row in rows} - {""}) >= min_distinct
             ]
-            if varying and not is_text:
+            if varying and not np.isnan(numbers).all():
                 along = "numbered ports" if "port" in fields or "file" in fields else "ports"
                 found.append(
                     UnusedData(field.title, field.title, numbers[varying[0]], along, field.unit)
@@ -228,6 +252,8 @@ def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list
         )
     if is_missing.any():
         log.warning("Left out %d paths that have no values.", is_missing.all(0).sum())
+    if "ray" in fields:
+        gains = _once_per_ray(fields, channels, np.array([gains, theta, phi]))
     # A row is a path to one antenna. Channels with fewer paths are padded with zero gains.
     longest = max(sum(map(len, antennas)) for antennas in groups)
     check_unpacked("its paths", unpacked_bytes((len(names), longest, num_receivers + 1)))
@@ -254,10 +280,29 @@ def _path_list(fields: Fields, roles: tuple[str, str]) -> tuple[ChannelSet, list
             Delays(f.title, f.title, [units[f.place]], by_path(fields.numbers(f))) for f in timed
         ]
 
-    found = channels_from_paths(padded, polar, azimuth, delays, names, frequencies, fields.options)
+    listed = _rows(fields, channels)[np.flatnonzero(padded[row_of >= 0].any(-1))]
+    found = channels_from_paths(
+        padded, polar, azimuth, delays, listed, names, frequencies, fields.options
+    )
     if found.paths and found.paths.delays is not None:
         fields.mark_used(*timed)
     return found.in_sweeps([each.label for each in channels]), channels
+
+
+def _once_per_ray(fields: Fields, channels: list[_ChannelRows], values: np.ndarray) -> np.ndarray:
+    """The gains among the ``values`` ``[3, rows]``, with zero in each further row of one ray."""
+    gains, rays, is_given = values[0].copy(), fields.labels("ray"), ~np.isnan(values[0])
+    for rows in (rows for channel in channels for rows in channel.rows):
+        first: dict[str, int] = {}
+        for row in filter(is_given.__getitem__, rows):
+            if (other := first.setdefault(rays[row], row)) != row:
+                if (values[:, row] != values[:, other]).any():
+                    raise ValueError(
+                        f"lines {fields.lines[other]} and {fields.lines[row]} give other values "
+                        f"for the ray {rays[row]!r}; name their links with --columns channel=TITLE"
+                    )
+                gains[row] = 0
+    return np.asarray(gains)
 
 
 def _delay_fields(fields: Fields) -> list[Field]:
@@ -266,7 +311,7 @@ def _delay_fields(fields: Fields) -> list[Field]:
         return fields.all("delay")
     return [
         field._replace(role="delay")
-        for field in fields.unused()
+        for field in [*fields.unused(), *fields.all("ray")]
         if is_delay_name(field.title) and any(fields.texts(field))
     ]
 

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from maim_torch.io.options import (
     ALIASES,
@@ -121,7 +122,7 @@ def _channel_s_parameter(titles: list[str], options: FileOptions) -> tuple[int, 
     return (2, 1) if has_value or {"re", "im"} <= {*roles} or {"i", "q"} <= {*roles} else others[0]
 
 
-def _column_roles(titles: list[str], options: FileOptions) -> list[ColumnRole | None] | None:
+def column_roles(titles: list[str], options: FileOptions) -> list[ColumnRole | None] | None:
     """The role of each title, or ``None`` if a title that the user assigned is missing."""
     chosen, s_parameter = options.chosen, _channel_s_parameter(titles, options)
     columns = [parse_column(title, s_parameter) for title in titles]
@@ -129,18 +130,28 @@ def _column_roles(titles: list[str], options: FileOptions) -> list[ColumnRole | 
     for role, (name, unit) in chosen.items():
         if name is None:
             continue
-        name = unicodedata.normalize("NFC", name)
-        found = [n for n, title in enumerate(titles) if title == name]
-        found = found or [n for n, title in enumerate(titles) if title.lower() == name.lower()]
-        if not found:
+        found = [_places(titles, name)]
+        if role == "channel" and not found[0]:  # several columns may name a channel together
+            found = [_places(titles, part.strip()) for part in name.split(",")]
+        if not all(found):
             return None
-        for n in found:
+        for n in chain(*found):
             columns[n] = ColumnRole(role, unit or stated_unit(titles[n]))
     return columns
 
 
+def _places(titles: list[str], name: str) -> list[int]:
+    name = unicodedata.normalize("NFC", name)
+    found = [n for n, title in enumerate(titles) if title == name]
+    return found or [n for n, title in enumerate(titles) if title.lower() == name.lower()]
+
+
 def _has_values(roles: set[str]) -> bool:
-    return bool(roles & {"re", "im", "gain", "magnitude"}) or {"i", "q"} <= roles
+    # A loss alone may stand in a list of files, or in a title above the table.
+    pairs = {"i", "q"}, {"loss", "phase"}, {"loss", "angle"}
+    return bool(roles & {"re", "im", "gain", "magnitude", "power"}) or any(
+        map(roles.issuperset, pairs)
+    )
 
 
 def _as_header(
@@ -153,7 +164,7 @@ def _as_header(
     has_assignments = any(choice.name for choice in options.chosen.values())
     for separator in _SEPARATORS:
         titles = _cells(line, separator)
-        if (columns := _column_roles(titles, options)) is None:
+        if (columns := column_roles(titles, options)) is None:
             continue
         roles = {column.role for column in columns if column}
         words = [each for each in columns if not each or each.role != "frequency"]
@@ -218,7 +229,7 @@ def read_table(text: str, options: FileOptions) -> Table:
     header_line, header, separator = found
     while not header[-1]:
         header.pop()
-    columns = _column_roles(header, options) or []
+    columns = column_roles(header, options) or []
     first = columns[0]
     starts_with_name = first is not None and first.role in ("channel", "file")
     records = list(_records("\n".join(lines[header_line:]), separator, header_line + 1))

@@ -7,6 +7,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -177,7 +178,9 @@ def _read_touchstone(path: Path, options: FileOptions) -> Trace:
     counts = re.findall(r"^\s*\[number of ports\]\s*(\d+)", text, _LINE_FLAGS)
     if max(map(int, [*counts, suffix[1] or 1])) ** 2 > len(text):
         raise ValueError("it is too short for its number of ports")
-    _check_rows(text, int([*counts, suffix[1] or 2][0]))
+    num_ports = int([*counts, suffix[1] or 2][0])
+    text = _without_noise(text) if num_ports == 2 else text
+    _check_rows(text, num_ports)
     stream = io.StringIO(text)
     stream.name = path.name
     try:
@@ -201,6 +204,16 @@ def _read_touchstone(path: Path, options: FileOptions) -> Trace:
             "parameter, as in --variable S11"
         )
     return Trace(parsed.f, parsed.s[:, to_port - 1, from_port - 1], _s_parameter_name(ports))
+
+
+def _without_noise(text: str) -> str:
+    """Cut off noise data, which the parser misses if it starts at the last frequency."""
+    rows = [row.split() for row in text.split("\n")]
+    end = max((n for n, row in enumerate(rows) if len(row) != _NOISE_COLUMNS), default=0)
+    with suppress(ValueError, IndexError):  # then it has no such data
+        if len(rows[end]) == 9 and float(rows[end + 1][0]) <= float(rows[end][0]):
+            return "\n".join(text.split("\n")[: end + 1])
+    return text
 
 
 def _check_rows(text: str, num_ports: int) -> None:

@@ -11,13 +11,14 @@ from typing import Literal
 import numpy as np
 
 from maim_torch.io.channel_set import same_coordinates
-from maim_torch.io.columns import Field, amplitudes, radians_per_unit
+from maim_torch.io.columns import Field, Fields, amplitudes, radians_per_unit, strength_flags
 from maim_torch.io.contents import INDEX, Contents, coordinate_role
 from maim_torch.io.options import (
     ARRAY_VALUE_ROLES,
     CARRIER_ROLES,
     LENGTH_UNITS,
     NO_PHASE,
+    STRENGTH_ROLES,
     UNITS,
     Assignment,
     FileOptions,
@@ -25,11 +26,13 @@ from maim_torch.io.options import (
     log,
     name_words,
     parse_column,
+    role_flag,
     stated_unit,
 )
 from maim_torch.io.sweeps import CarrierCandidate, Sweep, find_carrier, is_carrier_name
+from maim_torch.io.text import Table, column_roles
 
-_VALUE_FORMATS = (["gain"], ["re", "im"], ["gain", "phase"], ["magnitude", "phase"])
+_VALUE_FORMATS = (["gain"], ["re", "im"], *([role, "phase"] for role in STRENGTH_ROLES))
 # A struct or group with one of these words in its name holds the settings of the measurement.
 _SETTINGS_WORDS = {
     "par",
@@ -184,14 +187,19 @@ class Variables:
 
     def channel(self) -> Variable:
         """The channel. It is real only if an axis of size 2 may hold its two parts."""
-        roles = list(filter(self.options.assigns, ARRAY_VALUE_ROLES))
-        if roles and (self.options.variable or roles not in _VALUE_FORMATS):
+        chosen = self.options.chosen
+        parts_of = {role: chosen[role] for role in ARRAY_VALUE_ROLES if self.options.assigns(role)}
+        if len(parts_of) == 1 and "phase" not in chosen and parts_of.keys() <= {*STRENGTH_ROLES}:
+            strength = self.named(next(iter(parts_of.values())).name or "", "--columns")
+            if not strength.is_complex and len(phases := self._phases(strength)) == 1:
+                parts_of["phase"] = Assignment(phases[0].name)
+        if parts_of and (self.options.variable or list(parts_of) not in _VALUE_FORMATS):
             raise ValueError(
                 "name the channel's arrays once: with --variable, or with --columns as h, as re "
-                "and im, or as gain or magnitude with phase"
+                "and im, or as gain, magnitude, power or loss_db with phase"
             )
-        if "phase" in roles:
-            return self._from_polar(roles)
+        if "phase" in parts_of:
+            return self._from_polar(parts_of)
         names = self.options.variables or self._find_channel().split(",")
         if len(names) > 2:
             raise ValueError(f"--variable must be NAME or RE,IM, got {self.options.variable!r}")
@@ -202,22 +210,60 @@ class Variables:
             raise ValueError(f"{names[0]!r} is real, and {NO_PHASE}{self.parts_advice()}")
         return parts[0]
 
-    def _from_polar(self, roles: list[str]) -> Variable:
-        """The channel from the magnitude and the phase that the user assigned."""
+    def _phases(self, like: Variable | None = None) -> list[Variable]:
+        """The variables that are called a phase; with ``like``, those of its shape and scope."""
+        phases = [each for each in self._real_arrays() if _is_polar(each, "phase")]
+        return [p for p in phases if not like or (p.shapes, p.scope) == (like.shapes, like.scope)]
+
+    def _from_polar(self, parts: dict[str, Assignment]) -> Variable:
+        """The channel from the variables for its strength and its phase."""
         magnitude, phase = (
             replace(found, unit=choice.unit or found.unit)
-            for choice in map(self.options.chosen.__getitem__, roles)
+            for choice in parts.values()
             for found in [self.named(choice.name or "", "--columns")]
         )
+        strength = magnitude.as_field(next(iter(parts)))
         (radians,) = radians_per_unit([phase.as_field("phase")], self.options)
 
         def join(magnitudes: np.ndarray, phases: np.ndarray) -> np.ndarray:
-            linear = amplitudes(
-                magnitude.as_field(roles[0]), magnitudes.astype(float), self.options
-            )
+            linear = amplitudes(strength, magnitudes.astype(float), self.options)
             return np.asarray(linear * np.exp(1j * radians * phases.astype(float)))
 
         return _joined(magnitude, phase, join)
+
+    def as_table(self, channel: Variable) -> Fields:
+        """The vectors beside ``channel`` as a table's columns, to label its values."""
+        options, size = self.options, channel.size
+        if options.assigns("file") or options.axes or channel.array().squeeze().ndim > 1:
+            raise ValueError(
+                "among arrays, --columns names no file, and a channel, rx, port or ray only beside "
+                "a vector of values; otherwise --axes says what each axis holds"
+            )
+        parts = channel.name.split(",")
+        kept = {role: c for role, c in options.chosen.items() if role not in ARRAY_VALUE_ROLES}
+        beside = {v.leaf: v for v in self.related_to(channel) if v.name not in parts}
+        if any(coordinate_role(leaf) == "positions" for leaf in beside) and "x" not in kept:
+            raise ValueError("beside labels, the positions must be vectors; pass --positions X,Y")
+        for name in (name for c in kept.values() if c.name for name in c.name.split(",")):
+            beside[name] = self.named(name, "--columns", channel.scope)
+        beside = {k: v for k, v in beside.items() if v.size in (1, size) and k != "h"}
+        items = [
+            f"{role}_{c.unit}={c.name}" if c.unit else f"{role}={c.name}"
+            for role, c in kept.items()
+        ]
+        options = replace(options, columns=[*items, "h=h"], positions=None, variable=None)
+        header, units = ["h", *beside], ["", *(each.unit or "" for each in beside.values())]
+        columns = [
+            each and each._replace(unit=each.unit or unit or None)
+            for each, unit in zip(column_roles(header, options) or (), units, strict=False)
+        ]
+        if not columns:
+            raise ValueError(f"each variable in --columns must have {size} values, or one")
+        cells = [
+            np.broadcast_to(each.flat(), size).tolist() for each in (channel, *beside.values())
+        ]
+        rows = [list(map(str, row)) for row in zip(*cells, strict=True)]
+        return Fields(Table(header, columns, 0, rows, list(range(1, size + 1)), units), options)
 
     def has_other_gains(self, angles: Variable, channel: Variable) -> bool:
         """Whether ``angles`` belong to another complex array, as a simulation's true paths do."""
@@ -265,15 +311,32 @@ class Variables:
             return self._choose_channel(found)
         if len(paired) == 1 or "h" in (each.name for each in paired):
             return self._choose_channel({each.name: each for each in paired})
-        if polar := [each.name for each in self._real_arrays() if _is_polar(each, "phase")]:
+        if phases := self._phases():
             raise ValueError(
-                f"it has no complex variable; join {polar[0]!r} and the magnitude into one, or "
-                f"name both, as in --columns gain_db=NAME phase_deg={polar[0]}"
+                f"it has no complex variable; join {phases[0].name!r} and the magnitude into one, "
+                f"or name both, as in {self._polar_flags(phases[0])}"
             )
         problem, advice = "it has no complex variable", self.parts_advice()
         if self._real_arrays() and not advice:
             problem += f", and {NO_PHASE}"
         raise ValueError(f"{problem}. Its numeric variables: {self._listing()}{advice}")
+
+    def _polar_flags(self, phase: Variable) -> str:
+        """The flags that may name ``phase`` and the strength beside it."""
+        flags = [
+            flag
+            for each in self._real_arrays()
+            if each.shapes == phase.shapes and _is_polar(each, *STRENGTH_ROLES)
+            for flag in strength_flags(each.name, each.flat())
+        ]
+        has_unit = phase.unit or self.options.angle_unit
+        unit = "" if has_unit else "_deg" if _spread(phase.flat()) > 2 * np.pi + 0.1 else "_rad"
+        named = role_flag(f"phase{unit}", phase.name)
+        if not flags:
+            return (
+                f"--columns ROLE=NAME {named}, where ROLE is gain_db, loss_db, magnitude or power"
+            )
+        return " or ".join(f"--columns {flag} {named}" for flag in flags)
 
     def _choose_channel(self, found: dict[str, Variable]) -> str:
         """The name of the one among ``found`` that is ``h``, or that alone can be the channel."""

@@ -14,6 +14,7 @@ import yaml
 from maim_torch import __version__
 from maim_torch._utils.files import CONFIG_FILE, check_version
 from maim_torch._utils.options import Options, plain
+from maim_torch.io.options import GivenChannels
 from maim_torch.runs.tables import CutFile
 
 FORMAT_VERSION = 1
@@ -194,6 +195,8 @@ def config_text(command: str, config: Options, **records: Mapping[str, object]) 
         return str(Path(name).resolve()) if Path(name).exists() else name
 
     values = _map_files(stored_values(config), absolute)
+    if keeps_channels(config):
+        values["channels"] = GivenChannels.FILE  # beside this file, wherever the folder moves
     # Nobody asked for these defaults. A file may have its own, and independent ports need none.
     if values.get("channels") or values.get("iid_ports"):
         values = {name: value for name, value in values.items() if name not in config.defaulted}
@@ -204,9 +207,14 @@ def config_text(command: str, config: Options, **records: Mapping[str, object]) 
     return text.replace("\n", f"{_ANNOUNCEMENT}\n", 1).removesuffix("\n") + _END
 
 
+def keeps_channels(config: Options) -> bool:
+    """Tell whether the run's folder holds its channels, since they first came from memory."""
+    return Path(str(config.values().get("channels"))).name == GivenChannels.FILE
+
+
 def storable(value: Any) -> Any:
     """Return ``value`` as data that YAML can hold, with an import path for any code."""
-    value = plain(value)
+    value = str(value) if isinstance(value, GivenChannels) else plain(value)
     if isinstance(value, list):
         return [storable(item) for item in value]
     if isinstance(value, dict):

@@ -25,9 +25,12 @@ from torch import Tensor
 from maim_torch._utils.files import CONFIG_FILE, PARTIAL, finish_replacing, write_atomically
 from maim_torch._utils.options import Options
 from maim_torch.io import ChannelSet
+from maim_torch.io.options import GivenChannels
+from maim_torch.io.saved import given_digest, is_saved, write_arrays
 from maim_torch.runs.config import (
     config_from,
     config_text,
+    keeps_channels,
     read_config,
     stored_values,
     without_files,
@@ -111,6 +114,11 @@ def run_folder(
             )
         if not (folder / CONFIG_FILE).exists():
             write_atomically(folder / CONFIG_FILE, text)
+        if keeps_channels(config) and not is_saved(kept := folder / GivenChannels.FILE):
+            if isinstance(given := config.values()["channels"], GivenChannels):
+                write_arrays(kept, given.arrays)
+            else:
+                write_atomically(kept, Path(given).read_bytes())
 
     with ExitStack() as stack:
         group.broadcast(claim)
@@ -232,10 +240,11 @@ def checkpoint_fingerprint(checkpoint: str | Path) -> str:
     return weights_fingerprint(safetensors.torch.load_file(checkpoint_file(Path(checkpoint))))
 
 
-def channels_fingerprint(path: str, channels: ChannelSet) -> dict[str, str]:
+def channels_fingerprint(path: str | GivenChannels, channels: ChannelSet) -> dict[str, str]:
     """Return the fingerprints of a file of ``channels``, including the files that it lists."""
     digests = (fingerprint(file.read_bytes()).encode() for file in channels.files)
-    found = {"channels": fingerprint(Path(path).read_bytes(), *digests)}
+    content = (given_digest(path) or "").encode() or Path(str(path)).read_bytes()
+    found = {"channels": fingerprint(content, *digests)}
     # No setting records these two, and earlier versions read such files differently.
     if channels.region is not None and channels.region.wavelength_origin == "file":
         found["wavelength"] = f"{channels.region.wavelength:.6g} m, from the file"

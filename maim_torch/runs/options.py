@@ -5,12 +5,19 @@ PyTorch is imported only where it is used, so that ``--help`` can list these fie
 
 import logging
 import math
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from maim_torch._utils.options import Options, option, warn_of_no_effect
-from maim_torch.io.options import LAYOUT_OPTIONS, FileOptions, Subcarriers, wavelength_at
+from maim_torch.io.options import (
+    LAYOUT_OPTIONS,
+    FileOptions,
+    GivenChannels,
+    Subcarriers,
+    wavelength_at,
+)
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor, dtype
@@ -69,25 +76,25 @@ class Ports(FileOptions):
 
         return Region.grid(self.half_width, self.wavelength, self.correlation)
 
-    def read(self, path: str) -> "ChannelSet":
+    def read(self, path: str | GivenChannels) -> "ChannelSet":
         """Read the channels in a file, leave out all-zero ones, and scale them by ``normalize``."""
         channels = self._load(path)
         self._warn_of_overridden(channels)
-        if channels.saved_power:
-            self._check_saved(path, channels)
+        self._check_saved(path, channels)
         return channels.normalized(self.normalize or "each")
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
-        if channels.paths is None or channels.saved_power:
+        if not channels.follows_options:
             warn_of_no_effect(self._grid_options(), "the file has its own ports")
 
-    def _check_saved(self, path: str, channels: "ChannelSet") -> None:
-        """Require the subcarriers of the run that saved ``channels``, and tell of its scale."""
+    def _check_saved(self, path: str | GivenChannels, channels: "ChannelSet") -> None:
+        """Require the subcarriers that ``channels`` came with, and tell of a saved run's scale."""
         if channels.h.ndim == 4 and self.num_subcarriers is None:
-            raise ValueError(f"{path} is wideband; pass --num-subcarriers {channels.h.shape[2]}")
+            what = "the tensor h" if isinstance(path, GivenChannels) else path
+            raise ValueError(f"{what} is wideband; pass --num-subcarriers {channels.h.shape[2]}")
         if channels.paths is not None:
             self.offsets()  # which refuses subcarriers without their bandwidth
-        if self.normalize is None:
+        if self.normalize is None and channels.saved_power:
             logging.getLogger("maim_torch").warning(
                 "Warning: %s is scaled anew. For the results of the run that saved it, pass "
                 "--normalize none.",
@@ -98,10 +105,10 @@ class Ports(FileOptions):
         """Return those of the given settings that only shape a grid."""
         return self.given("half_width", "correlation")
 
-    def _load(self, path: str) -> "ChannelSet":
+    def _load(self, path: str | GivenChannels) -> "ChannelSet":
         from maim_torch.io.load import read_channels
 
-        channels = read_channels(Path(path), self)
+        channels = read_channels(path if isinstance(path, GivenChannels) else Path(path), self)
         region, own = channels.region, channels.wavelengths
         if region is not None and region.wavelength_origin == "assumed" and own is not None:
             # Ports that are dense enough for a sweep's highest frequency serve all of it.
@@ -233,8 +240,12 @@ def _as_pair(symbol: object) -> tuple[float, float]:
 class Channels(Ports):
     """The settings of a run's channels: a file, or the distribution of random ones."""
 
-    channels: str | None = option(
-        None, "A file of your own channels, instead of random ones.", "FILE", group="file"
+    channels: Any = option(
+        None,
+        "A file of your own channels, instead of random ones. In Python, also a tensor or array "
+        "[K, Q, R], Paths, or what load_channels gives.",
+        "FILE",
+        group="file",
     )
     num_paths: int = option(
         None,
@@ -274,6 +285,10 @@ class Channels(Ports):
     seed: int = option(0, "Seed of all random draws.", "INTEGER")
 
     def __post_init__(self) -> None:
+        if not isinstance(self.channels, str | os.PathLike | GivenChannels | None):
+            from maim_torch.io.saved import given_channels
+
+            object.__setattr__(self, "channels", given_channels(self.channels))
         self.set_default("num_paths", 12)
         self.set_default("num_receivers", 1)
         super().__post_init__()
@@ -377,10 +392,8 @@ class Channels(Ports):
         if (own := channels.h.shape[-1]) != self.num_receivers:
             warn_of_no_effect(self.given("num_receivers"), f"the file has {own} receive antenna(s)")
 
-    def _load(self, path: str) -> "ChannelSet":
+    def _load(self, path: str | GivenChannels) -> "ChannelSet":
         """Read a file, and evaluate a list of paths on the line of ports if there is one."""
-        import torch
-
         from maim_torch.io.paths import sum_paths
 
         channels = super()._load(path)
@@ -394,8 +407,8 @@ class Channels(Ports):
             replace(self, wavelength=channels.region.wavelength) if origin == "file" else self
         ).grid()
         region.wavelength_origin = origin
-        h, ports = sum_paths(channels.paths, region, self), torch.arange(self.line_ports)
-        return replace(channels, h=h, region=region, ports=ports, saved_power=None)
+        on_line = sum_paths(channels.paths, region, channels.names, self)
+        return replace(on_line, sweeps=channels.sweeps, wavelengths=channels.wavelengths)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,7 +65,7 @@ class ChannelSource:
             sizes = max(num_ports, setting.num_paths), per_port
             check_unpacked("a batch of channels", unpacked_bytes((_BATCH_SIZE, *sizes)))
         else:
-            self.inputs = channels_fingerprint(str(setting.channels), self.file)
+            self.inputs = channels_fingerprint(setting.channels, self.file)
             self.region, self.ports = self.file.region, self.file.ports
             self.names, self.num_receivers = self.file.names[:count], self.file.h.shape[-1]
             if count and count > len(self.names):
@@ -85,7 +85,7 @@ class ChannelSource:
         if (file := self.file) is None:
             return {}
         setting, region = self.setting, self.region
-        has_grid = region is not None and file.paths is not None and not file.saved_power
+        has_grid = file.follows_options
         return {
             "num_receivers": self.num_receivers,
             "wavelength": region and float(region.wavelength),
