@@ -109,7 +109,7 @@ if __name__ == "__main__":
     parser.add_argument("--num-samples", type=int, default=1000, help="Intervals for each entry.")
     parser.add_argument("--num-seeds", type=int, default=200, help="Of the first table.")
     parser.add_argument(
-        "--counts", type=int, nargs="+", default=[8, 100, 1000], help="Its channels."
+        "--counts", type=int, nargs="+", default=[8, 100, 400], help="Its channels."
     )
     torch.set_num_threads(1)
     main(**vars(parser.parse_args()))

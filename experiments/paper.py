@@ -176,19 +176,21 @@ def with_interval(values: np.ndarray) -> str:
 def print_claim_tables(runs: dict[str, Results]) -> None:
     """Print the required SNRs, their differences, and how closely the bound follows the BER."""
     schemes = [row["scheme"] for row in runs["paper_n128"].summary]
-    snr = {
-        name: {scheme: snr_db_at_level(run, scheme) for scheme in schemes}
-        for name, run in runs.items()
-    }
+    summary = {name: {row["scheme"]: row for row in run.summary} for name, run in runs.items()}
+
+    def resampled(name: str, scheme: str) -> np.ndarray:
+        """Center the resamples on the summary's figure, which needs no coarse grid of SNRs."""
+        values = snr_db_at_level(runs[name], scheme)
+        offset = summary[name][scheme]["averaged_snr_db"] - values[0]
+        return values + offset if np.isfinite(offset) else values
+
+    snr = {name: {scheme: resampled(name, scheme) for scheme in schemes} for name in runs}
 
     def show(title: str, rows: list[dict[str, str]]) -> None:
         print(f"\n{title}\n{aligned_text(rows, {key: key for key in rows[0]})}")
 
-    def averaged(run: Results, scheme: str) -> str:
-        row = next(row for row in run.summary if row["scheme"] == scheme)
-        return "{averaged_snr_db:.1f} [{averaged_low:.1f}, {averaged_high:.1f}]".format(**row)
-
-    levels = [{"": s} | {name: averaged(run, s) for name, run in runs.items()} for s in schemes]
+    level = "{averaged_snr_db:.1f} [{averaged_low:.1f}, {averaged_high:.1f}]".format_map
+    levels = [{"": s} | {name: level(summary[name][s]) for name in runs} for s in schemes]
     show("Es/N0 in dB for a channel-averaged bound of 1e-3", levels)
     changes = [
         {"": s} | {f"{a} to {b}": with_interval(snr[b][s] - snr[a][s]) for a, b in SETTING_PAIRS}

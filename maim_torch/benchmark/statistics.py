@@ -136,24 +136,30 @@ def mean_curve_with_limits(
     """Return the mean of K falling ``curves`` ``[G, K]`` and its two gamma limits, as ``[3, G]``.
 
     A channel beyond the one numbered ``worst`` is taken to have that one's curve, at a higher SNR.
+    The upper limit lets it take the worst one's place. Adding it, as for a count, made the interval
+    of a crossing about twice as wide as its coverage needs.
     """
     logs = np.log(curves[:, worst] + np.finfo(float).tiny)
     unseen = np.exp(np.interp(snr_db[:, None] - tail_db * _EXCESS, snr_db, logs)) @ _EXCESS_WEIGHTS
     limits = [
-        _interval_of_mean(values, np.zeros(1), sweeps, beyond)
+        _interval_of_mean(values, np.zeros(1), sweeps, beyond, replaces=True)
         for values, beyond in zip(curves, unseen, strict=True)
     ]
     return np.vstack([curves.mean(1), np.transpose(limits)])
 
 
 def _interval_of_mean(
-    values: np.ndarray, deviations: np.ndarray, sweeps: np.ndarray | None, unseen: float
+    values: np.ndarray,
+    deviations: np.ndarray,
+    sweeps: np.ndarray | None,
+    unseen: float,
+    replaces: bool = False,
 ) -> tuple[float, float]:
     unit = float(max(values.max(), unseen))  # squares of such small numbers would underflow
     if unit == 0:
         return 0.0, 0.0
     variance = float(np.square(deviations / unit).sum())
-    low, high = _gamma_interval(values / unit, variance, 0, sweeps, unseen / unit)
+    low, high = _gamma_interval(values / unit, variance, 0, sweeps, unseen / unit, replaces)
     return low * unit / len(values), high * unit / len(values)
 
 
@@ -163,6 +169,7 @@ def _gamma_interval(
     increment: float,
     sweeps: np.ndarray | None = None,
     unseen: float = 0,
+    replaces: bool = False,
 ) -> tuple[float, float]:
     """Return the gamma interval of the sum T of the channels' ``values``.
 
@@ -177,7 +184,8 @@ def _gamma_interval(
     Here s² is the sample variance of the values, and t and z are the 97.5% quantiles of Student's
     distribution with K - 1 degrees of freedom and of the normal one. So the upper limit allows for
     one more channel that lies twice as far above the mean as the worst, or that has ``unseen``, the
-    expected value of a channel beyond the worst.
+    expected value of a channel beyond the worst. If that one ``replaces`` the worst, w is only the
+    difference of the two.
 
     References:
         M. P. Fay and E. J. Feuer, "Confidence intervals for directly standardized rates: a method
@@ -187,7 +195,10 @@ def _gamma_interval(
         size = len(values) / (sweeps.max() + 1)
         samples = (values, unseen), (_cluster_means(values, sweeps) * size, unseen * size)
         lows, highs = zip(
-            *(_gamma_interval(each, noise_variance, increment, None, w) for each, w in samples),
+            *(
+                _gamma_interval(each, noise_variance, increment, None, w, replaces)
+                for each, w in samples
+            ),
             strict=True,
         )
         return min(lows), max(highs)
@@ -195,7 +206,8 @@ def _gamma_interval(
     if count > 1:
         small_sample = (stdtrit(count - 1, 1 - _TAIL) / ndtri(1 - _TAIL)) ** 2
         variance = max(variance, count * values.var(ddof=1) * small_sample)
-        increment = max(increment, 2 * (values.max() - values.mean()), unseen - values.mean())
+        added = max(2 * (values.max() - values.mean()), unseen - values.mean())
+        increment = max(increment, unseen - values.max() if replaces else added)
 
     def quantile(mean: float, variance: float, level: float) -> float:
         if variance <= 0 or mean**2 == 0:

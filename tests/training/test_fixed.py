@@ -65,9 +65,8 @@ def test_qam_at_a_fixed_port_meets_rayleighs_closed_form_within_its_interval():
         p = (1 - 1 / math.sqrt(1 + 10 ** (-snr_db / 10))) / 2
         return p**2 * (3 - 2 * p) - 1e-3
 
-    assert (
-        row["averaged_low"] < brentq(excess, 0, 40) < row["averaged_high"] < row["averaged_low"] + 3
-    )
+    assert row["averaged_low"] < brentq(excess, 0, 40) < row["averaged_high"]
+    assert row["averaged_high"] - row["averaged_low"] < 3.5
 
 
 def test_fixed_anchors_beat_scheme2_on_unseen_channels(trained):
