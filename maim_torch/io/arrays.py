@@ -453,15 +453,22 @@ def _unique_interpretation(
         if not one.fits(interpretations[0].axes, coordinates is not None)
     ]
     offers = interpretations
-    if conflicts or lacks_c_axis or len(interpretations) > 1:
+    if conflicts or lacks_c_axis or (len(interpretations) != 1 and not axes):
         offers = layout.offers(coordinates)
+    if len(interpretations) > 1:  # what only may describe an axis rules nothing out
+        sure = [one for one in layout.described if one.is_certain or one.kind != "variable"]
+        others = [
+            i for i in interpretations if all(d.fits(i.axes, bool(coordinates)) for d in sure)
+        ]
+        is_unsure = len(sure) < len(layout.described)
+        offers = offers + [i for i in others if is_unsure and str(i) not in map(str, offers)]
     flags = _flags(offers)
     if lacks_c_axis:
         raise ValueError(
             f"{what} is real. If an axis of size 2 holds its real and imaginary parts, call that "
             f"axis c in {flags or '--axes'}; {NO_PHASE}{variables.parts_advice()}"
         )
-    if not interpretations:
+    if not (interpretations or offers):
         tried = f"--axes {axes}: c must have the size 2" if axes else "any axes"
         if axes and layout.num_frequencies:
             tried += f", and f the size {layout.num_frequencies} of the frequencies"
@@ -473,7 +480,7 @@ def _unique_interpretation(
         return coordinates, offers[0]
     if conflicts:
         raise _described_error(conflicts[0], interpretations[0], what, flags)
-    if len(interpretations) > 1:
+    if len(interpretations) != 1:
         is_plain = coordinates is None and len(layout.sizes) == 2 and not layout.described
         raise ValueError(
             f"the axes of {what} are ambiguous; pass {flags or '--axes'}"
@@ -498,13 +505,13 @@ def _described_error(
     """The error for an axis that the file describes otherwise than the ``usual`` reading does."""
     meanings = {"r": "receive antennas", "k": "channels", "f": "frequencies"}
     like = ", like the taps of an impulse response" * (found.kind == "delay")
-    advice = f"; pass {flags or '--axes'}"
+    advice = f"; pass {flags}" if flags else "; save one of its entries, or make each a channel"
     if not found.is_certain:
         flag = "--columns delay=none" if like else f"--axes {usual}"
         advice += f". If {found.name!r} does not rule that out, pass {flag}"
     return ValueError(
         f"an axis of {what} runs along {found.name!r}{like}, but would be read as "
-        f"{meanings.get(usual.axes[found.places[0]], 'ports')}{advice}. The letters are {AXES_HELP}"
+        f"{meanings.get(max(usual.axes[n] for n in found.places), 'ports')}{advice}. The letters are {AXES_HELP}"
     )
 
 

@@ -344,8 +344,18 @@ def value_formats(fields: Fields) -> list[ValueFormat]:
             if roles[0] != "gain" or _is_complex(fields, form[0], has_phase) == (len(form) == 1):
                 forms.append(form)
     # Beside other values, a loss is a cable's, or that of the whole link.
-    forms = [form for form in forms if form[0].role != "loss"] or forms
+    forms = [form for form in forms if form[0].role != "loss"] or [
+        form for form in forms if "loss" in chosen or _varies_in_channel(fields, form[0])
+    ]
     return [form for form in forms if not _ambiguity(fields, form)] or forms
+
+
+def _varies_in_channel(fields: Fields, field: Field) -> bool:
+    keys = [
+        fields.texts(each) for role in ("channel", "rx", "frequency") for each in fields.all(role)
+    ]
+    rows = [*zip(fields.texts(field), *keys, strict=True)]
+    return len(set(rows)) > len({row[1:] for row in rows}) or len(set(rows)) == len(rows)
 
 
 def read_values(fields: Fields) -> np.ndarray:
@@ -446,6 +456,11 @@ def _agree(
 
 
 def _what_is_missing(fields: Fields) -> str:
+    if "loss" in fields and "phase" in fields:
+        return (
+            f"{fields.all('loss')[0].title!r} does not vary within a channel; name the column that "
+            "does, as in --columns gain_db=TITLE, or else this one as loss_db"
+        )
     if magnitudes := [field for role in STRENGTH_ROLES for field in fields.all(role)]:
         fields.numbers(magnitudes[0])  # a cell that is no number is the likelier cause
         if not ("re" in fields.options.chosen or "im" in fields.options.chosen):

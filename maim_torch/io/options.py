@@ -98,6 +98,7 @@ _LINK_WORDS |= {"link", "channel"}
 _ANTENNA_WORDS = {"antenna", "ant", "element", "elem", "chain", "pol", "polarization"}
 _RX_WORDS = {"rx", "receive", "receiver", "r", "nr", "nrx"}
 _FREQUENCY_WORDS = {"f", "freq", "frequency", "frequencie", "subcarrier", "carrier", "tone", "sc"}
+_FREQUENCY_WORDS |= {"band"}
 _INDEX_WORDS = {"id", "idx", "index", "ind", "no", "num", "number", "name", "point"}
 _INDEX_WORDS |= {"pos", "x", "y", "z"}
 _NO_PATH_WORDS = {"spread", "rms", "std", "err", "error", "mean", "group", "cable", "trigger"}
@@ -237,7 +238,13 @@ def path_quantity(title: str) -> str | None:
 
 def is_receiver_position(title: str) -> bool:
     words = name_words(title)
-    return bool(words & _RX_WORDS and words & {"x", "y", "z", "pos", "position", "location"})
+    is_place = words & {"x", "y", "z", "pos", "position", "loc", "location"}
+    return bool(is_place and words & {"ue", "user", *_RX_WORDS})
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether a name says one thing, as ``tap_index`` does and ``path_loss`` does not."""
+    return len(name_words(name) - _INDEX_WORDS - UNITS.keys() - {"ns", "us", "s"}) == 1
 
 
 def axis_letters(name: str) -> str:
@@ -252,13 +259,18 @@ def axis_letters(name: str) -> str:
     words = name_words(re.sub("(?i)^([rt]x)(?=ant)", r"\1 ", name))
     if words & _FREQUENCY_WORDS:
         return "fk"
-    if words & {"tap", "path", "ray", "cluster", *_DELAY_WORDS} and not words & _NO_PATH_WORDS:
+    if (
+        words & {"tap", "lag", "path", "ray", "cluster", *_DELAY_WORDS}
+        and not words & _NO_PATH_WORDS
+    ):
         return "l"
     if words & {"tx", "transmit", "transmitter"}:
         return "qk"
     if words & _RX_WORDS and words & _ANTENNA_WORDS:
         return "rq"
-    return "kqr" if words & (_RX_WORDS | _ANTENNA_WORDS) else "kqfl"
+    if words & (_RX_WORDS | _ANTENNA_WORDS) and "time" not in words:
+        return "kqr"
+    return "q" if "port" in words else "kqfl"
 
 
 def wavelength_at(frequency: float | None) -> float:

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from maim_torch.channel import MAChannel, Paths, path_directions
+from maim_torch.io.axes import descriptions, refuse_antennas
 from maim_torch.io.channel_set import ChannelSet
 from maim_torch.io.columns import radians_per_unit
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
@@ -178,6 +179,8 @@ def paths_from_arrays(variables: Variables, gains: Variable) -> ChannelSet | Non
             f"the shapes of {shapes} leave open which axis holds the paths; pass --axes with k "
             "(channel), l (path) and r (receive antenna), as in --axes lr or --axes kl"
         )
+    if not axes and (shape := _padded(gains, 0).shape) and len(shape) == 3 and min(shape) > 1:
+        refuse_antennas(descriptions(variables, gains, shape), "klr", repr(gains.name))
     units = radians_per_unit([each.as_field(role) for role, each in angles.items()], options)
     values, by_path = np.nan_to_num(arranged[0], posinf=np.inf, neginf=np.inf), arranged[1]
     directions = np.array(list(map(by_path, given)))

@@ -5,10 +5,12 @@ signs of that lie in the values, and hold under any title. A title only excuses 
 the advice. Equally long arrays count as the columns of a table.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -25,12 +27,15 @@ from maim_torch.io.options import (
     stated_unit,
 )
 
-_PATH_WORDS = name_words("path ray mpc tap")
+_PATH_WORDS = name_words("path ray subpath mpc tap")
 _CLUSTER_WORDS = name_words("cluster order bounce reflection interaction")
-_PLACE_WORDS = name_words("row col column x y z ix iy pos position port hour minute second")
+_PLACE_WORDS = name_words("row col column x y z ix iy pos position port hour minute second min sec")
 # Two antennas of one receiver see a path within so many radians and seconds.
 _SAME_DIRECTION, _SAME_DELAY = np.radians(5), 10e-9
 _MOST, _NEARLY_ALL = 0.66, 0.9
+# So many rows seldom look like a count or a grid by chance: if they are sorted, and if not.
+_SURE_IN_ORDER, _SURE = 6, 8
+_MAX_LABELS = 8  # that are tried in all their combinations
 FARTHEST_ANTENNAS = 3.0  # meters, which a wave covers in that time
 
 
@@ -51,8 +56,12 @@ class Column:
 
 
 def column(title: str, values: Sequence[str] | np.ndarray) -> Column:
-    distinct, codes = np.unique(np.ravel(values), return_inverse=True)
-    return Column(title, codes, distinct)
+    if isinstance(values, np.ndarray):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return Column(title, codes, distinct)
+    numbers: dict[str, int] = {}  # far quicker than sorting the texts
+    codes = np.array([numbers.setdefault(each, len(numbers)) for each in values])
+    return Column(title, codes, np.array([*numbers], object))
 
 
 @dataclass(frozen=True)
@@ -88,8 +97,8 @@ def _groups(*keys: np.ndarray) -> np.ndarray:
     """A number from 0 for each combination of values in ``keys``."""
     joint = np.zeros(len(keys[0]), int)
     for key in keys:
-        codes = np.unique(key, return_inverse=True)[1]
-        joint = np.unique(joint * len(codes) + codes, return_inverse=True)[1]
+        codes = key if key.dtype.kind == "i" else np.unique(key, return_inverse=True)[1]
+        joint = np.unique(joint * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
     return joint
 
 
@@ -106,14 +115,32 @@ def _counts_within(count: Column, *keys: np.ndarray) -> bool:
     return is_within and _count(groups, numbers) == len(groups)
 
 
+def _is_beyond_chance(rows: Rows, *columns: Column) -> bool:
+    """Whether there are rows enough to trust a pattern in ``columns``."""
+    slowest, size = min(columns, key=_num_changes), len(rows.blocks)
+    is_sorted = len(columns) > 1 and _are_together(_groups(rows.blocks, slowest.codes))
+    return any(map(_is_of_paths, columns)) or size >= (_SURE_IN_ORDER if is_sorted else _SURE)
+
+
+def _are_together(groups: np.ndarray) -> bool:
+    return int(np.count_nonzero(np.diff(groups))) < _count(groups)
+
+
 def _restarting_count(rows: Rows, labels: list[Column]) -> Column | None:
-    """A column that counts the rows of a block, and starts again."""
+    """A column that counts the rows of a block and starts again, or that runs in a cycle."""
     for each in sorted(labels, key=lambda each: (_is_of_paths(each), _num_changes(each)))[::-1]:
-        runs = np.cumsum(np.diff(each.numbers, prepend=np.inf) != 1)
-        others = [other.codes for other in labels if other is not each]
         # Two values may also alternate by chance.
-        for groups in [runs, *others] if len(each.distinct) > 2 else others:
-            if _counts_within(each, rows.blocks, groups):
+        if (period := len(each.distinct)) > 2 and _is_beyond_chance(rows, each):
+            runs = np.cumsum(np.diff(each.numbers, prepend=np.inf) != 1)
+            is_cycle = (
+                len(runs) % period == 0 and (each.codes[period:] == each.codes[:-period]).all()
+            )
+            if is_cycle or _counts_within(each, rows.blocks, runs):
+                return each
+        for other in (other for other in labels if other is not each):
+            if _counts_within(each, rows.blocks, other.codes) and _is_beyond_chance(
+                rows, each, other
+            ):
                 return each
     return None
 
@@ -122,18 +149,28 @@ def _is_of_paths(column: Column) -> bool:
     return bool(name_words(column.title) & _PATH_WORDS)
 
 
+def _is_place(column: Column) -> bool:
+    return (
+        bool(name_words(column.title) & _PLACE_WORDS) or stated_unit(column.title) in LENGTH_UNITS
+    )
+
+
 def _num_changes(column: Column) -> int:
     return int(np.count_nonzero(np.diff(column.codes)))
 
 
 def _grid(rows: Rows, labels: list[Column]) -> list[Column]:
-    """Columns that have one row of a block for each combination of their values, if any do."""
-    found, key = list[Column](), rows.blocks
-    for each in sorted(labels, key=lambda each: -len(each.distinct)):
-        levels = _count(rows.blocks, each.codes) / _count(rows.blocks)
-        if _count(key, each.codes) == _count(key) * levels:
-            found, key = [*found, each], _groups(key, each.codes)
-    return found if len(found) > 1 and _count(key) == len(key) else []
+    """Columns that have one row of a block for most combinations of their values, if any do."""
+    num_blocks, size = _count(rows.blocks), len(rows.blocks)
+    levels = {each: _count(rows.blocks, each.codes) / num_blocks for each in labels}
+    few = sorted(sorted(labels, key=levels.__getitem__)[:_MAX_LABELS], key=_num_changes)[::-1]
+    share = _MOST if size > 1.5 * _SURE else _NEARLY_ALL
+    for found in chain(*(combinations(few, count) for count in (2, 3, 4))):
+        is_full = size > share * num_blocks * math.prod(map(levels.__getitem__, found))
+        is_unique = is_full and _count(rows.blocks, *(each.codes for each in found)) == size
+        if is_unique and _is_beyond_chance(rows, *found) and not all(map(_is_place, found)):
+            return [*found]
+    return []
 
 
 def _best_label(labels: list[Column], key: np.ndarray) -> Column | None:
@@ -150,13 +187,11 @@ def _is_overruled(options: FileOptions, role: str) -> bool:
 def check_ports(rows: Rows, are_numbered: bool, options: FileOptions) -> None:
     """Refuse rows that were taken for ports in their order, if they seem to list a port twice."""
     _check_receiver_positions(rows, options)
-    places = [
-        each.codes
-        for each in rows.columns
-        if name_words(each.title) & _PLACE_WORDS or stated_unit(each.title) in LENGTH_UNITS
-    ]
-    are_placed = are_numbered or _count(rows.blocks, *places) == len(rows.blocks)
-    if are_placed or _is_overruled(options, "port"):
+    if are_numbered or _is_overruled(options, "port"):
+        return
+    keys = [[each.codes for each in rows.columns if _is_place(each)]]
+    keys += [[each.codes] for each in rows.columns if "r" in axis_letters(each.title)]
+    if any(_count(rows.blocks, *key) == len(rows.blocks) for key in keys):
         return
     found = _grid(rows, labels := rows.labels())
     if found:
@@ -168,20 +203,26 @@ def check_ports(rows: Rows, are_numbered: bool, options: FileOptions) -> None:
         return
     letters = {each.title: axis_letters(each.title) for each in found}
     ports = [title for title in letters if "q" in letters[title]]
+    places = [each.title for each in found if _is_place(each)]
+    choices = (
+        [places] if places else [[t] for t in ports if letters[t][0] != "r" or len(ports) == 1]
+    )
     offers = []
-    for port in ports if len(found) > 1 else ():
-        by_role: dict[str, list[str]] = {"port": [port]}
-        for title in (title for title in letters if title != port):
+    for port in choices if len(found) > 1 and "l" not in letters.values() else ():
+        by_role = {"port": port} if len(port) == 1 else {}  # a grid of places keeps its order
+        for title in (title for title in letters if title not in port):
             role = {"f": "frequency", "r": "rx"}.get(letters[title][0], "channel")
             is_taken = role in by_role or role in (rows.titles or ())
             by_role.setdefault("channel" if is_taken else role, []).append(title)
         offers.append(" ".join(["--columns", *(rows.flag(r, *t) for r, t in by_role.items())]))
     advice = "Add a column channel, rx or frequency that tells them apart"
+    if "l" in letters.values():
+        advice = "Add the taps of each port, or save them as an array for --axes"
     if offers:
         advice = f"Pass {' or '.join(offers)}"
         if all(len(each) > 2 for each in letters.values()):  # no title says what it holds
             advice += ", with rx or frequency for channel if it is that"
-    if len(ports) == len(found):
+    if len(ports) == len(found) and not any(each[0] == "r" for each in letters.values()):
         advice += ". If each row is a port of its own, pass --columns port=none"
     raise ValueError(f"{problem}, as if several rows belonged to each port. {advice}")
 
@@ -217,12 +258,11 @@ def check_paths(
     if rows.titles is None:
         advice, label = "Give the links an axis of their own", None
     elif label:
-        may_be_rx = are_alike and "rx" not in rows.titles
-        roles = ["channel"] * ("k" in axis_letters(label.title) or not may_be_rx) + [
-            "rx"
-        ] * may_be_rx
+        letters = axis_letters(label.title)
+        may_be_rx = are_alike and "rx" not in rows.titles and ("r" in letters or "l" in letters)
+        roles = ["channel"] * ("k" in letters or not may_be_rx) + ["rx"] * may_be_rx
         advice = "Pass " + " or ".join(f"--columns {rows.flag(r, label.title)}" for r in roles)
-    if not (are_alike and label):
+    if not (are_alike and label and "l" not in axis_letters(label.title)):
         advice += ". If each row is a further path of one link, pass --columns ray=none"
     raise ValueError(f"{problem}, as if they belonged to several links. {advice}")
 
@@ -235,14 +275,19 @@ def _sign_of_links(
     ``path`` is equal for rows of one direction and delay.
     """
     labels = [each for each in rows.labels() if path_quantity(each.title) in (None, "link")]
+    path = _groups(path, *(each.codes for each in labels if _is_of_paths(each)))
     if np.count_nonzero(np.bincount(path) > 1) > max(1, _count(path) / 2):
         return "its paths repeat with other gains", _best_label(labels, path), True
     for cluster in [each for each in labels if _is_cluster(rows, each, points[:, -1])]:
+        counts = [each for each in labels if _counts_within(each, rows.blocks, cluster.codes)]
+        is_titled = any(map(_is_of_paths, labels)) and not any(map(_is_of_paths, counts))
+        # A link's number may count the rows of each order by chance, if the paths have their own.
         labels = [
-            each
-            for each in labels
-            if each is not cluster and not _counts_within(each, rows.blocks, cluster.codes)
+            each for each in labels if each is not cluster and (is_titled or each not in counts)
         ]
+    places = [each for each in labels if _is_place(each)]
+    if len(places) > 1 and _count(rows.blocks, *(each.codes for each in places)) == len(path):
+        labels = [each for each in labels if each not in places]  # as in an angular spectrum
     links = [each for each in labels if not _is_of_paths(each)]
     for each in (each for each in links if 2 * _count(each.codes) <= len(path)):
         if _share_alike(rows.blocks, each.codes, points, is_strict=True) > _MOST:
@@ -263,10 +308,11 @@ def _sign_of_links(
 def _is_cluster(rows: Rows, label: Column, delays: np.ndarray) -> bool:
     """Whether ``label`` groups one link's rays: by its title, or as neighbors of one delay."""
     groups = _groups(rows.blocks, label.codes)
-    is_together = np.count_nonzero(np.diff(groups)) < _count(groups)
-    share_delays = _count(groups) == _count(groups, delays) == _count(rows.blocks, delays)
+    # A cluster may have a few delays, as the strongest two of TR 38.901 do.
+    share_delays = _count(rows.blocks) < _count(rows.blocks, delays)
+    share_delays &= _count(groups, delays) <= min(2 * _count(groups), len(groups) / 2)
     is_named = bool(name_words(label.title) & _CLUSTER_WORDS)
-    return is_named or bool(is_together and share_delays and not _is_of_paths(label))
+    return not _is_of_paths(label) and (is_named or (share_delays and _are_together(groups)))
 
 
 def _vertices_error(rows: Rows, path: np.ndarray) -> ValueError:
@@ -335,6 +381,6 @@ def _refuse_as_antennas(rows: Rows, sign: str, options: FileOptions, is_sure: bo
     )
     if is_sure and not options.assigns("rx"):
         raise ValueError(
-            f"{message}. docs/reference/files.md tells how to combine distant antennas"
+            f"{message}. To combine them all the same, name that column as rx in --columns"
         )
     log.warning("Warning: %s, unless they are to be combined.", message)

@@ -78,7 +78,13 @@ def _arrays(values: dict[str, Any]) -> dict[str, np.ndarray]:
 def given_channels(given: object) -> GivenChannels:
     """Check and copy a tensor or array ``[K, Q, R]``, ``Paths``, or a ``ChannelSet``."""
     values = _path_values(given) if isinstance(given, Paths) else {"h": given}
-    values = _values(given) if isinstance(given, ChannelSet) else values
+    if isinstance(given, ChannelSet):
+        is_whole = (
+            isinstance(given.region, Region | None) and given.names and given.ports is not None
+        )
+        if not is_whole:
+            raise ValueError("a ChannelSet needs a Region or None, K names, and Q numbers of ports")
+        values = _values(given)
     main = values.get("h", values.get("path_gains"))
     if not isinstance(main, torch.Tensor | np.ndarray):
         raise ValueError(
@@ -86,7 +92,11 @@ def given_channels(given: object) -> GivenChannels:
             f"gives; got {type(main).__name__}"
         )
     check_unpacked("the channels", unpacked_bytes(main.shape))
-    is_complex = main.is_complex() if isinstance(main, torch.Tensor) else main.dtype.kind == "c"
+    is_complex = (
+        main.dtype in (torch.complex64, torch.complex128)
+        if isinstance(main, torch.Tensor)
+        else main.dtype.kind == "c"
+    )
     if not (is_complex and main.ndim in (3, 4) and math.prod(main.shape)):
         raise ValueError(
             "channels must be complex and [K, Q, R], with K channels, Q ports and R receive "
@@ -187,6 +197,11 @@ def read_saved(source: Path | GivenChannels, options: FileOptions) -> ChannelSet
         and region.wavelength_origin == "assumed"
         and options.given("wavelength", "frequency")
     ):
+        if channels.paths is not None and options.wavelength != region.wavelength:
+            raise ValueError(
+                f"its paths were summed for a wavelength of {region.wavelength:g} m; give the "
+                "wavelength or frequency where they are first read"
+            )
         return replace(channels, region=Region(region.positions, options.wavelength))
     return channels
 
@@ -249,4 +264,4 @@ def _check_options(channels: ChannelSet, options: FileOptions, bandwidth: float 
     )
     for name in given:
         if not math.isclose(own[name] or 0, getattr(options, name), rel_tol=1e-6):
-            raise ValueError(f"its run's {name} is {own[name]}, not {getattr(options, name)}")
+            raise ValueError(f"its own {name} is {own[name]}, not {getattr(options, name)}")

@@ -94,7 +94,8 @@ def channels_from_table(fields: Fields, folder: Path) -> tuple[ChannelSet, list[
         if options.assigns("ray"):
             raise ValueError("--columns names a ray, but without two angles this is no path list")
         are_numbered = found.region is not None or len(set(fields.labels("port"))) > 1
-        check_ports(_rows(fields, channels), are_numbered, options)
+        if not are_numbered or "rx" in fields:
+            check_ports(_rows(fields, channels), are_numbered, options)
     fields.log_roles()
     return found, [] if found.paths else _unused(fields, channels)
 
@@ -107,8 +108,10 @@ def _rows(fields: Fields, channels: list[_ChannelRows]) -> Rows:
         for antenna, rows in enumerate(channel.rows)
         for row in rows
     ]
-    numbers, antennas, order = np.array(placed).T
-    columns = [column(f.title, np.array(fields.texts(f), object)[order]) for f in fields.unused()]
+    numbers, antennas, order = *np.array(placed).T[:2], [row for _, _, row in placed]
+    columns = [
+        column(f.title, [fields.rows[row][f.place] for row in order]) for f in fields.unused()
+    ]
     titles = {
         role: ",".join(field.title for field in fields.all(role) if any(fields.texts(field)))
         for role in ("channel", "rx")

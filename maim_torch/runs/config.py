@@ -136,7 +136,10 @@ def read_config(path: Path) -> dict[str, Any]:
     check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
 
     def beside(name: str) -> str:
-        return str(path.parent / name) if (path.parent / name).exists() else name
+        is_there = (
+            path.parent / name
+        ).exists() or name == GivenChannels.FILE  # never another run's
+        return str(path.parent / name) if is_there else name
 
     return _map_files(values, beside)
 

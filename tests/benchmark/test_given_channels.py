@@ -93,7 +93,7 @@ def test_the_folder_keeps_the_channels(maim, tmp_path):
         assert "channels: given_channels.npz" in (out / "config.yaml").read_text()
     kept = tmp_path / "again" / "given_channels.npz"
     whole = kept.read_bytes()
-    kept.write_bytes(whole[:500])
+    kept.write_bytes(whole[:1500] + bytes(99) + whole[1599:])
     assert run(H, tmp_path / "again", num_channels=10, save_channels=True).counts == run(H).counts
     np.testing.assert_array_equal(mt.load_channels(kept).h, H)
 
@@ -154,3 +154,13 @@ def test_loaded_channels_must_agree_with_their_paths_and_band(rays):
         run(replace(loaded, h=2 * loaded.h), **BAND)
     with pytest.raises(ValueError, match="bandwidth is"):
         run(loaded, **BAND | {"bandwidth": 2e7})
+    with pytest.raises(ValueError, match=r"summed for a wavelength of 0\.3 m"):
+        run(mt.load_channels(rays[0], half_width=0.1), frequency=28e9)
+
+
+def test_a_folder_without_its_channels_takes_no_others(maim, tmp_path, monkeypatch):
+    run(H, tmp_path / "a"), run(H[::-1], tmp_path / "b")
+    (tmp_path / "a" / "given_channels.npz").unlink()
+    monkeypatch.chdir(tmp_path / "b")
+    status, _, remarks = maim("benchmark", "../a/config.yaml", "--out", "../c")
+    assert (status, "a/given_channels.npz" in remarks) == (2, True)

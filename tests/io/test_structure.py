@@ -86,13 +86,13 @@ def test_two_columns_name_a_channel_together(load_arrays):
 @FORMS
 @pytest.mark.parametrize("order", [slice(None), SHUFFLED])
 @pytest.mark.parametrize("shift", [0, 0.003])
-@pytest.mark.parametrize(("title", "count"), [("rx_ant", 1), ("u", 2)])
+@pytest.mark.parametrize(("title", "count"), [("rx_ant", 1), ("u", 3)])
 def test_paths_that_repeat_may_be_those_of_antennas(load_arrays, save, order, shift, title, count):
     zenith = ZENITH[0] + shift * LINK
     columns = rays(order, zod_rad=zenith, aod_rad=AZIMUTH[0], delay_ns=DELAYS[0], **{title: LINK})
     found = offers(load_arrays, columns, save, "paths repeat")
     assert len(found) == count
-    loaded = load_arrays(columns, save, **found[-1], **SMALL)
+    loaded = load_arrays(columns, save, **found[count // 2], **SMALL)
     for r in range(3):
         assert_is_traced(loaded, G[r], zenith[r], AZIMUTH[0], antenna=r)
 
@@ -210,7 +210,15 @@ def test_taps_are_added_and_not_taken_for_antennas(load_arrays, variables, is_kn
         ({"subcarrier": [3, 1, -1, 7]}, ["qf"]),
         ({"rx_position": 50.0 * np.eye(4, 3)}, ["qk"]),
         ({"rx_ant": np.arange(4), "rx_position": 0.1 * np.eye(4, 3)}, []),
-        ({"noise": [3.0, 1.0, 4.0, 1.5], "timestamp": 1e9 + X, "snr_db": abs(TAPS)}, []),
+        (
+            {
+                "noise": [3.0, 1.0, 4.0, 1.5],
+                "timestamp": 1e9 + X,
+                "snr_db": abs(TAPS),
+                "u": [np.nan] * 4,
+            },
+            [],
+        ),
     ],
 )
 def test_what_else_describes_an_axis(load_arrays, beside, offered):
@@ -325,3 +333,61 @@ def test_noise_data_may_start_at_the_last_frequency(tmp_path, sweep, noise):
     (tmp_path / "p.s2p").write_text(touchstone(1e9 * np.array(sweep), s) + "! noise\n" + rows)
     (tmp_path / "t.csv").write_text("x,file\n0,p.s2p\n")
     np.testing.assert_allclose(mt.load_channels(tmp_path / "t.csv").h.flatten(), s[:, 1, 0])
+
+
+@pytest.mark.parametrize("order", [slice(None), SHUFFLED])
+def test_a_grid_may_lack_some_rows(load_arrays, order):
+    kept = np.delete(np.arange(15), 6)[order if isinstance(order, slice) else order[order < 14]]
+    first, _ = offers(load_arrays, rays(kept, u=LINK, path_order=3 * PATH), save_table, "grid")
+    assert first == {"columns": ["channel=u"]}
+    ports = {"h": G.ravel()[kept], "antenna": PATH.ravel()[kept], "tone": LINK.ravel()[kept]}
+    (only,) = offers(load_arrays, ports, save_table, "grid")
+    assert load_arrays(ports, save_table, **only).h.shape == (3, 4, 1)
+    assert offers(load_arrays, {"h": G.ravel(), "u": 14 * PATH.ravel() - 28}, save_table, "again")
+
+
+def test_counts_of_bounces_seldom_look_like_links(load_arrays):
+    rng, refused = np.random.default_rng(0), 0
+    for size in [3, 4, 5, 6, 8] * 20:
+        counts = dict(zip("uvw", rng.integers([[4], [3], [2]], size=(3, size)), strict=True))
+        try:
+            load_arrays(rays(slice(size)) | counts, save_table, half_width=0.01)
+        except ValueError:
+            refused += 1
+    assert refused <= 2
+
+
+def test_the_rays_of_a_cluster_may_leave_together(load_arrays):
+    ring = {"zod_rad": ZENITH[:, :1], "aod_rad": AZIMUTH[:, :1], "delay_ns": DELAYS[:, :1]}
+    split = {"n": LINK, "m": PATH, "delay_ns": DELAYS[:, :1] + 5 * (PATH > 2) * (LINK < 2)}
+    for columns in rays(cluster=LINK, ray=PATH, **ring), rays(**split):
+        loaded = load_arrays(columns, save_table, **SMALL)
+        assert_is_traced(loaded, columns["h"], columns["zod_rad"], columns["aod_rad"])
+
+
+@pytest.mark.parametrize("shape", [(20, 7), (20, 16, 7)])
+@pytest.mark.parametrize("arrange", [np.sort, np.asarray])
+def test_each_channel_may_have_its_own_taps(load_arrays, shape, arrange):
+    variables = {"h": random_channel((20, 16, 7)), "tau": arrange(RNG.uniform(0, 1e-6, shape))}
+    first, *_ = offers(load_arrays, variables, save_npz, "runs along 'tau'")
+    np.testing.assert_allclose(load_arrays(variables, **first).h[..., 0], variables["h"].sum(-1))
+
+
+def test_subcarriers_are_no_antennas_of_paths_or_among_equal_axes(load_arrays):
+    beside = {"subcarrier": np.arange(4)}
+    listed = {"h": random_channel((3, 5, 4)), "zod_rad": ZENITH, "aod_rad": AZIMUTH}
+    assert offers(load_arrays, listed | beside, save_npz, "runs along 'subcarrier'") == []
+    square = {"h": random_channel((5, 4, 4)), "x": X[:4]}
+    assert {"axes": "kqf"} in offers(load_arrays, square | beside, save_npz, "runs along")
+
+
+@pytest.mark.parametrize("name", ["path_loss_db", "freq_offset_hz", "cal_delay_ns"])
+def test_each_antenna_may_have_its_own_calibration(load_arrays, name):
+    variables = {"h": TAPS, "x": X, name: [80.0, 83, 79, 81], "rx_position": [10, 40, 1.5]}
+    np.testing.assert_array_equal(load_arrays(variables).h[0], TAPS)
+
+
+def test_a_cables_loss_is_no_channel(load_arrays):
+    columns = {"x": X[:5], "loss_db": np.full(5, 3.0), "phase_rad": LOSS, "rssi": -LOSS}
+    with pytest.raises(ValueError, match="does not vary"):
+        load_arrays(columns, save_table)
