@@ -25,9 +25,11 @@ from maim_torch.runs.source import stream
 from maim_torch.runs.tables import aligned_text, csv_text
 from maim_torch.selectors.base import Candidates
 from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import EXPECTED_GAIN_DB, BoundCosts, search_noise
+from maim_torch.selectors.costs import BoundCosts
 from maim_torch.selectors.learned.greedy import GreedySelector
+from maim_torch.selectors.objectives import BOUND
 from maim_torch.selectors.search import local_search
+from maim_torch.selectors.starts import EXPECTED_GAIN_DB
 
 # Receive antennas, anchors, the alphabet, the ports' correlation ρ and the number of channels.
 # The shipped greedy was never trained on the last three combinations of anchors and alphabet.
@@ -47,7 +49,7 @@ BATCH = 16
 def one_sweep(num_anchors: int, symbols: Tensor, h: Tensor) -> mt.Selection:
     """Run ``scheme6+refine``, but stop once it has swapped labels and tried each anchor once."""
     ports = scheme6_ports(h, symbols, num_anchors)
-    noise = search_noise(at_ports(h, ports), symbols, None, EXPECTED_GAIN_DB)
+    noise = BOUND.noise(at_ports(h, ports), mt.Signal(symbols), None, EXPECTED_GAIN_DB["uses"])
     costs = BoundCosts.build(symbols, num_anchors, noise)
     ports = local_search(costs, Candidates.all_ports(h), ports, max_sweeps=1)
     return mt.Selection(ports, at_ports(h, ports))

@@ -19,14 +19,13 @@ from maim_torch._utils.checks import check_code_rate
 from maim_torch._utils.geometry import at_ports, channels_at, first_max, squared_norm
 from maim_torch.metrics.bound import (
     TARGET_BER,
-    log_union_bound,
     min_joint_distance,
-    required_snr_db,
 )
 from maim_torch.metrics.crossing import crossing_snr_db
 from maim_torch.metrics.information import information_rate
 from maim_torch.modulation import qam
 from maim_torch.region import Region
+from maim_torch.selectors.objectives import BOUND, Objective, objective_for
 from maim_torch.signal import Signal, as_signal
 
 _HIGHEST_SNR_DB = 120.0  # at which ports are compared if the best so far never meets the target
@@ -91,31 +90,28 @@ class BitLoading:
     def bits_per_use(self) -> float:
         return self.num_bits / self.signal.block_size
 
-    def log_union_bound(self, channels: Tensor, no: float | Tensor) -> Tensor:
-        """The log of the parts' union bounds, averaged with their bits as the weights."""
+    def loss(self, channels: Tensor, no: float | Tensor, objective: Objective = BOUND) -> Tensor:
+        """The log of the parts' bounds or missed shares, averaged with their bits as weights."""
         terms = [
-            log_union_bound(part.band(channels), part.signal, no)
+            objective.loss(part.band(channels), part.signal, no)
             + math.log(part.num_bits / self.num_bits)
             for part in self.parts
         ]
         return torch.stack(terms).logsumexp(0)
 
+    log_union_bound = loss
+
     def required_snr_db(self, channels: Tensor, code_rate: float | None = None) -> Tensor:
-        """The Es/N0 ``[K]`` at which that bound is 1e-3, on K channels.
-
-        With a ``code_rate``, one code spans all parts, so the sum of their bitwise rates must reach
-        that share of the bits.
-        """
+        """The Es/N0 ``[K]`` at which the bound is 1e-3, or one code for all parts works."""
+        objective = objective_for(code_rate=code_rate)
         if self.is_uniform:
-            return required_snr_db(channels, self.signal, code_rate=code_rate)
+            return objective.required_snr_db(channels, self.signal)
 
-        def shortfall(scaled: Tensor, _: Tensor) -> Tensor:
-            if code_rate is None:
-                return self.log_union_bound(scaled, 1.0) - math.log(TARGET_BER)
-            return code_rate * self.bits_per_use - self.information_rate(scaled, 1.0, bitwise=True)
+        def excess(scaled: Tensor, _: Tensor) -> Tensor:
+            return self.loss(scaled, 1.0, objective) - math.log(objective.target)
 
         # The parts keep their own alphabets.
-        return crossing_snr_db(shortfall, channels, channels.new_ones(1))
+        return crossing_snr_db(excess, channels, channels.new_ones(1))
 
     def min_distance(self, channels: Tensor) -> Tensor:
         """The least distance ``[K]`` between two received blocks."""
@@ -155,11 +151,6 @@ class Baseline(NamedTuple):
         mean power both have the same least distance, and under a peak power both reach the peak.
         """
         rival = as_signal(symbols)
-        if self.port == "searched" and rival.has_blocks:
-            raise ValueError(
-                "qam_standing has no search for ports under a dwell or subcarriers; "
-                "qam_best_mean is one standing antenna with the same bits"
-            )
         count = rival.num_transmitters if self.port == "searched" else 1
         bits, num_higher = divmod(rival.num_bits(num_anchors) // count, rival.block_size)
         uses = {bits + 1: num_higher, bits: rival.block_size - num_higher}
@@ -194,7 +185,9 @@ class Baseline(NamedTuple):
             length, size = times.stop - times.start, band.stop - band.start
             if each and length and size:
                 subcarriers = rival.num_subcarriers and size
-                signal = Signal(alphabets[each], dwell=length, num_subcarriers=subcarriers)
+                signal = replace(
+                    block, symbols=alphabets[each], dwell=length, num_subcarriers=subcarriers
+                )
                 parts.append(Part(signal, signal.num_bits(1), times, band))
         return BitLoading(block, parts)
 

@@ -19,9 +19,8 @@ from maim_torch.metrics.bound import required_snr_db
 from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors import Selection, make_selector
-from maim_torch.signal import Signal, check_no_blocks
-from maim_torch.strips import check_antenna_gap, strip_ports
-from maim_torch.travel import check_max_travel, most_ports
+from maim_torch.signal import Signal
+from maim_torch.space import Space
 
 _MAX_BITS = MAX_JOINT_POINTS.bit_length() - 1  # of one use
 _MAX_BITS_EACH = 8  # index bits and symbol bits; more take long to refine
@@ -99,9 +98,9 @@ def co_design(
     Each of T antennas carries B/T of the bits, with the same split and alphabet, and keeps to its
     own strip. The splits then include N = 1, in which the antennas stand still.
 
-    With a dwell of D uses or F subcarriers, B counts a whole block from one antenna:
-    :math:`B = \log_2 N + D F \log_2 M`. All such splits with 1 to 256 anchors and N·M ≤ 4096 are
-    tried. Not every B has one, and a refusal names the nearest that do.
+    With a dwell of D uses or F subcarriers, B counts a whole block:
+    :math:`B = T (\log_2 N + D F \log_2 M)`. All such splits with 1 to 256 anchors and at most 4096
+    joint points are tried. Not every B has one, and a refusal names the nearest that do.
 
     Args:
         h: The channels of all ports, ``[..., Q, R]``, or ``[..., Q, F, R]`` with subcarriers.
@@ -110,8 +109,8 @@ def co_design(
             counts all antennas, so it is a multiple of T.
         num_transmitters: The number T of antennas that send at once.
         antenna_gap: The meters that stay empty between the strips of neighboring antennas.
-        dwell: The number D of uses for which the antenna stays. It needs T = 1.
-        num_subcarriers: The number F of subcarriers. It needs T = 1.
+        dwell: The number D of uses for which an antenna stays.
+        num_subcarriers: The number F of subcarriers.
         max_travel: The largest distance in meters between two anchors of one antenna. Splits with
             more anchors than it leaves room for are left out.
         code_rate: Design and rank for a binary code of this rate, by
@@ -178,18 +177,10 @@ def list_splits(
     """The one or more pairs of N and M to try. The alphabet of ``link`` plays no part."""
     check_count("bits", bits)
     bits, count = int(bits), link.num_transmitters  # it may be a NumPy integer
-    if count > 1:
-        check_no_blocks(link, "a design for several antennas")
-    check_antenna_gap(antenna_gap, count, region)
-    check_max_travel(max_travel, region)
+    space = Space(region, count, antenna_gap, max_travel)
     if not link.has_blocks:
         check_enough_ports(num_ports, 2)
-    room = min(
-        len(ports)
-        if region is None or max_travel is None
-        else most_ports(region.part(ports), max_travel)
-        for ports in strip_ports(region, num_ports, count, antenna_gap)
-    )
+    room = space.room(num_ports)
     max_index_bits = min(_MAX_BITS_EACH, room.bit_length() - 1)
     if link.has_blocks:
         return _block_splits(bits, link, max_index_bits)
@@ -212,19 +203,22 @@ def list_splits(
 
 
 def _block_splits(bits: int, link: Signal, max_index_bits: int) -> list[tuple[int, int]]:
+    count = link.num_transmitters
     totals = {
-        (2**n, 2**m): n + link.block_size * m
+        (2**n, 2**m): count * (n + link.block_size * m)
         for n in range(max_index_bits + 1)
-        for m in range(_MAX_BITS - n + 1)
+        for m in range(_MAX_BITS // count - n + 1)
         if n or m
     }
     if splits := [split for split, total in totals.items() if total == bits]:
         return splits
     below = sorted(total for total in totals.values() if total < bits)[-1:]
     above = sorted(total for total in totals.values() if total > bits)[:1]
+    formula = f"log2 N + {link.block_size}·log2 M"
+    formula = formula if count == 1 else f"{count}·({formula})"
     raise ValueError(
-        f"no split gives a block of {bits} bits = log2 N + {link.block_size}·log2 M, with N up to "
-        f"{2**max_index_bits} and N·M up to {MAX_JOINT_POINTS}; the nearest that do: "
+        f"no split gives a block of {bits} bits = {formula}, with N up to {2**max_index_bits} and "
+        f"N·M up to {2 ** (_MAX_BITS // count)}; the nearest that do: "
         + " and ".join(map(str, below + above))
         + (f". Note that {_per_block(bits, link)}" if bits < link.block_size else "")
     )

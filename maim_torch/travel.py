@@ -5,6 +5,7 @@ port, with those ports just outside it that keep the limit too. Overlapping neig
 region, and a selector chooses among them.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,40 @@ def neighborhoods(region: Region, max_travel: float, square: bool = False) -> Ne
     first = np.argsort(~kept, kind="stable")[:, : kept.sum(-1).max()]
     ports = np.take_along_axis(np.where(kept, nearest, nearest[:, :1]), first, 1)
     return Neighborhoods(torch.from_numpy(ports), torch.from_numpy(kept.sum(-1)))
+
+
+def neighborhoods_for(
+    region: Region, max_travel: float, num_anchors: int, has_cells: bool
+) -> Neighborhoods:
+    """The neighborhoods that can hold the anchors. A limit that leaves none is refused.
+
+    With ``has_cells`` they need a port in each cell, or else such squares are taken. A few that the
+    border happens to cut well do not count: they would keep the antenna there.
+    """
+    ports, sizes = neighborhoods(region, max_travel)
+    if sizes.max() < num_anchors:
+        raise ValueError(
+            f"max_travel of {max_travel:g} m leaves only {int(sizes.max())} port(s) in any "
+            f"neighborhood, too few for {num_anchors} anchors; use fewer anchors, a "
+            "longer travel or denser ports"
+        )
+    discs = Neighborhoods(ports[sizes >= num_anchors], sizes[sizes >= num_anchors])
+    if not has_cells:
+        return discs
+
+    def fills_cells(ports: Tensor, size: int) -> bool:
+        with suppress(ValueError):
+            return size >= num_anchors and len(region.part(ports[:size]).cells(num_anchors)) > 0
+        return False
+
+    for ports, sizes in discs, neighborhoods(region, max_travel, square=True):
+        fits = torch.tensor([*map(fills_cells, ports, sizes.tolist())])
+        if fits.sum() > (sizes >= num_anchors).sum() / 2:
+            return Neighborhoods(ports[fits], sizes[fits])
+    raise ValueError(
+        f"max_travel of {max_travel:g} m leaves too few ports for each of {num_anchors} cells to "
+        "have one; use fewer anchors, a longer travel, or a scheme without cells such as scheme6"
+    )
 
 
 def most_ports(region: Region, max_travel: float) -> int:

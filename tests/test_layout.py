@@ -2,6 +2,9 @@
 
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
+
+import pytest
 
 from tests.helpers import ROOT
 
@@ -14,20 +17,37 @@ def layers():
     return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
 
 
-def imported_parts(file):
-    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(file): file for file in PACKAGE.rglob("*.py")}
+
+
+def imported_modules(source):
+    """Also those that a function or a type checker alone imports."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names:
-                yield from re.findall(r"^maim_torch\.(?!__)(\w+)", prefix + alias.name)
+            for name in (prefix + alias.name for alias in node.names):
+                if (name := name if name in MODULES else prefix[:-1]) in MODULES:
+                    yield name
+
+
+IMPORTS = {name: set(imported_modules(file.read_text("utf-8"))) for name, file in MODULES.items()}
+
+
+def test_no_files_import_each_other():
+    assert "maim_torch.selectors.base" in IMPORTS["maim_torch.selectors.refine"]
+    TopologicalSorter(IMPORTS).prepare()  # which names a cycle
+    with pytest.raises(CycleError):
+        TopologicalSorter(IMPORTS | {"maim_torch.signal": {"maim_torch.codesign"}}).prepare()
 
 
 def test_no_import_points_to_a_later_layer():
-    rows, imports = layers(), set()
-    for file in PACKAGE.rglob("*.py"):
-        part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if not part.startswith("__"):
-            imports |= {(part, other) for other in imported_parts(file)}
+    rows = layers()
+    pairs = [(name.split("."), other.split(".")) for name in IMPORTS for other in IMPORTS[name]]
+    imports = {(a[1], b[1]) for a, b in pairs if a[1:] and b[1:] and a[1] != "__main__"}
     assert ("selectors", "metrics") in imports
     assert [(part, other) for part, other in imports if rows[other] > rows[part]] == []
     for pair in ("selectors", "detectors"), ("training", "benchmark"):

@@ -12,7 +12,9 @@ _MOVED = {
     "interpolation.Interpolator": "fitting.interpolation.Interpolator",
     "selectors.rivals.Coas": "selectors.classical.Coas",
     "selectors.rivals.Edas": "selectors.classical.Edas",
-    "selectors.refine.Refine": "selectors.search.Refine",
+    "selectors.search.Refine": "selectors.refine.Refine",
+    "selectors.joint.JointRefine": "selectors.refine.Refine",
+    "selectors.travel.TravelRefine": "selectors.refine.Refine",
     "selectors.network.TargetNetwork": "selectors.learned.targets.TargetNetwork",
     "selectors.greedy.GreedySelector": "selectors.learned.greedy.GreedySelector",
     "selectors.greedy_network.PortScorer": "selectors.learned.greedy.PortScorer",
@@ -20,7 +22,7 @@ _MOVED = {
     "selectors.combined.GreedyOrScheme6": "selectors.learned.GreedyOrScheme6",
     "selectors.combined.GreedyWithSecondStart": "selectors.learned.GreedyWithSecondStart",
 }
-_STILL_THERE = {"modulation"}  # these modules call moved_names themselves
+_STILL_THERE = {"modulation", "selectors.search", "selectors.travel"}  # these call moved_names
 
 
 def moved_names(module: str) -> Callable[[str], Any]:

@@ -15,11 +15,11 @@ from torch import Tensor
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.link import FRAME_USES
-from maim_torch.benchmark.rates import LEAST_LOSS
 from maim_torch.benchmark.stages import blocks_in
 from maim_torch.benchmark.statistics import limit_without_errors, mean_curve_with_limits
 from maim_torch.metrics.averaged import averaged_crossings
 from maim_torch.metrics.bound import TARGET_BER
+from maim_torch.selectors.objectives import BOUND, objective_for
 
 Row = dict[str, Any]
 
@@ -37,21 +37,21 @@ def averaged_interval(design: Design) -> tuple[float | None, float | None, float
     if not design.columns:
         return None, None, None
     channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
-    code_rate, required = design.scheme.code_rate, design.columns["required_snr_db"]
+    objective, required = (
+        objective_for(code_rate=design.scheme.code_rate),
+        design.columns["required_snr_db"],
+    )
 
     def loss(no: float) -> Tensor:
-        if code_rate is None:
-            return loading.log_union_bound(channels, no).exp()
-        rate = loading.information_rate(channels, no, bitwise=True)
-        return (1 - rate / loading.bits_per_use).clamp(min=LEAST_LOSS)
+        return loading.loss(channels, no, objective).exp()
 
     worst = int(np.nan_to_num(required, posinf=-np.inf).argmax())
     estimate, low, high = averaged_crossings(
         loss,
         required,
         partial(mean_curve_with_limits, worst=worst, tail_db=design.tail_db, sweeps=design.sweeps),
-        is_steep=loading.signal.has_blocks and code_rate is None,
-        target=TARGET_BER if code_rate is None else 1 - code_rate,
+        is_steep=loading.signal.has_blocks and objective is BOUND,
+        target=objective.target,
     ).tolist()
     is_sample = len(channels) > 1 if design.sweeps is None else design.sweeps.any()
     return (

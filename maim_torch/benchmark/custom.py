@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from maim_torch.runs.folder import BUILT_IN, CUSTOM, fingerprint
 from maim_torch.runs.source import DTYPE, as_global_stream
+from maim_torch.runs.stored import BUILT_IN, CUSTOM, fingerprint
 from maim_torch.selectors import Selector
 
 _Result = TypeVar("_Result")

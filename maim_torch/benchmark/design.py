@@ -16,9 +16,9 @@ from maim_torch.benchmark.schemes import Scheme
 from maim_torch.benchmark.stages import Anchors, ChannelBatch
 from maim_torch.benchmark.statistics import tail_scale_db
 from maim_torch.benchmark.transmitter import BaselinePort
+from maim_torch.runs import upgrade
 from maim_torch.runs.source import DTYPE, MISREAD_CHANNELS, ChannelSource, batches_of
 
-_SELECTORS_REVISION = " revision 2"
 _ROUNDING = 1e-6
 
 
@@ -81,16 +81,16 @@ def make_design(
     def task(batch: slice) -> dict[str, Any]:
         return _record(scheme, true_channels(source, batch, journal.group.device))
 
-    def key_of(scheme: Scheme) -> str:
-        return f"{purpose} {scheme.key} {scheme.design_error}"
-
-    # Selectors improve between versions, so an earlier version's design is used only if whole.
-    # Where more channels make it partial, the errors that were counted on it must go too.
-    first_batches = batches_of(journal.first_count or len(source.names))
-    is_legacy = journal.has(key_of(scheme), first_batches)
-    if is_legacy and scheme.may_improve and first_batches != source.batches:
-        scheme, is_legacy = replace(scheme, tag=" designed anew"), False
-    key = key_of(scheme) if is_legacy else key_of(scheme) + _SELECTORS_REVISION
+    key, tag = upgrade.design_key(
+        lambda tag: f"{purpose} {replace(scheme, tag=tag or scheme.tag).key} {scheme.design_error}",
+        is_whole=lambda key: journal.has(key, source.batches),
+        was_whole=lambda key: journal.has(
+            key, batches_of(journal.first_count or len(source.names))
+        ),
+        may_improve=scheme.may_improve,
+        has_travel=bool(source.setting.values().get("max_travel")),
+    )
+    scheme = replace(scheme, tag=tag or scheme.tag)
     records, step = [], journal.group.size
     for start in range(0, len(source.batches), step):
         batches = source.batches[start : start + step]

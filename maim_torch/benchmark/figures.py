@@ -8,7 +8,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -16,6 +16,7 @@ from maim_torch.benchmark import captions
 from maim_torch.benchmark.bounds import needs_more_points
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.benchmark.crossings import Row, ber_or_limit, is_rough
+from maim_torch.benchmark.run_tables import RunTables
 from maim_torch.benchmark.summary import describe_impairments
 from maim_torch.benchmark.sweep import (
     METRICS,
@@ -27,9 +28,6 @@ from maim_torch.benchmark.sweep import (
 )
 from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
 from maim_torch.runs.options import ebn0_db
-
-if TYPE_CHECKING:
-    from maim_torch.benchmark.results import Results
 
 _log = logging.getLogger("maim_torch")
 
@@ -66,7 +64,7 @@ def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
         raise ValueError(f"ylim must be positive on the BER axis, got {view.ylim}")
     key, snr_key = _x_key(runs), "ebn0_db" if view.axis == "ebn0" else "snr_db"
 
-    def points_of(run: "Results") -> list[Row]:
+    def points_of(run: RunTables) -> list[Row]:
         bits = run.config.bits_per_use()  # older folders lack the column ebn0_db
         return [
             row | {"ebn0_db": ebn0_db(row["snr_db"], bits)}
@@ -87,7 +85,7 @@ def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
     return plot_ber(points, title, lowest, x_axis, view.xlim, view.ylim, y_label)
 
 
-def _with_bounds_between(run: "Results") -> list[Row]:
+def _with_bounds_between(run: RunTables) -> list[Row]:
     """Give each point the bound since its curve's last point, as pairs of an offset and a value."""
     is_bounded = any(row["bound"] is not None for row in run.points)
     if is_bounded and not run.bounds and needs_more_points(run.config):
@@ -280,7 +278,7 @@ def _x_key(runs: Runs) -> str:
 def _placed(
     runs: Runs,
     view: PlotConfig,
-    table: Callable[["Results"], list[Row]],
+    table: Callable[[RunTables], list[Row]],
     key: str,
     snr_key: str = "snr_db",
 ) -> tuple[list[Row], XAxis]:

@@ -6,24 +6,21 @@ there. So it ends with the tables of a run that was that large from the start. U
 """
 
 import json
-import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from zipfile import ZIP_DEFLATED, ZipFile
 
-from maim_torch._utils.files import CONFIG_FILE, naming, replacing_together, write_atomically
+from maim_torch._utils.files import CONFIG_FILE, replacing_together, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig
-from maim_torch.benchmark.schemes import Scheme, build_schemes, stored_entries
-from maim_torch.benchmark.table_files import earlier_versions_files
-from maim_torch.benchmark.transmitter import SelectorFunction
+from maim_torch.benchmark.schemes import Scheme, stored_entries
+from maim_torch.benchmark.table_files import FILES
+from maim_torch.runs import upgrade
 from maim_torch.runs.config import storable, without_files
-from maim_torch.runs.folder import StoredRun, fingerprint, other_run_error
 from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.stored import StoredRun, fingerprint, other_run_error
 
-_ARCHIVE = "earlier_tables.zip"
 Fingerprints = dict[str, dict[str, str]]  # of each scheme, by its name
 
 
@@ -56,56 +53,8 @@ def first_run(
         raise ValueError(f"{stored.path} is not as a run wrote it: its first_run is {recorded!r}")
     before = stored.config(BenchmarkConfig)
     kept = _kept(schemes, _comparable(stored_entries(config, source, stored)), stored)
-    kept = [each for each in kept if not each.is_upgraded]
+    kept = [each for each in kept if not each.is_replaced]
     return FirstRun(source.count_for(before.num_channels), before.snr_points()[0], _names(kept))
-
-
-def schemes_for(
-    stored: StoredRun | None,
-    config: BenchmarkConfig,
-    source: ChannelSource,
-    selectors: Mapping[str, SelectorFunction],
-) -> list[Scheme]:
-    """Build the schemes. An older run's ``learned`` keeps its network only until the run grows."""
-    schemes = build_schemes(config, source, selectors, stored)
-    if not (legacy := _names([each for each in schemes if each.began_with_legacy_network])):
-        return schemes
-    assert stored is not None
-    if has_grown(stored, config, source, schemes):
-        schemes = build_schemes(config, source, selectors, stored, keeps_networks=False)
-        if stored.values.get("checkpoint") and not config.checkpoint:
-            return schemes  # that network was the user's choice, so the folder refuses another
-        return [replace(each, is_upgraded=each.began_with_legacy_network) for each in schemes]
-    logging.getLogger("maim_torch").warning(
-        "%s goes on as this run began, with the target network alone. A new run may do better, "
-        "most of all on few paths.",
-        ", ".join(legacy),
-    )
-    return schemes
-
-
-def check_legacy_wavelength(
-    stored: StoredRun,
-    asked: BenchmarkConfig,
-    pinned: BenchmarkConfig,
-    source: ChannelSource,
-    schemes: list[Scheme],
-) -> None:
-    """Refuse to extend results that rest on the default wavelength, if the file has its own."""
-    depends = asked.probes or any(asked.position_error) or asked.half_width
-    if not (depends or any(each.is_revised for each in schemes)):
-        return
-    is_benchmark = stored.values.get("command") == "benchmark"
-    if not (is_benchmark and has_grown(stored, pinned, source, schemes)):
-        return
-    region = asked.read(asked.channels).region
-    if region is not None and region.wavelength != pinned.wavelength:
-        raise other_run_error(
-            stored.path.parent,
-            f"it began with a wavelength of {pinned.wavelength:g} m, but the file's own is "
-            f"{region.wavelength:g} m",
-            f"choose another --out, or pass --wavelength {pinned.wavelength:g} if that is meant",
-        )
 
 
 def tagged(schemes: list[Scheme], first: FirstRun, fingerprints: Fingerprints) -> list[Scheme]:
@@ -167,18 +116,7 @@ def replacing_smaller_run(folder: Path, config_yaml: str) -> Iterator[Path]:
     with replacing_together(folder) as staged:
         yield staged
         write_atomically(staged / CONFIG_FILE, config_yaml)
-        if earlier := earlier_versions_files(folder):
-            with (
-                naming(folder / _ARCHIVE),
-                ZipFile(staged / _ARCHIVE, "w", ZIP_DEFLATED, strict_timestamps=False) as archive,
-            ):
-                for file in earlier:
-                    archive.write(file, file.name)
-            logging.getLogger("maim_torch").warning(
-                "An earlier version began this run, and whatever has been corrected since is "
-                "computed anew. Its tables are kept in %s.",
-                folder / _ARCHIVE,
-            )
+        upgrade.archive_tables(folder, FILES.values(), staged)
 
 
 def _kept(schemes: list[Scheme], old_entries: list[Any], stored: StoredRun) -> list[Scheme]:

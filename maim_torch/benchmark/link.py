@@ -23,8 +23,8 @@ from maim_torch.channel import awgn
 from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.detectors.base import Method
 from maim_torch.modulation import bits_to_labels, labels_to_bits
-from maim_torch.runs.folder import weights_fingerprint
 from maim_torch.runs.source import as_global_stream, stream
+from maim_torch.runs.stored import weights_fingerprint
 from maim_torch.signal import Modulator, Signal
 
 _log = logging.getLogger("maim_torch")

@@ -1,13 +1,12 @@
 """A benchmark's results: their tables, their files and their figures.
 
-What a figure shows is decided in ``figures``. This module also warns of folders whose results a
-later correction has changed.
+What a figure shows is decided in ``figures``.
 """
 
 import logging
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,21 +15,21 @@ from matplotlib.figure import Figure
 
 from maim_torch._utils.files import CONFIG_FILE, finish_replacing, is_whole, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
-from maim_torch.benchmark.crossings import simulated_interval, with_drawn_limits
+from maim_torch.benchmark.crossings import simulated_interval
 from maim_torch.benchmark.figures import figures_of, sweep_table
+from maim_torch.benchmark.run_tables import RunTables
 from maim_torch.benchmark.summary import summary_text
 from maim_torch.benchmark.sweep import swept_key
 from maim_torch.benchmark.table_files import FILES, is_cut, read_tables
 from maim_torch.plots.figures import figure_format, save_figure
+from maim_torch.runs import upgrade
 from maim_torch.runs.config import read_config
-from maim_torch.runs.folder import StoredRun
+from maim_torch.runs.stored import StoredRun
 from maim_torch.runs.tables import csv_text
-
-_RULED_BY_FEW_DB = 6  # by which the averaged Es/N0 exceeds the mean required one
 
 
 @dataclass(frozen=True)
-class Results:
+class Results(RunTables):
     """The tables of a benchmark. Each is a list of dicts, as ``pandas.DataFrame`` takes it.
 
     Printing the results shows the summary. ``docs/reference/benchmark.md`` lists all columns.
@@ -48,25 +47,6 @@ class Results:
         bounds: The mean bound also between the SNR points, if a figure needs it there.
         from_file: The values that a file of channels put in the place of settings.
     """
-
-    config: BenchmarkConfig
-    summary: list[dict[str, Any]] = field(default_factory=list)  # by scheme
-    channels: list[dict[str, Any]] = field(default_factory=list)  # by scheme and channel
-    points: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR
-    counts: list[dict[str, Any]] = field(default_factory=list)  # by scheme, SNR and channel
-    rates: list[dict[str, Any]] = field(default_factory=list)  # by scheme and SNR, if asked for
-    inputs: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
-    bounds: list[dict[str, Any]] = field(default_factory=list, repr=False)  # by scheme and SNR
-    from_file: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-
-    @property
-    def num_channels(self) -> int:
-        return len(self.channels) // len(self.summary)
-
-    @property
-    def curve_points(self) -> list[dict[str, Any]]:
-        """The ``points``, each with the upper limit of the BER on the run's own channels."""
-        return with_drawn_limits(self.config, self.points)
 
     def __str__(self) -> str:
         return summary_text(self.config, self.summary, self.curve_points)
@@ -136,14 +116,12 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     config = stored.config(BenchmarkConfig)
     tables: dict[str, Any] = read_tables(folder, config)
     results = Results(config, **tables, inputs=stored.inputs, from_file=stored.record("from_file"))
-    if suspects := _suspect_results(results):
-        logging.getLogger("maim_torch").warning(
-            "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
-            "To compute them again, repeat its command with another --out; see "
-            "docs/reference/corrections.md.",
-            folder,
-            "; ".join(suspects),
-        )
+
+    def crosses(row: dict[str, Any]) -> bool:
+        found = simulated_interval(config, row, results.curve_points, results.rates)
+        return found["simulated_snr_db"] is not None
+
+    upgrade.warn_of_corrections(folder, results, crosses)
     return results
 
 
@@ -237,40 +215,3 @@ def _is_sweep_table(path: Path) -> bool:
     with path.open("rb") as file:
         header = file.readline()
     return header.startswith(b"run,") and header.endswith(b",simulated_low,simulated_high\n")
-
-
-def _suspect_results(results: Results) -> list[str]:
-    """Describe those of an earlier version's results that a correction has since changed."""
-    config, summary = results.config, results.summary
-    if "simulated_low" in summary[0]:  # each release with corrections added a column
-        return []
-    points = results.curve_points
-    affected: dict[str, object] = {
-        "the BER's intervals under pilots": config.pilots,
-        "the intervals of curves that a few channels rule": any(
-            row["averaged_snr_db"] - row["required_snr_db"] > _RULED_BY_FEW_DB
-            for row in summary
-            if row.get("averaged_high") is not None
-        ),
-        "a simulated Es/N0 that rests on too few blocks": any(
-            simulated_interval(config, row, points, results.rates)["simulated_snr_db"] is None
-            for row in summary
-            if row.get("simulated_snr_db") is not None
-        ),
-    }
-    if "simulated_snr_db" not in summary[0]:
-        affected |= {
-            "the BER under position error on a file of ports": (
-                config.channels and any(config.position_error)
-            ),
-            "anchors that +refine designed for a position error": any(
-                "+refine" in row["scheme"] and row.get("position_error") for row in summary
-            ),
-            "simulated rates of LLRs that were too small or far too large": any(
-                row["method"] == "simulated" for row in results.rates
-            ),
-            "intervals over the frequencies of a sweep": any(
-                row["channel"].endswith("Hz") for row in results.channels[1:]
-            ),
-        }
-    return [what for what, applies in affected.items() if applies]

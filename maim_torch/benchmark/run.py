@@ -17,20 +17,18 @@ from maim_torch.benchmark.design import Design, make_design, true_channels
 from maim_torch.benchmark.growth import (
     Fingerprints,
     FirstRun,
-    check_legacy_wavelength,
     first_run,
     has_grown,
     replacing_smaller_run,
-    schemes_for,
     tagged,
 )
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.rates import rate_rows
 from maim_torch.benchmark.results import Results, load_results
-from maim_torch.benchmark.schemes import Scheme, reference_scheme
+from maim_torch.benchmark.schemes import Scheme, build_schemes, reference_scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.statistics import effective_channel_count, neighbors_look_alike
-from maim_torch.benchmark.table_files import FILES, summary_lacks
+from maim_torch.benchmark.table_files import FILES
 from maim_torch.benchmark.tables import (
     channel_rows,
     count_rows,
@@ -40,11 +38,13 @@ from maim_torch.benchmark.tables import (
 )
 from maim_torch.benchmark.transmitter import SelectorFunction
 from maim_torch.io.saved import is_saved, save_channels
+from maim_torch.runs import upgrade
 from maim_torch.runs.config import config_text
 from maim_torch.runs.distributed import ProcessGroup, launch
-from maim_torch.runs.folder import pin_legacy_wavelength, run_folder, stored_run
+from maim_torch.runs.folder import run_folder
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import DTYPE, ChannelSource, batches_of
+from maim_torch.runs.stored import stored_run
 from maim_torch.runs.tables import printable
 
 _DEFAULT_CHANNELS = 100
@@ -89,11 +89,13 @@ def run_benchmark(
         >>> run_benchmark(config).summary[0]["gain_db"]
         0.0
     """
-    asked, config, stored = config, pin_legacy_wavelength(config, out), stored_run(out)
+    opened = upgrade.open_run(config, out)
+    config, stored = opened.config, opened.stored
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "benchmark")
-    schemes = schemes_for(stored, config, source, selectors or {})
-    if stored and config is not asked:
-        check_legacy_wavelength(stored, asked, config, source, schemes)
+    built = build_schemes(config, source, selectors or {}, stored)
+    schemes = opened.schemes(
+        built, lambda: stored is not None and has_grown(stored, config, source, built)
+    )
     if config.save_channels:
         if out is None:
             raise ValueError("save_channels needs a folder to write to; pass out=")
@@ -139,7 +141,7 @@ def _run(
     by_scheme = trials[0][0]
     of_schemes = {key: value for own in by_scheme.values() for key, value in own.items()}
     inputs = source.inputs | of_schemes
-    may_differ = *_MAY_DIFFER, *(f"scheme {each.name}" for each in schemes if each.is_upgraded)
+    may_differ = *_MAY_DIFFER, *(f"scheme {each.name}" for each in schemes if each.is_replaced)
     from_file = source.from_file
     with run_folder(
         out, "benchmark", config, inputs, may_differ, group, of_schemes, from_file=from_file
@@ -154,12 +156,13 @@ def _run(
             return first_run(stored, config, source, schemes), is_grown, saves
 
         first, is_grown, saves_channels = group.broadcast(compare)
-        # What a user may have published is never replaced, so corrected results need a new folder.
         is_revised = any(each.is_revised or _simulates_rates(each, config) for each in schemes)
         is_revised |= source.sweeps is not None
         results, keep_files = None, True
         if not is_grown:
-            results = group.broadcast(partial(_earlier_results, folder, config, is_revised))
+            results = group.broadcast(
+                partial(upgrade.finished_results, folder, load_results, is_revised)
+            )
         if results is None:
             journal = Journal(group, folder / "progress.jsonl", first.num_channels)
             simulation = Simulation(config, source, journal)
@@ -197,27 +200,6 @@ def _must_save_channels(
 
 def _simulates_rates(scheme: Scheme, config: BenchmarkConfig) -> bool:
     return config.rates and not all(map(scheme.bound_holds, scheme.impairments))
-
-
-def _earlier_results(folder: Path, config: BenchmarkConfig, is_revised: bool) -> Results | None:
-    """Return what an earlier version finished in ``folder``, if its journal is of no use.
-
-    Loading them warns of what has been corrected since. ``is_revised`` tells whether that is so for
-    the journal of version 0.1.0; under pilots it is so for later ones too.
-    """
-    if not summary_lacks(folder, "simulated_low"):
-        return None
-    try:
-        results = load_results(folder)
-    except ValueError:  # a table is missing or cut
-        return None
-    is_first_version = "simulated_snr_db" not in results.summary[0]
-    if config.pilots or (is_revised and is_first_version):
-        return results
-    logging.getLogger("maim_torch").info(
-        "The tables in %s keep the narrower intervals of the version that wrote them.", folder
-    )
-    return None
 
 
 def _check_ranks_agree(inputs: dict[str, str], *others: dict[str, str]) -> None:

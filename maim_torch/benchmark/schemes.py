@@ -28,11 +28,12 @@ from maim_torch.benchmark.stages import (
 )
 from maim_torch.benchmark.transmitter import Placement, PortSelection, TransmitterCSI
 from maim_torch.channel import awgn
+from maim_torch.runs import upgrade
 from maim_torch.runs.config import SchemeName, parse_scheme
-from maim_torch.runs.folder import StoredRun
 from maim_torch.runs.source import ChannelSource
+from maim_torch.runs.stored import StoredRun
 from maim_torch.selectors import SELECTORS, make_selector
-from maim_torch.selectors.checkpoint import checkpoint_selector, shipped_target_network
+from maim_torch.selectors.checkpoint import checkpoint_selector
 from maim_torch.signal import Modulator, check_plain
 
 _CHUNK_USES = 2**12
@@ -57,8 +58,7 @@ class Scheme:
     design_error: float | None = None  # the position error that /robust designs for
     code_rate: float | None = None  # the run's, by which the anchors are rated
     listed_as: object = None  # its entry in the settings, unless it was passed as a function
-    began_with_legacy_network: bool = False  # in the stored run
-    is_upgraded: bool = False  # from that network, so that its stored results no longer hold
+    is_replaced: bool = False  # so that the results that the folder has under its name must go
     tag: str = ""  # sets its keys apart from those of the run as it began
 
     @property
@@ -167,7 +167,6 @@ class _Entry:
     custom_detector: Any = None
     listed_as: object = None
     refines: bool = False  # whether +refine follows, and is not just part of a function's name
-    began_with_legacy_network: bool = False
 
 
 def build_schemes(
@@ -175,12 +174,11 @@ def build_schemes(
     source: ChannelSource,
     custom_selectors: Mapping[str, transmitter.SelectorFunction],
     stored: StoredRun | None,
-    keeps_networks: bool = True,
 ) -> list[Scheme]:
     """Build the schemes of ``config``, then those of ``custom_selectors``, then the baselines.
 
     ``stored`` is the run to resume, if there is one. That run keeps the default schemes that it
-    began with, even if an earlier release chose them, and with ``keeps_networks`` its networks too.
+    began with.
     """
     listed = config.schemes
     if listed is None:
@@ -202,11 +200,6 @@ def build_schemes(
         raise ValueError("schemes and baselines are both empty")
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
-    if stored and not config.max_travel:
-        entries = [
-            _pin_legacy_checkpoint(entry, config, source, stored.inputs, keeps_networks)
-            for entry in entries
-        ]
     schemes = [
         _build_scheme(entry, config, source, error)
         for entry in entries
@@ -275,15 +268,10 @@ def _default_names(
     names = [f"scheme{number}" for number in range(first, 7)]
     if config.iid_ports:  # classical spatial modulation
         names.insert(0, "scheme2")
-    if signal.has_blocks and signal.num_transmitters > 1:  # no selector optimizes these
+    if signal.has_blocks and signal.num_transmitters > 1:  # which can take minutes to search
         return names
     names.append("scheme6+refine")
-    # The first release added these only where one of its three checkpoints fit.
-    if (
-        stored is None
-        or stored.values.get("schemes") is not None
-        or "scheme learned+refine" in stored.inputs
-    ):
+    if not upgrade.lacks_learned(stored):
         names += ["learned", "learned+refine"]
     return [*names, "fixed"] if has_fixed else names
 
@@ -406,7 +394,7 @@ def _build_scheme(
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
-    rest = design_error, config.code_rate, entry.listed_as, entry.began_with_legacy_network
+    rest = design_error, config.code_rate, entry.listed_as
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 
@@ -420,26 +408,3 @@ def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
         )
     if entry.parts.is_robust and own is not None:
         raise ValueError(f"{entry.name} designs for a position error, so it takes no code_rate")
-
-
-def _pin_legacy_checkpoint(
-    entry: _Entry,
-    config: BenchmarkConfig,
-    source: ChannelSource,
-    stored: Mapping[str, str],
-    keeps: bool,
-) -> _Entry:
-    """Mark a ``learned`` that began with the shipped target network, and if ``keeps``, use that.
-
-    In the first release, ``learned`` meant that network alone. The fingerprint of the weights tells
-    whether the run in the folder used it.
-    """
-    shipped = shipped_target_network(config.anchors, config.make_signal())
-    if not (shipped and _takes_checkpoint(entry, "learned")):
-        return entry
-    pinned = replace(entry, options=entry.options | {"checkpoint": shipped})
-    context = StageContext(config, source, entry.name, config.make_signal(), dict(pinned.options))
-    weights = transmitter.BuiltInSelector(context, entry.parts, config.anchors).weights()
-    if weights != stored.get(f"scheme {entry.name}"):
-        return entry
-    return replace(pinned if keeps else entry, began_with_legacy_network=True)

@@ -7,22 +7,20 @@ that decides a result, and may differ only in how much they measured.
 import logging
 from collections.abc import Mapping
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from maim_torch.benchmark.captions import applies
 from maim_torch.benchmark.config import GROWING, WITHOUT_EFFECT, BenchmarkConfig
 from maim_torch.benchmark.crossings import Row, simulated_interval
+from maim_torch.benchmark.run_tables import RunTables
 from maim_torch.benchmark.statistics import mean_interval
 from maim_torch.io.options import wavelength_at
 from maim_torch.region import papers_half_width
 from maim_torch.runs.config import stored_values, without_files
 
-if TYPE_CHECKING:
-    from maim_torch.benchmark.results import Results
-
-Runs = Mapping[str, "Results"]  # by their names, which are their folders if they have any
+Runs = Mapping[str, RunTables]  # by their names, which are their folders if they have any
 
 # Each figure of the summary that a sweep shows, with the columns of its interval.
 METRICS = {
@@ -35,7 +33,7 @@ METRICS = {
 _EXTENT = {*GROWING, "estimator", "min_errors", "max_bits", "target_ber"}
 
 
-def setting_of(run: "Results", key: str) -> Any:
+def setting_of(run: RunTables, key: str) -> Any:
     """Return the value that a setting had in effect. A list of one value gives that value."""
     config = run.config
     if key == "num_channels":
@@ -54,7 +52,7 @@ def setting_of(run: "Results", key: str) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _has_used(run: "Results", key: str) -> bool:
+def _has_used(run: RunTables, key: str) -> bool:
     """Tell whether :func:`setting_of` is true of the run, and no default that it passed over."""
     config = run.config
     if key in run.from_file:
@@ -138,7 +136,7 @@ def swept_key(runs: Runs, against: str) -> str:
     return keys[0]
 
 
-def _swept_value(name: str, run: "Results", key: str) -> float | str | None:
+def _swept_value(name: str, run: RunTables, key: str) -> float | str | None:
     """Return the run's place in a sweep: a number, a word, or for anything longer its ``name``."""
     value = setting_of(run, key)
     if key in ("position_error", "probes") and isinstance(value, list):
@@ -151,7 +149,7 @@ def _swept_value(name: str, run: "Results", key: str) -> float | str | None:
 def sweep_rows(runs: Runs, key: str) -> list[Row]:
     """Return each scheme's means and their intervals in each run, by rising value of ``key``."""
 
-    def order(item: tuple[str, "Results"]) -> float:
+    def order(item: tuple[str, RunTables]) -> float:
         value = _swept_value(*item, key)
         return value if isinstance(value, int | float) else np.inf
 
@@ -172,7 +170,7 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
     return rows
 
 
-def _required_interval(run: "Results", row: Row) -> Row:
+def _required_interval(run: RunTables, row: Row) -> Row:
     """Supply that interval where an earlier version's summary lacks it."""
     if "required_low" in row or row["required_snr_db"] is None:
         return {}

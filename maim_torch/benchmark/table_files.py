@@ -9,7 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from maim_torch._utils.files import CONFIG_FILE
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.crossings import Row
 from maim_torch.runs.tables import CutFile, plain_cell, read_rows
@@ -90,16 +89,3 @@ def is_cut(folder: Path, config: BenchmarkConfig) -> bool:
     except ValueError as error:
         return isinstance(error, CutFile)
     return False
-
-
-def summary_lacks(folder: Path, column: str) -> bool:
-    """Tell whether ``folder`` has a summary from before the release that added ``column``."""
-    path = folder / FILES["summary"]
-    header, line_end, _ = (path.read_bytes() if path.exists() else b"").partition(b"\n")
-    return bool(line_end) and column.encode() not in header
-
-
-def earlier_versions_files(folder: Path) -> list[Path]:
-    """Return the configuration and the tables in ``folder``, if version 0.1.0 wrote them."""
-    files = [folder / name for name in (CONFIG_FILE, *FILES.values()) if (folder / name).exists()]
-    return files if summary_lacks(folder, "simulated_snr_db") else []

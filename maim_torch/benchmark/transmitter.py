@@ -7,6 +7,8 @@ always evaluated on the true channel, so an error in the CSI shows as a loss.
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,14 +26,13 @@ from maim_torch.fitting import fit_sweep
 from maim_torch.positions import optimize_positions
 from maim_torch.region import Region
 from maim_torch.runs.config import SchemeName
-from maim_torch.runs.folder import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import ChannelSource, stream
-from maim_torch.selectors import Selector, make_selector, optimizes, refined, selector_options
-from maim_torch.selectors.coded import ForCode
+from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
+from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
+from maim_torch.selectors.refine import Refine
 from maim_torch.signal import Signal, check_plain
-from maim_torch.strips import strip_ports
-from maim_torch.travel import TRAVEL_TOLERANCE, is_free_to_travel, travel
+from maim_torch.space import Space
 
 # It maps h [K, Q, R] to a Selection, or to ports [K, T·N] as a tensor or a NumPy array.
 SelectorFunction = Callable[[Tensor], Any]
@@ -124,6 +125,10 @@ class PortSelection(Stage[ChannelBatch], ABC):
     def __call__(self, known: ChannelBatch) -> Tensor:
         """Return the ports ``[K, T·N]`` in label order."""
 
+    def with_checkpoint(self, checkpoint: str) -> "PortSelection | None":
+        """Return this stage with that network, if it is ``learned`` with the default one."""
+        return None
+
 
 class AllPorts(PortSelection):
     """Scheme 1, where the antenna stands at a random port of the cell that the bits name.
@@ -168,10 +173,11 @@ class CustomSelector(PortSelection):
         self.code = custom.source_code(select)  # a worker could not find that of a script
         self.run = custom.Inference(select, f"The selector {self.name}")
         self.has_warned = False
-        config, source = context.config, context.source
-        sizes = len(source.ports), config.num_transmitters, config.antenna_gap
-        self.strips = strip_ports(source.region, *sizes)
-        self.positions = context.region("max_travel").positions if config.max_travel else None
+        if self.config.max_travel:
+            context.region("max_travel")
+        self.space = Space(
+            context.source.region, self.config.num_transmitters, **self.config.limits()
+        )
 
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
@@ -205,22 +211,8 @@ class CustomSelector(PortSelection):
         is_index = isinstance(ports, Tensor) and ports.dtype in (torch.int32, torch.int64)
         if not is_index or list(ports.shape) != shape:
             raise ValueError(f"{self.name} must give integer ports {shape}, got {describe(ports)}")
-        if ports.min() < 0 or ports.max() >= h.shape[1] or not ports.sort().values.diff().all():
-            raise ValueError(f"{self.name} must give distinct ports in [0, {h.shape[1]})")
         checked: Tensor = ports.long().to(h.device)
-        for antenna, own in enumerate(checked.split(config.anchors, 1)):
-            if len(outside := own[~torch.isin(own, self.strips[antenna].to(own))]):
-                raise ValueError(
-                    f"{self.name} must keep each antenna in its strip, but gave antenna {antenna} "
-                    f"the port {int(outside[0])}; maim_torch.strips.strip_ports lists the strips"
-                )
-        if self.positions is not None and config.max_travel:
-            farthest = float(travel(self.positions[checked.cpu()], config.num_transmitters).max())
-            if farthest > config.max_travel * (1 + TRAVEL_TOLERANCE):
-                raise ValueError(
-                    f"{self.name} must keep each antenna's ports within the max_travel of "
-                    f"{config.max_travel:g} m, but gave two that lie {farthest:g} m apart"
-                )
+        self.space.check(checked, h.shape[1], self.name)
         self._warn_of_other_channels(getattr(chosen, "channels", None), channels_at(h, checked))
         return checked
 
@@ -268,21 +260,13 @@ class RefinedCustomSelector(PortSelection):
         self.start, self.no = make_start(), noise_power(config.design_snr_db)
         self.given = _GivenPorts(config.anchors, context.signal, region)
         self.given.set_antenna_gap(config.antenna_gap)
-        limit = config.max_travel
-        if limit and region and config.anchors > 1 and not is_free_to_travel(region, limit):
-            if config.num_transmitters > 1:
-                raise ValueError(
-                    f"{context.name} cannot keep several antennas within a max_travel; leave out "
-                    "+refine, or use scheme6+refine"
-                )
-            self.given.max_travel = limit
-        search = refined(self.given, **own)
-        self.search = search if code_rate is None else ForCode(search, code_rate)
+        self.given.max_travel = self.start.space.binding(config.anchors).max_travel
+        self.search = aimed(Refine(self.given, **own), code_rate, None)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         self.given.ports = self.start(known)
         with torch.no_grad():
-            return self.search.choose(*self.search.normalize(known.h, self.no))
+            return self.search.solve(self.search.problem(*self.search.normalize(known.h, self.no)))
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
         return self.start.fingerprint(example)
@@ -295,6 +279,11 @@ class BuiltInSelector(PortSelection):
         config, options = context.config, dict(context.options)
         for setting in *config.limits(), "dwell", "num_subcarriers":
             _check_no_option(setting, context)
+        if "objective" in options:  # the folder could not tell whether that function has changed
+            raise ValueError(
+                f"objective is no option of {context.name}; build the selector with make_selector, "
+                "pass it in selectors=, and set design_snr_db"
+            )
         context.options.clear()
         self.can_be_robust = "position_error" in selector_options(name.selector)
         if context.design_error is not None and self.can_be_robust:
@@ -303,8 +292,17 @@ class BuiltInSelector(PortSelection):
             self.revision = " interpolated"
         region, gap = context.source.region, config.antenna_gap
         options["max_travel"] = config.max_travel
-        link = region, num_anchors, context.signal
-        self.selector = build_selector(name, *link, options, gap, config.code_rate)
+        self.build = partial(
+            build_selector,
+            name,
+            region,
+            num_anchors,
+            context.signal,
+            antenna_gap=gap,
+            code_rate=config.code_rate,
+        )
+        self.selector = self.build(options)
+        self.options = options if name.start == "learned" and "checkpoint" not in options else None
         self.num_receivers = context.source.num_receivers
         self.no = noise_power(config.design_snr_db)
         self.uses_channel, self.may_improve = self.selector.uses_channel, optimizes(name.selector)
@@ -315,6 +313,13 @@ class BuiltInSelector(PortSelection):
     def fingerprint(self, example: ChannelBatch) -> str | None:
         self.selector.normalize(example.h, None)
         return self.weights()
+
+    def with_checkpoint(self, checkpoint: str) -> "BuiltInSelector | None":
+        if self.options is None:
+            return None
+        other = copy(self)
+        other.selector = self.build(self.options | {"checkpoint": checkpoint})
+        return other
 
     def weights(self) -> str | None:
         """Hash the selector's trained weights and stored ports, if it has any."""

@@ -20,10 +20,11 @@ from maim_torch.codesign import CoDesign, co_design, list_splits
 from maim_torch.commands.config import DesignConfig
 from maim_torch.modulation import qam
 from maim_torch.runs.config import config_text, read_config
-from maim_torch.runs.folder import pin_legacy_wavelength, run_folder
+from maim_torch.runs.folder import run_folder
 from maim_torch.runs.options import Antennas, Channels
 from maim_torch.runs.source import MISREAD_CHANNELS, ChannelSource
 from maim_torch.runs.tables import CutFile, aligned_text, csv_text, read_rows
+from maim_torch.runs.upgrade import open_run
 
 _DEFAULT_CHANNELS = 16
 _PAPERS_ANCHORS = 16
@@ -42,7 +43,7 @@ _COLUMNS = {
 
 def run(config: DesignConfig, out: str) -> str:
     """Compare the candidates, or read the finished comparison in ``out``, and return its table."""
-    config = pin_legacy_wavelength(config, out)
+    config = open_run(config, out).config
     if config.bits is None:
         raise ValueError("--bits is required: the number of bits per channel use, or per block")
     source = ChannelSource(config, config.num_channels, _DEFAULT_CHANNELS, "design")

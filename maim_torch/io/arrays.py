@@ -504,6 +504,7 @@ def _described_error(
 ) -> ValueError:
     """The error for an axis that the file describes otherwise than the ``usual`` reading does."""
     meanings = {"r": "receive antennas", "k": "channels", "f": "frequencies"}
+    taken = meanings.get(max(usual.axes[n] for n in found.places), "ports")
     like = ", like the taps of an impulse response" * (found.kind == "delay")
     advice = f"; pass {flags}" if flags else "; save one of its entries, or make each a channel"
     if not found.is_certain:
@@ -511,7 +512,7 @@ def _described_error(
         advice += f". If {found.name!r} does not rule that out, pass {flag}"
     return ValueError(
         f"an axis of {what} runs along {found.name!r}{like}, but would be read as "
-        f"{meanings.get(max(usual.axes[n] for n in found.places), 'ports')}{advice}. The letters are {AXES_HELP}"
+        f"{taken}{advice}. The letters are {AXES_HELP}"
     )
 
 

@@ -11,22 +11,19 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import batch_shape, divided, flat_batch, noise_per_channel
-from maim_torch._utils.checks import check_code_rate, check_planar, check_positive, describe
+from maim_torch._utils.checks import check_planar, describe
 from maim_torch.channel import MAChannel, Paths, check_offsets
-from maim_torch.metrics.bound import TARGET_BER, log_union_bound, noise_at_snr, required_snr_db
-from maim_torch.metrics.information import NUM_SAMPLES, information_rate
+from maim_torch.metrics.bound import noise_at_snr
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
 from maim_torch.positions.newton import newton, quasi_newton
 from maim_torch.positions.travel_limit import TravelLimit
 from maim_torch.region import CELL_TOLERANCE, Region
-from maim_torch.signal import Signal, as_signal, check_plain
+from maim_torch.selectors.objectives import LossFunction, Objective, check_has_noise, objective_for
+from maim_torch.signal import Signal, as_signal
 from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
-_LOWEST_BOUND = 1e-15  # at a higher SNR one pair rules the bound, and Newton's steps stall
-_LOWEST_MISSED_SHARE = 0.01  # at a higher SNR, too few samples show an error
 _DESCENT_SAMPLES = 2**12
-_MIN_GAIN = 1e-5  # below it, rounding might hide a loss
 _CHUNK_TERMS = 2**18
 
 
@@ -42,6 +39,7 @@ def optimize_positions(
     max_travel: float | None = None,
     offsets: Tensor | None = None,
     code_rate: float | None = None,
+    objective: LossFunction | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
 
@@ -73,6 +71,8 @@ def optimize_positions(
             ``paths`` then needs delays.
         code_rate: Lower the SNR that a binary code of this rate needs, as ``required_snr_db``
             gives it, or at a given ``no`` raise the bitwise rate. It excludes ``position_error``.
+        objective: Lower your own ``objective(channels, no)``, as ``make_selector`` takes it. Here
+            it must be differentiable in ``channels``. It needs ``no``, and excludes those two.
 
     References:
         Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", Journal of
@@ -93,10 +93,10 @@ def optimize_positions(
     if max_travel is not None:
         travel = TravelLimit(max_travel, signal.num_transmitters)
         travel.check(positions)
-    check_positive("position_error", position_error, allow_zero=True)
-    if position_error:
-        check_plain(signal, "position_error")
-    check_code_rate(code_rate, position_error)
+    goal = objective_for(
+        signal, code_rate=code_rate, position_error=position_error, function=objective
+    )
+    check_has_noise(goal, no)
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
     # The descent for blocks takes gradients, which tensors made in inference mode would refuse.
     with (
@@ -114,17 +114,20 @@ def optimize_positions(
             start = travel.draw_in(start)
         # Gains and symbols of any scale become comparable, and no square underflows.
         peak, amplitude = gains.abs().amax((1, 2)), signal.symbols.abs().max().to(gains.real)
+        if objective is not None:  # which gets them as they are
+            peak, amplitude = torch.ones_like(peak), torch.ones_like(amplitude)
         paths, signal = (
             paths / peak,
             signal.with_symbols(divided(signal.symbols.to(gains), amplitude)),
         )
         noise = None
         if no is not None:
-            noise = (noise_per_channel(no, batch, gains).sqrt() / (peak * amplitude)).square()
-        error = float(position_error) * 2 * math.pi / region.wavelength
+            noise = noise_per_channel(no, batch, gains)
+            noise = noise if objective else (noise.sqrt() / (peak * amplitude)).square()
+        error = goal.position_error * 2 * math.pi / region.wavelength
         num_anchors = signal.anchors_each(start.shape[1])
         bound: NearBound | None = None
-        if signal.has_blocks or code_rate is not None:
+        if signal.has_blocks or not goal.has_pair_costs(signal):
             num_terms = num_anchors ** (2 * signal.num_transmitters) * (signal.num_subcarriers or 1)
         else:
             bound = (
@@ -138,9 +141,7 @@ def optimize_positions(
             part = slice(first, first + step)
             part_noise = None if noise is None else noise[part]
             anchors = ShiftedAnchors.build(channel, paths[part], start[part], strips, travel)
-            moved[part] = _improve(
-                anchors, start[part], signal, offsets, part_noise, bound, code_rate
-            )
+            moved[part] = _improve(anchors, start[part], signal, offsets, part_noise, bound, goal)
     return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
 
 
@@ -222,53 +223,41 @@ def _improve(
     offsets: Tensor | None,
     no: Tensor | None,
     bound: NearBound | None,
-    code_rate: float | None,
+    goal: Objective,
 ) -> Tensor:
     """The better of ``start`` ``[K, N, 2]`` and the end of its descent, for each channel.
 
-    Blocks and codes have no ``bound`` of near pairs. For a code, the share of the bits that the
-    bitwise rate misses takes the place of the union bound.
+    Only the union bound of single uses has a ``bound`` of near pairs.
     """
 
     def channels_at(positions: Tensor) -> Tensor:
         return anchors.channel.at(anchors.paths, positions, offsets)
 
-    def log_loss(channels: Tensor, no: Tensor, num_samples: int = _DESCENT_SAMPLES) -> Tensor:
-        if code_rate is None:
-            return log_union_bound(channels, signal, no)
-        rate = information_rate(channels, signal, no, bitwise=True, num_samples=num_samples)
-        share = rate * signal.block_size / signal.num_bits(signal.anchors_each(start.shape[1]))
-        return (1 - share).clamp(min=torch.finfo(rate.dtype).eps).log()
-
-    def snr_db_at(positions: Tensor, loss: float) -> Tensor:
-        if code_rate is None:
-            return required_snr_db(channels_at(positions), signal, loss)
-        return required_snr_db(channels_at(positions), signal, code_rate=1 - loss)
-
-    def noise_at(loss: float) -> Tensor:
-        return noise_at_snr(snr_db_at(start, loss))
-
     # The descent sees only near pairs or few samples, and unrounded positions. So the exact value
     # judges its end.
     def score(positions: Tensor) -> Tensor:
-        if no is None:
-            return snr_db_at(positions, target)
-        if bound is not None and bound.position_error:
+        if bound is not None and bound.position_error and no is not None:
             return bound.log_bound(anchors.field(positions), no)
-        return log_loss(channels_at(positions), no, NUM_SAMPLES)
+        return goal.score(channels_at(positions), signal, no)
 
-    if no is None and bound is not None and bound.position_error:
-        no = noise_at(TARGET_BER)  # with the error, no SNR may be enough to meet the target
-    if code_rate is None:
-        target = TARGET_BER if no is None else _LOWEST_BOUND
+    def loss(channels: Tensor, no: Tensor) -> Tensor:
+        return goal.rough(_DESCENT_SAMPLES).loss(channels, signal, no)
+
+    first = channels_at(start)
+    if no is None and not goal.follows_snr:
+        no = goal.noise(first, signal, None)
+    if bound is None and not goal.follows_snr:
+        assert no is not None
+        shift = quasi_newton(anchors, loss, offsets, None, no, no, goal.draws(first, signal, no))
     else:
-        target = 1 - code_rate if no is None else _LOWEST_MISSED_SHARE
-    aim = math.log(target), noise_at(target), no
-    if bound is None:
-        shift = quasi_newton(anchors, log_loss, offsets, *aim)
-    else:
-        shift = newton(anchors, bound, *aim)
+        target = goal.target if no is None else goal.lowest
+        aim = math.log(target), noise_at_snr(goal.required_snr_db(first, signal, target)), no
+        shift = (
+            quasi_newton(anchors, loss, offsets, *aim)
+            if bound is None
+            else newton(anchors, bound, *aim)
+        )
     end = anchors.positions(shift).to(start)
     if anchors.travel is not None:
         end = anchors.travel.draw_in(end)
-    return end.where((score(end) < score(start) - _MIN_GAIN)[:, None, None], start)
+    return end.where((score(end) < score(start) - goal.tie / 100)[:, None, None], start)

@@ -6,7 +6,6 @@ uses has a Hessian from its near pairs. Any other objective needs only a gradien
 changes the BFGS update estimates the Hessian.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,9 +13,7 @@ from torch import Tensor
 
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound
-
-# From the anchors' channels and the noise powers [K] to a value [K] that rises with the noise.
-Objective = Callable[[Tensor, Tensor], Tensor]
+from maim_torch.selectors.objectives import LossFunction
 
 
 class _Schedule(NamedTuple):
@@ -67,21 +64,31 @@ def newton(
 
 def quasi_newton(
     anchors: ShiftedAnchors,
-    objective: Objective,
+    objective: LossFunction,
     offsets: Tensor | None,
-    target: float,
+    target: float | None,
     no: Tensor,
     min_no: Tensor | None,
+    keeps_rows: bool = False,
 ) -> Tensor:
-    """Like :func:`newton`, for any differentiable ``objective`` of the channels at ``offsets``."""
+    """Like :func:`newton`, for any differentiable ``objective`` of the channels at ``offsets``.
+
+    Without a ``target`` the noise stays as it is, and the objective may have any scale. With
+    ``keeps_rows`` all channels stop together, so that each keeps its random draws.
+    """
 
     def evaluate(anchors: ShiftedAnchors, shift: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """The value, its gradient ``[K, N·D]``, and its derivative by ln(no)."""
-        inputs = anchors.positions(shift).requires_grad_(), no.clone().requires_grad_()
+        inputs = anchors.positions(shift).requires_grad_(), no.clone()
         with torch.enable_grad():
-            value = objective(anchors.channel.at(anchors.paths, inputs[0], offsets), inputs[1])
-            by_position, by_noise = torch.autograd.grad(value.sum(), inputs)
-        return value.detach(), (by_position @ anchors.meters_per_radian.T).flatten(1), by_noise * no
+            channels = anchors.channel.at(anchors.paths, inputs[0], offsets)
+            value = objective(channels, inputs[1].requires_grad_(target is not None)) / unit
+            wanted = [each for each in inputs if each.requires_grad]
+            by_position, *by_noise = torch.autograd.grad(
+                value.sum(), wanted, materialize_grads=True
+            )
+        gradient = (by_position @ anchors.meters_per_radian.T).flatten(1)
+        return value.detach(), gradient, by_noise[0] * no if by_noise else torch.zeros_like(no)
 
     min_no = torch.zeros_like(no) if min_no is None else min_no
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
@@ -89,11 +96,18 @@ def quasi_newton(
     nudges = torch.linspace(-_NUDGE, _NUDGE, final.shape[1]).to(final).unsqueeze(-1)
     shift = nudges.clamp(anchors.min_shift, anchors.max_shift)
     active = torch.arange(len(no), device=no.device)
+    unit = torch.ones_like(no)
     value, gradient, d_log_no = evaluate(anchors, shift, no)
+    if target is None:  # the steps expect the slope of a log bound, which is about 1
+        if not gradient.isfinite().all():
+            raise ValueError("objective must have a finite gradient at the start")
+        unit = gradient.norm(dim=-1).where(gradient.any(-1), 1)
+        value, gradient = value / unit, gradient / unit.unsqueeze(-1)
     hessian = torch.diag_embed(torch.full_like(gradient, 8 / shift.shape[1]))
     damping = torch.full_like(no, 1 / shift.shape[1])
     for _ in range(_PATIENT.max_steps):
-        change = ((target - value) / d_log_no).nan_to_num().clamp(-1, 1).exp()
+        excess = torch.zeros_like(no) if target is None else value - target
+        change = (-excess / d_log_no).nan_to_num().clamp(-1, 1).exp()
         last_no, no = no, (no * change).maximum(min_no)
         # The value is nearly linear in 1/no, which saves evaluating it again at the new noise.
         ratio = last_no / no
@@ -114,12 +128,12 @@ def quasi_newton(
         goes_on = (promised > _PATIENT.min_progress) | failed | is_moving
         if not goes_on.any():
             break
-        if not goes_on.all():
+        if not (keeps_rows or goes_on.all()):
             state = shift, active, no, min_no, damping, value, gradient, d_log_no, hessian
             shift, active, no, min_no, damping, value, gradient, d_log_no, hessian = (
                 each[goes_on] for each in state
             )
-            anchors = anchors[goes_on]
+            anchors, unit = anchors[goes_on], unit[goes_on]
     return final
 
 

@@ -7,8 +7,7 @@ and a resumed or distributed run gives the results of an unbroken one on one pro
 
 import hashlib
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,13 +18,14 @@ from torch import Tensor
 
 from maim_torch._utils.geometry import squared_norm
 from maim_torch._utils.options import warn_of_no_effect
+from maim_torch._utils.seeds import global_seed
 from maim_torch.channel import MAChannel, Paths, stack_paths
 from maim_torch.fitting.interpolation import Interpolator
 from maim_torch.io.channel_set import ChannelSet, sweep_numbers
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.region import Region, papers_half_width
-from maim_torch.runs.folder import channels_fingerprint
 from maim_torch.runs.options import Channels
+from maim_torch.runs.stored import channels_fingerprint
 
 # Reported figures are computed in double precision.
 DTYPE = torch.complex128
@@ -203,16 +203,6 @@ def stream(*keys: object, device: torch.device | str | None = None) -> torch.Gen
     return torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
 
 
-@contextmanager
-def as_global_stream(*keys: object, device: torch.device) -> Iterator[None]:
-    """Seed PyTorch's global generators on the CPU and on ``device`` from ``keys`` for a while.
-
-    Both are then restored, and those of other devices are never touched.
-    """
-    seed, others = stream(*keys).initial_seed(), [] if device.type in ("cpu", "meta") else [device]
-    with torch.random.fork_rng(others, device_type=device.type if others else "cpu"):
-        torch.default_generator.manual_seed(seed)
-        if others:
-            state = stream(*keys, device=device).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
-        yield
+def as_global_stream(*keys: object, device: torch.device) -> AbstractContextManager[None]:
+    """Seed PyTorch's global generators on the CPU and on ``device`` from ``keys`` for a while."""
+    return global_seed(stream(*keys).initial_seed(), device)

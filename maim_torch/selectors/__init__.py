@@ -25,12 +25,12 @@ from maim_torch.selectors.classical import (
 from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.gumbel import GumbelSelector
-from maim_torch.selectors.joint import JointRefine
 from maim_torch.selectors.learned.targets import LearnedSelector
-from maim_torch.selectors.search import Refine
-from maim_torch.selectors.travel import TravelRefine, WithinTravel
+from maim_torch.selectors.objectives import LossFunction, objective_for
+from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.travel import WithinTravel
 from maim_torch.signal import Signal, as_signal
-from maim_torch.travel import check_max_travel, is_free_to_travel
+from maim_torch.space import Space
 
 __all__ = ["LearnedSelector", "Selection", "Selector", "make_selector"]
 
@@ -63,6 +63,7 @@ def make_selector(
     antenna_gap: float = 0,
     max_travel: float | None = None,
     code_rate: float | None = None,
+    objective: LossFunction | None = None,
     **options: Any,
 ) -> Selector:
     """A selector in eval mode, by name. Called on ``h`` ``[..., Q, R]``, it gives a ``Selection``.
@@ -76,8 +77,8 @@ def make_selector(
     With a ``Signal`` of several antennas, each keeps to its own strip of the region. The classical
     schemes then run in each strip on its own, and the others design all antennas together.
 
-    With a dwell or subcarriers, the others minimize the bound of whole blocks, for one antenna.
-    The classical schemes ignore the dwell, and treat subcarriers like further receive antennas.
+    With a dwell or subcarriers, the others minimize the bound of whole blocks. The classical
+    schemes ignore the dwell, and treat subcarriers like further receive antennas.
 
     Args:
         name: One of these names, alone or with ``+refine``.
@@ -90,6 +91,10 @@ def make_selector(
         code_rate: Design for a binary code of this rate: the goal is then the lowest
             ``required_snr_db(..., code_rate=code_rate)``, or at a given ``no`` the highest bitwise
             rate. It is for ``learned``, ``gumbel`` and ``+refine``.
+        objective: Your own goal for ``gumbel`` and ``+refine``, as ``objective(channels, no)``. It
+            gets anchors ``[K, T·N, R]`` or ``[K, T·N, F, R]`` at the scale of ``h`` and ``no``
+            ``[K]``, and gives a loss ``[K]``. It needs no gradient. It may draw from PyTorch's
+            global stream, and all designs then meet the same draws. The call needs ``no``.
         options: ``learned`` and ``fixed`` take ``checkpoint``; ``gumbel`` takes ``steps`` and
             ``temperature``; ``+refine`` takes ``effort`` and ``position_error``. All of these take
             ``generator``.
@@ -111,10 +116,26 @@ def make_selector(
     check_code_rate(code_rate, options.get("position_error"))
     if code_rate is not None and not optimizes(name):
         raise ValueError(f"{name} optimizes nothing, so it takes no code_rate; {name}+refine does")
-    check_max_travel(max_travel, region)
-    link = num_anchors, as_signal(symbols), region
-    selector = _build(name, *link, antenna_gap, max_travel, options)
-    return (selector if code_rate is None else ForCode(selector, code_rate)).eval()
+    if objective is not None and not (name.endswith("+refine") or name == "gumbel"):
+        raise ValueError(f"{name} takes no objective; {name}+refine does")
+    signal = as_signal(symbols)
+    space = Space(region, signal.num_transmitters, antenna_gap, max_travel).binding(num_anchors)
+    make = SELECTORS[base := name.removesuffix("+refine")]
+    selector = _within(space, make, _taken(make, options), num_anchors, signal, base == "fixed")
+    if base != name:
+        selector = Refine(selector, **_taken(Refine, options))
+    return aimed(selector, code_rate, objective).eval()
+
+
+def aimed(selector: Selector, code_rate: float | None, function: LossFunction | None) -> Selector:
+    """An optimizing ``selector``, with a code or a user's objective as its goal if one is given."""
+    error = getattr(selector, "position_error", 0)
+    goal = objective_for(
+        selector.signal, code_rate=code_rate, position_error=error, function=function
+    )
+    if function is not None:
+        selector.objective = goal
+    return selector if code_rate is None else ForCode(selector, code_rate)
 
 
 def optimizes(name: str) -> bool:
@@ -122,70 +143,31 @@ def optimizes(name: str) -> bool:
     return name.endswith("+refine") or name in ("learned", "gumbel")
 
 
-def _build(
-    name: str,
+def _within(
+    space: Space,
+    make: Callable[..., Selector],
+    options: dict[str, Any],
     num_anchors: int,
     signal: Signal,
-    region: Region | None,
-    antenna_gap: float,
-    max_travel: float | None,
-    options: dict[str, Any],
+    is_fixed: bool,
 ) -> Selector:
-    """The named selector, inside those that keep it to the strips and within the travel."""
-
-    def own(make: Callable[..., Selector]) -> dict[str, Any]:
-        return {key: options[key] for key in _keywords(make) & options.keys()}
-
-    base = name.removesuffix("+refine")
-    make, link = SELECTORS[base], (num_anchors, signal, region)
-    is_classical = not getattr(make, "serves_several", True)
-    if taken := own(make):
-        make = partial(make, **taken)
-    if max_travel and isinstance(region, Region):
-        if num_anchors == 1 or is_free_to_travel(region, max_travel):
-            max_travel = None
-        elif signal.num_transmitters > 1 and optimizes(name):
-            return _joint_within_travel(name, max_travel, *link, antenna_gap, options)
-        elif base != "fixed":
-            make = partial(WithinTravel, make, max_travel)
-    if signal.num_transmitters > 1 and is_classical:
-        selector: Selector = EachStrip(make, *link, antenna_gap)
-    else:
-        selector = make(*link)
-        selector.set_antenna_gap(antenna_gap)
-    if isinstance(selector, FixedSelector) and max_travel:
-        selector.check_travel(max_travel)
-    selector.max_travel = max_travel
-    return selector if base == name else refined(selector, **own(Refine))
+    """The selector of ``make``, inside those that keep it to the strips and within the travel."""
+    in_strips = signal.num_transmitters > 1 and not getattr(make, "serves_several", True)
+    make, gap = partial(make, **options) if options else make, space.antenna_gap
+    if space.max_travel and not is_fixed:
+        make = partial(WithinTravel, make, space.max_travel, antenna_gap=0 if in_strips else gap)
+    selector = (partial(EachStrip, make, antenna_gap=gap) if in_strips else make)(
+        num_anchors, signal, space.region
+    )
+    selector.set_antenna_gap(gap)
+    selector.max_travel = space.max_travel
+    if isinstance(selector, FixedSelector) and space.max_travel:
+        selector.check_travel(space.max_travel)
+    return selector
 
 
-def refined(start: Selector, **options: Any) -> Selector:
-    """``start+refine``, with the search that suits the antennas and the travel of ``start``."""
-    if start.max_travel:
-        return TravelRefine(start, **options)
-    return (Refine if start.num_transmitters == 1 else JointRefine)(start, **options)
-
-
-def _joint_within_travel(
-    name: str,
-    max_travel: float,
-    num_anchors: int,
-    signal: Signal,
-    region: Region | None,
-    antenna_gap: float,
-    options: dict[str, Any],
-) -> Selector:
-    """Several antennas that are designed together, on the ports of one neighborhood for each."""
-    assert region is not None
-    if name.removesuffix("+refine") in ("scheme2", "scheme3", "scheme4", "fixed"):
-        raise ValueError(
-            f"{name} cannot keep several antennas within a max_travel; use scheme6+refine"
-        )
-
-    def make(num_anchors: int, signal: Signal, region: None) -> Selector:
-        return make_selector(name, region, num_anchors, signal, **options)
-
-    return WithinTravel(make, max_travel, num_anchors, signal, region, antenna_gap)
+def _taken(make: Callable[..., Selector], options: dict[str, Any]) -> dict[str, Any]:
+    return {key: options[key] for key in _keywords(make) & options.keys()}
 
 
 def selector_options(name: str) -> set[str]:

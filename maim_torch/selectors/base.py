@@ -1,7 +1,7 @@
-"""What all selectors share: their base class, their result, and the ports that they choose from."""
+"""What all selectors share: their base class and their result."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,11 @@ from maim_torch._utils.checks import (
 )
 from maim_torch._utils.geometry import at_ports
 from maim_torch.region import Region
+from maim_torch.selectors.candidates import Candidates as Candidates
+from maim_torch.selectors.objectives import BOUND, Objective, OwnLoss, check_has_noise
+from maim_torch.selectors.problem import Problem
 from maim_torch.signal import Signal, SymbolModule
-from maim_torch.strips import check_antenna_gap, strip_ports
+from maim_torch.space import Space
 
 _CHUNK_PORT_ANCHORS = 2**21
 _CHUNK_JOINT_POINTS = 2**14
@@ -36,80 +39,13 @@ class Selection(NamedTuple):
     channels: Tensor
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """P ports on each of K channels, among which a search chooses.
-
-    A search often narrows the ports down or sorts them. It then works with *indices* into the P
-    candidates, and this object remembers which *port* of the region each index stands for.
-
-    Attributes:
-        ports: The candidates' port numbers ``[K, P]``.
-        features: ``[K, P, F]``, what the pair costs read of each one: usually its channel.
-        region: Gives their positions, if they are known.
-
-    Example:
-        >>> candidates = Candidates.all_ports(torch.zeros(1, 9, 1))
-        >>> candidates.subset(torch.tensor([[8, 2, 5]])).subset(torch.tensor([[2, 0]])).ports
-        tensor([[5, 8]])
-    """
-
-    ports: Tensor
-    features: Tensor
-    region: Region | None = None
-
-    @classmethod
-    def all_ports(cls, features: Tensor, region: Region | None = None) -> Self:
-        """All Q ports of ``features`` ``[K, Q, F]``."""
-        ports = torch.arange(features.shape[1], device=features.device)
-        return cls(ports.expand(len(features), -1), features, region)
-
-    @property
-    def positions(self) -> Tensor | None:
-        """The candidates' positions ``[K, P, 2]`` in meters, or none without a region."""
-        if self.region is None:
-            return None
-        return self.region.positions.to(self.ports.device)[self.ports]
-
-    def __getitem__(self, channels: Tensor | slice) -> Self:
-        """The candidates of some of the channels."""
-        return replace(self, ports=self.ports[channels], features=self.features[channels])
-
-    def subset(self, indices: Tensor) -> Self:
-        """The candidates ``indices`` ``[K, P′]``, in that order."""
-        return replace(self, ports=self.ports_at(indices), features=self.features_at(indices))
-
-    def ports_at(self, indices: Tensor) -> Tensor:
-        """The port numbers ``[K, N]`` of the candidates ``indices``."""
-        return self.ports.gather(1, indices)
-
-    def features_at(self, indices: Tensor) -> Tensor:
-        """The features ``[K, N, F]`` of the candidates ``indices``."""
-        return at_ports(self.features, indices)
-
-    def indices_of(self, ports: Tensor) -> Tensor:
-        """Where ``ports`` ``[K, N]`` stand among the candidates, which must include them."""
-        lookup = ports.new_full((len(ports), int(self.ports.max()) + 1), -1)
-        indices = torch.arange(self.ports.shape[1], device=ports.device).expand_as(self.ports)
-        return lookup.scatter_(1, self.ports, indices).gather(1, ports)
-
-
-def check_can_optimize(signal: Signal) -> None:
-    """Refuse the one kind of signal whose bound the selectors cannot minimize."""
-    if signal.num_transmitters > 1 and signal.block_size > 1:
-        raise ValueError(
-            "learned, gumbel and +refine cannot design several transmit antennas for a dwell or "
-            "for subcarriers; use one antenna, or a classical scheme such as scheme6"
-        )
-
-
 class Selector(SymbolModule):
     """Chooses N anchors among the Q ports of ``h`` ``[..., Q, R]``, and gives a :class:`Selection`.
 
     This class checks the arguments, flattens the batch, removes the scale of ``h`` and bounds the
-    memory. A subclass writes :meth:`choose`. An optimizing selector aims at the noise power ``no``,
-    or without it at each channel's required SNR. With a ``Signal`` of several antennas, each gets N
-    anchors among the ports of its own strip.
+    memory. A subclass writes :meth:`choose`, or :meth:`solve` if it serves any objective. An
+    optimizing selector aims at the noise power ``no``, or without it at each channel's required
+    SNR. With a ``Signal`` of several antennas, each gets N anchors among the ports of its strip.
 
     Attributes:
         uses_channel: Whether the ports depend on ``h``. If not, the transmitter needs no channel
@@ -121,6 +57,7 @@ class Selector(SymbolModule):
             ``make_selector`` runs one such selector in each strip.
         antenna_gap: The empty space between neighboring strips, in meters.
         max_travel: The largest distance between two anchors of one antenna, if it is limited.
+        objective: The goal of a call.
     """
 
     uses_channel: bool = True
@@ -129,6 +66,7 @@ class Selector(SymbolModule):
     serves_several: ClassVar[bool] = False
     antenna_gap = 0.0
     max_travel: float | None = None
+    objective: Objective = BOUND
 
     def __init__(
         self, num_anchors: int, symbols: Tensor | Signal, region: Region | None = None
@@ -137,8 +75,6 @@ class Selector(SymbolModule):
         if exact_log2("num_anchors", num_anchors) + self.symbol_bits == 0:
             raise ValueError("num_anchors and symbols must carry at least one bit, got 1 and 1")
         self.signal.check_size(num_anchors)
-        if self.optimizes_bound:
-            check_can_optimize(self.signal)
         if not (self.symbols.isfinite().all() and self.symbols.any()):
             raise ValueError("symbols must be finite and not all zero")
         if not isinstance(region, Region | None):
@@ -146,9 +82,17 @@ class Selector(SymbolModule):
         self.num_anchors = int(num_anchors)  # it may be a NumPy integer
         self.region = region
 
+    @property
+    def space(self) -> Space:
+        """Where its anchors may stand."""
+        space = Space(self.region, self.num_transmitters, self.antenna_gap, self.max_travel)
+        if vars(self).get("_space") != space:  # the old one has its neighborhoods ready
+            self._space = space
+        return self._space
+
     def set_antenna_gap(self, antenna_gap: float) -> None:
         """Keep ``antenna_gap`` meters between the strips, and refuse strips with too few ports."""
-        check_antenna_gap(antenna_gap, self.num_transmitters, self.region)
+        Space(self.region, self.num_transmitters, antenna_gap)
         if self.num_transmitters > 1:
             self.antenna_gap = float(antenna_gap)
             if self.region is not None:
@@ -156,8 +100,7 @@ class Selector(SymbolModule):
 
     def strips(self, num_ports: int, device: torch.device) -> list[Tensor]:
         """The numbers of the ports among which each antenna chooses."""
-        sizes = num_ports, self.num_transmitters, self.antenna_gap, self.num_anchors
-        return [ports.to(device) for ports in strip_ports(self.region, *sizes)]
+        return [ports.to(device) for ports in self.space.strips(num_ports, self.num_anchors)]
 
     def extra_repr(self) -> str:
         shown = [f"num_anchors={self.num_anchors}", *self._signal_settings()]
@@ -179,28 +122,44 @@ class Selector(SymbolModule):
         """
         raise NotImplementedError
 
-    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
-        """The designs from which ``+refine`` searches, for the arguments of :meth:`choose`."""
-        return [self.choose(h, symbols, no)]
+    def solve(self, problem: Problem) -> Tensor:
+        """The ports ``[K, T·N]`` for ``problem``."""
+        return self.choose(problem.h, problem.signal.symbols, problem.no)
+
+    def search_starts(self, problem: Problem) -> list[Tensor]:
+        """The designs from which ``+refine`` searches."""
+        return [self.solve(problem)]
+
+    def problem(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Problem:
+        """The problem of the union bound, for the arguments of :meth:`choose`."""
+        return Problem(h, self.signal.with_symbols(symbols), self.num_anchors, no, self.space)
+
+    def solve_in_chunks(self, problem: Problem) -> Tensor:
+        """:meth:`solve` in bounded memory."""
+        (count, num_ports, _), size = problem.h.shape, self.num_transmitters * self.num_anchors
+        step = max(1, _CHUNK_PORT_ANCHORS // (num_ports * max(size, self.num_subcarriers or 1)))
+        if self.num_transmitters > 1:  # a joint search holds many designs of each channel
+            num_bits = self.signal.single_use().num_bits(self.num_anchors)
+            step = min(step, _CHUNK_JOINT_POINTS >> max(8, num_bits))
+        ports = torch.zeros(count, size, dtype=torch.long, device=problem.h.device)
+        with torch.no_grad(), torch.autocast(ports.device.type, enabled=False):
+            for start in range(0, count, step):
+                ports[start : start + step] = self.solve(problem[start : start + step])
+        return ports
 
     def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
-        scaled, symbols, noise = self.normalize(h, no)
-        signal, size = self.signal, self.num_transmitters * self.num_anchors
-        step = max(
-            1, _CHUNK_PORT_ANCHORS // (scaled.shape[1] * max(size, self.num_subcarriers or 1))
-        )
-        if self.num_transmitters > 1:  # a joint search holds many designs of each channel
-            num_bits = signal.single_use().num_bits(self.num_anchors)
-            step = min(step, _CHUNK_JOINT_POINTS >> max(8, num_bits))
-        ports = torch.zeros(len(scaled), size, dtype=torch.long, device=h.device)
-        with torch.no_grad(), torch.autocast(h.device.type, enabled=False):
-            for start in range(0, len(scaled), step):
-                part = slice(start, start + step)
-                part_noise = None if noise is None else noise[part]
-                ports[part] = self.choose(scaled[part], symbols, part_noise)
-        h = signal.flatten(h)
-        ports = ports.reshape(*h.shape[:-2], size)
-        return Selection(ports, signal.unflatten(at_ports(h, ports)))
+        check_has_noise(self.objective, no)
+        problem, flat = self.problem(*self.normalize(h, no)), self.signal.flatten(h)
+        if isinstance(self.objective, OwnLoss) and no is not None:
+            problem = replace(
+                problem,
+                objective=self.objective,
+                features=flat.detach().resolve_conj().reshape(problem.h.shape),
+                true_no=noise_per_channel(no, flat.shape[:-2], h).detach(),
+            )
+        ports = self.solve_in_chunks(problem)
+        ports = ports.reshape(*flat.shape[:-2], ports.shape[-1])
+        return Selection(ports, self.signal.unflatten(at_ports(flat, ports)))
 
     def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
         """The weights that the result depends on, by which a resumed run knows its selector."""

@@ -1,11 +1,7 @@
-"""Trained selectors as safetensors files. Loading never runs code from a file."""
+"""Loads trained selectors from safetensors files. That never runs code from a file."""
 
-import hashlib
-import json
-import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -13,23 +9,22 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_positive
-from maim_torch._utils.files import CONFIG_FILE, shipped_folder, write_atomically
+from maim_torch._utils.files import shipped_folder
 from maim_torch.modulation import qam
 from maim_torch.region import Region
-from maim_torch.selectors.base import Selector, check_can_optimize
+from maim_torch.selectors.base import Selector
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.learned import GreedyOrScheme6, GreedyWithSecondStart, HeadlineSelector
 from maim_torch.selectors.learned.greedy import GreedySelector
 from maim_torch.selectors.learned.targets import LearnedSelector
+from maim_torch.selectors.storage import FORMAT, SELECTOR_FILE, weights_digest
+from maim_torch.selectors.storage import selector_bytes as selector_bytes
 from maim_torch.selectors.trainable import TrainableSelector, equivalent
 from maim_torch.signal import Signal, as_signal
 
 _SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, GreedySelector, FixedSelector]
 KINDS = {selector.kind: selector for selector in _SELECTORS}
 
-FORMAT = "maim-torch selector"
-SELECTOR_FILE = "selector.safetensors"  # in a training folder
-_LENGTH_BYTES = 8  # a safetensors file starts with the length of its header, and aligns to this
 _TARGET_NETWORKS = {(16, 4): "headline", (16, 32): "qam32", (128, 4): "anchors128"}  # by N and M
 
 Kind = TypeVar("Kind", bound=TrainableSelector)
@@ -50,46 +45,6 @@ class Checkpoint(NamedTuple):
     tensors: dict[str, Tensor]
 
 
-def selector_bytes(selector: TrainableSelector, setting: Mapping[str, Any] | None = None) -> bytes:
-    """The contents of a checkpoint file; ``setting`` is kept in it for the record.
-
-    Equal weights and an equal setting give equal bytes.
-    """
-    tensors = {
-        name: value.cpu().contiguous() for name, value in selector.network.state_dict().items()
-    }
-    tensors["symbols"] = torch.view_as_real(selector.symbols.detach().cpu().resolve_conj()).clone()
-    metadata = {
-        "format": FORMAT,
-        "format_version": str(selector.stored_version()),
-        "kind": selector.kind,
-        "setting": json.dumps(dict(setting or {}), sort_keys=True),
-        "sha256": weights_digest(tensors),
-    }
-    return _with_sorted_header(safetensors.torch.save(tensors, metadata))
-
-
-def save_selector(selector: TrainableSelector, name: str | Path) -> None:
-    """Write the checkpoint of a selector that was trained in a user's own loop."""
-    is_folder = Path(name).is_dir() or str(name).endswith(("/", os.sep))
-    path = Path(name, SELECTOR_FILE) if is_folder else Path(name)
-    if path.name == SELECTOR_FILE and path.with_name(CONFIG_FILE).exists():
-        raise ValueError(f"{path} belongs to the run in that folder; choose another name")
-    if not all(each.isfinite().all() for each in selector.parameters()):
-        raise ValueError(f"the selector has NaN or infinite weights, so {path} is not written")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, selector_bytes(selector))
-
-
-def _with_sorted_header(content: bytes) -> bytes:
-    """safetensors writes the metadata in a random order."""
-    end = _LENGTH_BYTES + int.from_bytes(content[:_LENGTH_BYTES], "little")
-    fields = json.loads(content[_LENGTH_BYTES:end])
-    header = json.dumps(fields, sort_keys=True, separators=(",", ":")).encode()
-    header += b" " * (-len(header) % _LENGTH_BYTES)
-    return len(header).to_bytes(_LENGTH_BYTES, "little") + header + content[end:]
-
-
 def load_selector(
     name: str,
     num_anchors: int,
@@ -108,8 +63,6 @@ def load_selector(
     them. A named checkpoint gives its network alone.
     """
     Selector(num_anchors, symbols, region)  # bad arguments must not be blamed on the file
-    if name == LearnedSelector.serves:
-        check_can_optimize(as_signal(symbols))
     check_positive("temperature", temperature)
     arguments = num_anchors, as_signal(symbols), region
     if checkpoint:
@@ -195,15 +148,6 @@ def checkpoint_file(path: Path) -> Path:
 
 def _shipped_file(name: str) -> Path:
     return shipped_folder("checkpoints") / f"{name}.safetensors"
-
-
-def weights_digest(tensors: Mapping[str, Tensor]) -> str:
-    """The SHA-256 hash of the tensors' names, types, shapes and values."""
-    digest = hashlib.sha256()
-    for name, value in sorted(tensors.items()):
-        digest.update(f"{name} {value.dtype} {list(value.shape)}".encode())
-        digest.update(value.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
 
 
 def read_checkpoint(path: str | Path) -> Checkpoint:

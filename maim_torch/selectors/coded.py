@@ -5,15 +5,16 @@ not split into pair costs. The union bound at a low SNR makes the same trade, an
 best depends on the code and on the channel. So a selector runs at several, and the rate decides.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, first_max
-from maim_torch.metrics.bound import noise_at_snr
-from maim_torch.metrics.information import coded_snr_db, information_rate
 from maim_torch.selectors.base import Selector
-from maim_torch.selectors.gumbel import GumbelSelector
-from maim_torch.selectors.search import Refine
+from maim_torch.selectors.objectives import BitwiseRate, UnionBound
+from maim_torch.selectors.problem import Problem
+from maim_torch.selectors.refine import Refine
 
 # How far below the coded SNR of the uncoded design the bound is lowered, and then how far to each
 # side of the best of these.
@@ -44,46 +45,40 @@ class ForCode(Selector):
     def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
         return self.inner.deciding_weights(num_receivers)
 
-    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        signal, inner = self.signal.with_symbols(symbols), self.inner
+    def solve(self, problem: Problem) -> Tensor:
+        signal, inner, no, goal = (
+            problem.signal,
+            self.inner,
+            problem.no,
+            BitwiseRate(self.code_rate),
+        )
         if no is not None:  # scaling h may have taken it to zero or infinity
             no = no.clamp(torch.finfo(no.dtype).eps ** 2, 1 / torch.finfo(no.dtype).eps)
+            problem = replace(problem, no=no)
 
         def working_noise(ports: Tensor) -> Tensor:
-            if no is not None:
-                return no
-            anchors = signal.unflatten(at_ports(h, ports))
-            return noise_at_snr(coded_snr_db(anchors, signal, self.code_rate, _ROUGH_SAMPLES))
+            rough = goal.rough(_ROUGH_SAMPLES)
+            return rough.noise(problem.anchors(ports), signal, None) if no is None else no
 
         def best_of(designs: list[Tensor], noise: Tensor) -> tuple[Tensor, Tensor]:
             """The first of the best ``designs`` on each channel, and its place among them."""
             ports = torch.stack(designs, 1)
-            anchors = signal.unflatten(at_ports(h, ports.flatten(1))).unflatten(1, ports.shape[1:])
-            place = first_max(information_rate(anchors, signal, noise, bitwise=True))
+            anchors = problem.anchors(ports.flatten(1)).unflatten(1, ports.shape[1:])
+            place = first_max(goal.rate(anchors, signal, noise))
             return at_ports(ports, place.unsqueeze(1)).squeeze(1), place
 
-        own = [inner.choose(h, symbols, no)]
+        def design_at(noise: Tensor) -> Tensor:
+            return inner.solve(replace(problem, no=noise, objective=UnionBound(keeps_apart=True)))
+
+        own = [inner.solve(problem)]
         if isinstance(inner, Refine):
-            own.append(inner.start.choose(h, symbols, no))
+            own.append(inner.start.solve(problem))
         noise = working_noise(own[0])
         aims = noise.unsqueeze(1) * torch.pow(10, noise.new_tensor(_BELOW_DB) / 10)
-        designs = [self._choose_at_low_snr(h, symbols, aim) for aim in aims.unbind(1)]
+        designs = list(map(design_at, aims.unbind(1)))
         if no is None:  # the designs rank differently at each SNR, so it follows the best one
             noise = working_noise(best_of(designs, noise)[0])
         best, place = best_of(designs, noise)
         aim = aims.gather(1, place.unsqueeze(1)).squeeze(1)
-        designs = [
-            self._choose_at_low_snr(h, symbols, aim * 10 ** (each / 10)) for each in _ASIDE_DB
-        ]
+        designs = [design_at(aim * 10 ** (each / 10)) for each in _ASIDE_DB]
         return best_of([*own, best, *designs], noise)[0]
-
-    def _choose_at_low_snr(self, h: Tensor, symbols: Tensor, no: Tensor) -> Tensor:
-        """Run the selector, with a ``gumbel`` in it told to keep its anchors apart."""
-        gumbels = [each for each in self.inner.modules() if isinstance(each, GumbelSelector)]
-        try:
-            for each in gumbels:
-                each.repels = True
-            return self.inner.choose(h, symbols, no)
-        finally:
-            for each in gumbels:
-                each.repels = False

@@ -17,21 +17,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from maim_torch._utils.geometry import at_ports, real_coordinates, squared_norm
+from maim_torch._utils.geometry import real_coordinates, squared_norm
 from maim_torch.metrics.blocks import craig_sums
-from maim_torch.metrics.bound import log_union_bound, noise_at_snr, required_snr_db
 from maim_torch.metrics.pairs import PairWeights
-from maim_torch.signal import Signal, as_signal
-
-# Search gains about this much on Scheme 6, so it starts by aiming that far below.
-EXPECTED_GAIN_DB = 1.5
+from maim_torch.signal import Signal
 
 _CHUNK_TERMS = 2**17
 _MAX_SQUARED_MARGIN = 60.0  # beyond it erfc adds nothing, and would give slow denormals
-_LOWEST_SEARCH_BOUND = 1e-15
 _SEARCH_ANGLES = 6  # of Craig's integral; good to about 1% for the pairs that count
 _MAX_LOG_COST = 40.0  # a long block's cost would overflow
-_TIE = 1e-3  # in dB or in the log bound; far above rounding, which depends on the scale of h
 # The tangent of log2 erfc(√x) at x = 4.
 _TANGENT_SLOPE, _TANGENT_OFFSET = -1.594, -1.366
 
@@ -61,6 +55,10 @@ class PairCosts(ABC):
     @abstractmethod
     def against(self, anchors: Tensor, prepared: Tensor) -> Tensor:
         """The pair table ``[K, anchors, 2, P]``: A and B of each anchor with each prepared port."""
+
+    def of_antenna(self, antenna: int, anchors: Tensor) -> "PairCosts":
+        """The costs of one antenna while all stand on ``anchors``; a single one has just these."""
+        return self
 
     def between(self, anchors: Tensor, ports: Tensor) -> Tensor:
         """The pair table for ports that are not prepared."""
@@ -341,36 +339,3 @@ def _dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
     for a, b in zip(first[1:], second[1:], strict=True):
         total.addcmul_(a, b)
     return total
-
-
-def search_noise(
-    anchors: Tensor, symbols: Tensor | Signal, no: Tensor | None, below_db: float = 0
-) -> Tensor:
-    """The noise power ``[K]`` at which to improve on ``anchors``.
-
-    Without ``no`` it lies ``below_db`` under their required SNR. A given ``no`` is raised where
-    the costs would underflow and all ports would look alike.
-    """
-    anchors = as_signal(symbols).unflatten(anchors)
-    if no is None:
-        return noise_at_snr(required_snr_db(anchors, symbols), below_db)
-    return no.maximum(torch.pow(10, -required_snr_db(anchors, symbols, _LOWEST_SEARCH_BOUND) / 10))
-
-
-def best_design(
-    designs: list[Tensor], h: Tensor, symbols: Tensor | Signal, no: Tensor | None, tie: float = _TIE
-) -> Tensor:
-    """For each channel, the design ``[K, T·N]`` of the lowest required SNR, or bound at ``no``.
-
-    An earlier design wins unless the next one is better by ``tie``.
-    """
-    ports = torch.stack(designs, 1)
-    anchors = at_ports(h, ports.flatten(1)).unflatten(1, ports.shape[1:])
-    anchors = as_signal(symbols).unflatten(anchors)
-    if no is None:
-        scores = required_snr_db(anchors, symbols)
-    else:
-        limits = torch.finfo(no.dtype)  # scaling h may have taken no to zero or infinity
-        scores = log_union_bound(anchors, symbols, no.clamp(limits.tiny, limits.max))
-    winner = (scores + tie * torch.arange(len(designs), device=h.device)).argmin(1)
-    return ports[torch.arange(len(h), device=h.device), winner]

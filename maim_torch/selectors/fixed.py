@@ -38,9 +38,8 @@ from maim_torch.selectors.gumbel import (
     gumbel_noise,
     log_costs_if_moved,
 )
-from maim_torch.selectors.joint import search_in_turns
 from maim_torch.selectors.offsets import JointCosts
-from maim_torch.selectors.search import SearchState, local_search, swap_labels
+from maim_torch.selectors.search import SearchState, local_search, search_in_turns, swap_labels
 from maim_torch.selectors.trainable import (
     AnchorPlot,
     Examples,

@@ -12,6 +12,9 @@ Several antennas take their steps in turn, each against the others' latest draws
 many more local minima, so they first train on a coarse sample of the ports at a lower SNR, where it
 is smoother. A second stage trains on the ports near the best design.
 
+An objective without pair costs starts from the bound's design. Each anchor then rates only the few
+ports with its largest noisy logits, by the loss itself.
+
 References:
     Jang, Gu and Poole, "Categorical reparameterization with Gumbel-softmax", ICLR, 2017.
 
@@ -27,51 +30,62 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_count, check_positive
-from maim_torch._utils.geometry import at_ports, farthest_points, first_max, squared_norm
+from maim_torch._utils.geometry import at_ports
 from maim_torch.region import Region
-from maim_torch.selectors.base import Candidates, Selector
-from maim_torch.selectors.blocks import block_problem
-from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import EXPECTED_GAIN_DB, BoundCosts, PairCosts, search_noise
-from maim_torch.selectors.joint import JointProblem, anchors_of
-from maim_torch.selectors.offsets import JointCosts
-from maim_torch.selectors.search import SearchState, generator_or_fixed, relabel, swap_labels
+from maim_torch.selectors.base import Selector
+from maim_torch.selectors.candidates import Candidates
+from maim_torch.selectors.costs import PairCosts
+from maim_torch.selectors.moves import affordable, moved, shortlist
+from maim_torch.selectors.objectives import Costs
+from maim_torch.selectors.problem import Form, Problem
+from maim_torch.selectors.search import (
+    SearchState,
+    anchors_of,
+    generator_or_fixed,
+    relabel,
+    swap_labels,
+)
+from maim_torch.selectors.starts import EXPECTED_GAIN_DB, set_up
 from maim_torch.signal import Signal
 
 ADAM_BETAS = (0.5, 0.9)
 TEMPERATURE = 3.0
 RELABEL_EVERY = 10  # steps
 
-_CANDIDATES = 1024
-_BLOCK_CANDIDATES = 512
-_ENTROPY_BONUS = (0.03, 0.003)  # at the first and the last step
 _CONTEXT_ANCHORS = 16
-_STEPS = 250
 _TAKEN_LOG_COST = 0.3
-
-# For several antennas.
-_JOINT_STEPS = 100
+_STEPS, _JOINT_STEPS = 250, 100
 _JOINT_TEMPERATURE = 30.0
-_JOINT_RATE = 6.0
-_JOINT_RELABEL_EVERY = 3
-_TIE = 1e-4  # a share of the cost; equal designs under other labels differ by rounding
+_RATED_PORTS = 4  # of each anchor in one step, without pair costs
+_STEPS_ON_LOSS = 0.2  # a share of the steps
 
 
 class _Stage(NamedTuple):
-    """One stage of the training for several antennas."""
+    """One stage of the training."""
 
-    share: float  # of the steps
     below_db: float  # how far under the SNR that the design so far needs
-    entropy_bonus: tuple[float, float]  # in units of one anchor's share of the cost
-    trust: float  # the odds of each anchor's first draw to stay on its port
+    share: float = 1  # of the steps
+    entropy_bonus: tuple[float, float] = (0.03, 0.003)  # at the first and the last step
+    trust: float | None = None  # the odds of each anchor's first draw to stay on its port
+    rate: float = 1.0
+    relabel_every: int = RELABEL_EVERY
+    swap: Callable[[SearchState], None] = swap_labels
+    tie: float = 0  # a share of the cost; equal designs under other labels differ by rounding
 
 
-_COARSE_STAGE = _Stage(0.8, 2.5, (0.56, 0.08), 0.01)
-_NEAR_STAGE = _Stage(0.2, 0.0, (0.08, 0.008), 20.0)
+_IN_TURNS = _Stage(2.5, 0.8, (0.56, 0.08), 0.01, rate=6.0, relabel_every=3, swap=relabel, tie=1e-4)
+_STAGES: dict[Form, list[_Stage]] = {
+    "uses": [_Stage(EXPECTED_GAIN_DB["uses"])],
+    "blocks": [_Stage(EXPECTED_GAIN_DB["blocks"])],
+    "turns": [
+        _IN_TURNS,
+        _IN_TURNS._replace(below_db=0, share=0.2, entropy_bonus=(0.08, 0.008), trust=20.0),
+    ],
+}
 
 
 class GumbelSelector(Selector):
-    """Minimizes each channel's union bound by Adam on a Gumbel-softmax relaxation of the ports.
+    """Minimizes each channel's objective by Adam on a Gumbel-softmax relaxation of the ports.
 
     It returns the best hard design that it drew on the way.
 
@@ -83,7 +97,6 @@ class GumbelSelector(Selector):
 
     optimizes_bound = serves_several = True
     settings = ("steps", "temperature")
-    repels = False  # a design for a code sets it; see _Relaxation
 
     def __init__(
         self,
@@ -107,35 +120,29 @@ class GumbelSelector(Selector):
         self.temperature = temperature
         self.generator = generator
 
-    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        generator = generator_or_fixed(self.generator, h.device)
-        settings = self.steps, self.temperature, generator, self.repels
-        if self.num_transmitters > 1:
-            return self._choose_joint(JointProblem.of(self, h, symbols, no), settings)
-        if self.signal.block_size > 1:
-            signal = self.signal.with_symbols(symbols)
-            costs, candidates, _ = block_problem(h, signal, self.num_anchors, no, _BLOCK_CANDIDATES)
-            return gumbel_search(costs, candidates, *settings)
-        # Scheme 6 only tells roughly at which SNR the design will work.
-        reference = at_ports(h, scheme6_ports(h, symbols, self.num_anchors))
-        noise = search_noise(reference, symbols, no, EXPECTED_GAIN_DB)
-        costs = BoundCosts.build(symbols, self.num_anchors, noise)
-        count = max(_CANDIDATES, 12 * self.num_anchors)
-        candidates = _spread_evenly(Candidates.all_ports(h, self.region), count)
-        return gumbel_search(costs, candidates, *settings)
+    def solve(self, problem: Problem) -> Tensor:
+        generator = generator_or_fixed(self.generator, problem.h.device)
+        return gumbel(problem, self.steps, self.temperature, generator)
 
-    def _choose_joint(
-        self, problem: JointProblem, settings: tuple[int, float, torch.Generator, bool]
-    ) -> Tensor:
-        antennas = problem.coarse_candidates()
-        costs = problem.first_costs(problem.scheme6(), _COARSE_STAGE.below_db)
-        design = torch.cat([each.ports[:, : self.num_anchors] for each in antennas], 1)
-        design = _train_in_turns(costs, antennas, design, _COARSE_STAGE, *settings)
-        costs, antennas = (
-            problem.costs(design, _NEAR_STAGE.below_db),
-            problem.candidates_near(design),
+
+def gumbel(problem: Problem, steps: int, temperature: float, generator: torch.Generator) -> Tensor:
+    """The best design that was drawn while the logits were trained."""
+    if not problem.has_pair_costs:
+        start = gumbel(problem.simplified(), steps, temperature, generator)
+        return _train_on_loss(problem, start, math.ceil(_STEPS_ON_LOSS * steps), generator)
+    design = None
+    for stage in _STAGES[problem.form]:
+        if design is None:
+            costs, antennas, _ = set_up(problem, stage.below_db)
+        else:
+            costs = problem.costs(design, stage.below_db, is_rough=True)
+            antennas = problem.candidates(costs, design)
+        repels = problem.objective.keeps_apart
+        design = gumbel_search(
+            costs, antennas, steps, temperature, generator, stage, design, repels
         )
-        return _train_in_turns(costs, antennas, design, _NEAR_STAGE, *settings)
+    assert design is not None
+    return design
 
 
 class _Relaxation:
@@ -151,7 +158,7 @@ class _Relaxation:
         num_anchors: int,
         temperature: float,
         repels: bool,
-        rate: float = 1.0,
+        rate: float,
     ) -> None:
         self.candidates, self.temperature, self.repels = candidates, temperature, repels
         count, num_ports = candidates.ports.shape
@@ -187,55 +194,71 @@ class _Relaxation:
 
 
 def gumbel_search(
-    costs: PairCosts,
-    candidates: Candidates,
+    costs: Costs,
+    candidates: Candidates | list[Candidates],
     steps: int,
     temperature: float,
     generator: torch.Generator,
+    stage: _Stage = _STAGES["uses"][0],
+    start: Tensor | None = None,
     repels: bool = False,
 ) -> Tensor:
-    """The ports ``[K, N]`` of the cheapest design that was drawn while the logits were trained."""
-    own_costs, num_anchors = costs.own(candidates.features), len(costs.hamming)
-    relaxation = _Relaxation(candidates, num_anchors, temperature, repels)
-    best = candidates.ports_at(relaxation.labels), torch.full_like(own_costs[:, 0], torch.inf)
+    """The cheapest design ``[K, T·N]`` of one ``stage``, among each antenna's ``candidates``."""
+    antennas = candidates if isinstance(candidates, list) else [candidates]
+    size, steps = len(costs.hamming), math.ceil(stage.share * steps)
+    start = torch.cat([each.ports[:, :size] for each in antennas], 1) if start is None else start
+    relaxations = [_Relaxation(each, size, temperature, repels, stage.rate) for each in antennas]
+    ports, anchors = list(start.split(size, 1)), anchors_of(antennas, start)
+    for relaxation, own in zip(relaxations, ports, strict=True) if stage.trust else ():
+        lead = math.log((stage.trust or 0) * relaxation.logits.shape[-1])
+        relaxation.logits.scatter_(-1, relaxation.candidates.indices_of(own).unsqueeze(-1), lead)
+    best = start, costs.of_antenna(0, anchors).total(anchors[:, 0])
+    # A single antenna's own costs never change. Among several, the bonus is in units of one
+    # anchor's share of the cost.
+    own_costs, unit = None, 1 / (len(antennas) * min(size, _CONTEXT_ANCHORS))
+    if isinstance(costs, PairCosts):
+        own_costs, unit = costs.own(antennas[0].features), 1
     for step in range(steps):
-        # All channels share the draws, so a batch changes none of them.
-        noise = gumbel_noise(relaxation.logits[0], generator)
-        swap = None if step % RELABEL_EVERY else swap_labels
-        bonus = annealed(_ENTROPY_BONUS, step / steps)
-        state, cost = relaxation.step(costs, noise, bonus, swap, own_costs)
-        best = _keep_cheaper(*best, state.ports(), cost)
-    return best[0]
-
-
-def _train_in_turns(
-    costs: JointCosts,
-    antennas: list[Candidates],
-    start: Tensor,
-    stage: _Stage,
-    all_steps: int,
-    temperature: float,
-    generator: torch.Generator,
-    repels: bool = False,
-) -> Tensor:
-    """The cheapest of the design ``start`` ``[K, T·N]`` and of those drawn in one ``stage``."""
-    size, steps = len(costs.hamming), math.ceil(stage.share * all_steps)
-    relaxations = [_Relaxation(each, size, temperature, repels, _JOINT_RATE) for each in antennas]
-    ports, anchors = list(start.chunk(len(antennas), 1)), anchors_of(antennas, start)
-    for relaxation, candidates, own in zip(relaxations, antennas, ports, strict=True):
-        lead = math.log(stage.trust * candidates.ports.shape[1])
-        relaxation.logits.scatter_(-1, candidates.indices_of(own).unsqueeze(-1), lead)
-    best = start, costs.total(anchors)
-    anchors_share = 1 / (len(antennas) * min(size, _CONTEXT_ANCHORS))  # of the cost in the loss
-    for step in range(steps):
-        swap = None if step % _JOINT_RELABEL_EVERY else relabel
-        bonus = anchors_share * annealed(stage.entropy_bonus, step / steps)
+        swap = None if step % stage.relabel_every else stage.swap
+        bonus = unit * annealed(stage.entropy_bonus, step / steps)
         for antenna, relaxation in enumerate(relaxations):
+            # All channels share the draws, so a batch changes none of them.
             noise = gumbel_noise(relaxation.logits[0], generator)
-            state, cost = relaxation.step(costs.of_antenna(antenna, anchors), noise, bonus, swap)
+            of_antenna = costs.of_antenna(antenna, anchors)
+            state, cost = relaxation.step(of_antenna, noise, bonus, swap, own_costs)
             ports[antenna], anchors[:, antenna] = state.ports(), state.features()
-            best = _keep_cheaper(*best, torch.cat(ports, 1), cost, _TIE)
+            best = _keep_cheaper(*best, torch.cat(ports, 1), cost, stage.tie)
     return best[0]
+
+
+def _train_on_loss(
+    problem: Problem, start: Tensor, steps: int, generator: torch.Generator
+) -> Tensor:
+    """The best design that is met while logits over each anchor's shortlist are trained.
+
+    Each anchor in turn rates the ports with its largest noisy logits, and takes the best of these
+    if that beats its own. The gradient takes the losses' ranks, since they may have any scale.
+    """
+    design, noise, (size, num_sweeps) = start, problem.noise(start), affordable(problem)
+    steps = min(steps, size * num_sweeps // _RATED_PORTS)
+    lists = [shortlist(problem, start, n, 2 * size, generator) for n in range(start.shape[1])]
+    logits = [torch.zeros_like(each, dtype=problem.h.real.dtype) for each in lists]
+    optimizer = torch.optim.Adam(logits, lr=1.0, betas=ADAM_BETAS)
+    for _ in range(steps):
+        for anchor, (ports, own) in enumerate(zip(lists, logits, strict=True)):
+            noisy, top = (own + gumbel_noise(own[0], generator)).topk(
+                min(_RATED_PORTS, own.shape[1])
+            )
+            designs = moved(
+                design, anchor, torch.cat([design[:, anchor, None], ports.gather(1, top)], 1)
+            )
+            losses = problem.rate(designs, noise)
+            design = at_ports(designs, losses.argmin(1, keepdim=True)).squeeze(1)
+            ranks = losses[:, 1:].argsort().argsort().to(own)
+            gradient = _softmax_mean_gradient_(ranks, (noisy - noisy[:, :1]) / TEMPERATURE)
+            own.grad = torch.zeros_like(own).scatter_(1, top, gradient)
+        optimizer.step()
+    return problem.best([start, design], tie=0)
 
 
 def _keep_cheaper(
@@ -267,19 +290,6 @@ def _softmax_mean_gradient_(losses: Tensor, gaps: Tensor) -> Tensor:
     """
     probabilities = gaps.clamp_(min=-30).softmax(-1)
     return losses.sub_((probabilities * losses).sum(-1, keepdim=True)).mul_(probabilities)
-
-
-def _spread_evenly(candidates: Candidates, count: int) -> Candidates:
-    """At most ``count`` of the candidates, by farthest-point sampling of their channels."""
-    _, num_ports, num_receivers = candidates.features.shape
-    # With several antennas there is room enough, and weak ports are never worth taking.
-    kept = num_ports if num_receivers == 1 else max(count, num_ports // 4)
-    by_power = squared_norm(candidates.features).argsort(descending=True, stable=True)
-    strong = candidates.subset(by_power[:, :kept])
-    if strong.ports.shape[1] <= count:
-        return strong
-    strongest = first_max(squared_norm(strong.features))
-    return strong.subset(farthest_points(strong.features, count, strongest))
 
 
 def gumbel_noise(like: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -1,46 +1,31 @@
-"""Local search on any pair costs, and the selector ``+refine`` that runs it on the union bound.
+"""Local search on any pair costs.
 
 The search alternates two exact steps until neither helps. One is coordinate descent: each anchor
 in turn moves to the port where it costs least. The other is the binary switching algorithm, which
-swaps two labels. Restarting from a randomly disturbed optimum makes it an iterated local search.
+swaps two labels. Several antennas take their steps in turn, by block coordinate descent.
 
 References:
     Zeger and Gersho, "Pseudo-Gray coding", IEEE Transactions on Communications 38, 1990.
-
-    Lourenço, Martin and Stützle, "Iterated local search", in Handbook of Metaheuristics, 2003.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import check_count, check_positive
-from maim_torch._utils.geometry import at_ports
-from maim_torch.fitting.interpolation import Interpolator
-from maim_torch.selectors.base import Candidates, Selector, check_can_optimize
-from maim_torch.selectors.blocks import BELOW_ROUGH_DB, rough_design, worth_trying
-from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import (
-    EXPECTED_GAIN_DB,
-    BoundCosts,
-    PairCosts,
-    PositionErrorCosts,
-    best_design,
-    bound_costs,
-    search_noise,
-)
-from maim_torch.signal import Signal, check_plain
+from maim_torch._utils.moved import moved_names
+from maim_torch.selectors.candidates import Candidates
+from maim_torch.selectors.costs import PairCosts
+from maim_torch.selectors.objectives import Costs
+
+__getattr__ = moved_names(__name__)  # older pickles look for Refine in this module
 
 # A step must gain this share of the cost, so that rounding cannot make the search cycle.
 _MIN_GAIN = 1e-4
 _MAX_SWEEPS = 300  # where points all but coincide, rounding exceeds that share
 _ANCHORS_PER_SWAP = 16
 _BLOCK_ANCHORS = 16
-_PERTURBED_ANCHORS = 3
 
 
 @dataclass
@@ -254,127 +239,50 @@ def _swap_best(labels: Tensor, changes: Tensor, partners: Tensor, count: int) ->
     return labels.scatter_add(1, first, difference).scatter_add_(1, second, -difference)
 
 
-class Refine(Selector):
-    """``+refine``: local search on the union bound, from the anchors of another selector.
+def anchors_of(antennas: list[Candidates], design: Tensor) -> Tensor:
+    """The features ``[K, T, N, F]`` of the ports ``design``, which must be among the candidates."""
+    parts = zip(antennas, design.chunk(len(antennas), 1), strict=True)
+    return torch.stack([each.features_at(each.indices_of(ports)) for each, ports in parts], 1)
 
-    It swaps labels and moves anchors until no single swap or move lowers the bound. The result is
-    never worse than that of ``start``.
 
-    Args:
-        start: The selector whose anchors are refined.
-        effort: The number of searches. Each after the first starts from the best design so
-            far, with three anchors moved at random.
-        position_error: The standard deviation of the antenna's landing error on each axis, in
-            meters. The search then minimizes the bound that accounts for it. The ports must lie
-            about a third of a wavelength apart or less, so that they show the channel's slope.
-        generator: Draws the random moves. Without one, every call makes the same draws.
+def search_in_turns(
+    costs: Costs,
+    antennas: list[Candidates],
+    design: Tensor,
+    max_rounds: int,
+) -> Tensor:
+    """Let each antenna in turn swap labels and move its anchors, until a round changes nothing.
+
+    ``antennas`` holds each one's candidates, and ``design`` ``[K, T·N]`` goes in and out.
     """
-
-    settings = ("effort", "position_error")
-
-    def __init__(
-        self,
-        start: Selector,
-        *,
-        effort: int = 1,
-        position_error: float = 0.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(start.num_anchors, start.signal, start.region)
-        check_can_optimize(self.signal)
-        self.set_antenna_gap(start.antenna_gap)
-        check_count("effort", effort)
-        check_positive("position_error", position_error, allow_zero=True)
-        self.start = start
-        self.effort = effort
-        self.position_error = position_error
-        self.generator = generator
-        if position_error:
-            check_plain(self.signal, "a design for a position_error")
-            _ = self._interpolator  # so that unfit ports are refused at once
-
-    @cached_property
-    def _interpolator(self) -> Interpolator:
-        """A property, since selectors that earlier versions pickled do not hold one."""
-        if self.region is None:
-            raise ValueError("position_error needs the ports' positions, and there are none")
-        self.region.warn_of_assumed_wavelength()
-        return Interpolator(self.region)
-
-    def normalize(
-        self, h: Tensor, no: float | Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        return self.start.normalize(h, no)
-
-    def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
-        weights = self.start.deciding_weights(num_receivers)
-        return {f"start.{name}": value for name, value in weights.items()}
-
-    def features(self, h: Tensor) -> Tensor:
-        """What :meth:`costs` read of each port."""
-        if not self.position_error:
-            return h
-        return torch.cat([h, self.position_error * self._interpolator.slopes(h).flatten(2)], -1)
-
-    def costs(self, signal: Signal, no: Tensor) -> BoundCosts:
-        """The bound that the search lowers."""
-        if self.position_error:
-            return PositionErrorCosts.build(signal.symbols, self.num_anchors, no)
-        return bound_costs(signal, self.num_anchors, no)
-
-    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        signal, starts = self.signal.with_symbols(symbols), self.start.search_starts(h, symbols, no)
-        if self.start.optimizes_bound:
-            starts.append(scheme6_ports(h, symbols, self.num_anchors))
-        candidates, below_db = Candidates.all_ports(self.features(h), self.region), EXPECTED_GAIN_DB
-        if signal.block_size > 1:
-            rough, below_db = rough_design(h, signal, self.num_anchors, no), BELOW_ROUGH_DB
-            starts[-1] = best_design([rough, starts[-1]], h, signal, no)
-
-        def costs_at(ports: Tensor, below_db: float = 0) -> BoundCosts:
-            return self.costs(signal, search_noise(at_ports(h, ports), signal, no, below_db))
-
-        if self.position_error:  # the error may leave no required SNR, so one noise serves all
-            costs = costs_at(starts[-1], below_db)
-            designs = [local_search(costs, candidates, ports) for ports in starts]
-            return self.restarts(costs, candidates, cheapest(designs, costs, candidates))
-
-        def search(method: Callable[..., Tensor], ports: Tensor, below_db: float = 0) -> Tensor:
-            costs = costs_at(ports, below_db)
-            if signal.block_size == 1:
-                return method(costs, candidates, ports)
-            return method(costs, worth_trying(costs, candidates, ports), ports)
-
-        # The last start is a classical scheme's, far from its final SNR; an optimized one is near.
-        near = search(local_search, starts[-1], below_db)
-        designs = [search(local_search, each) for each in [*starts[:-1], near]]
-        best = best_design([*starts, *designs], h, signal, no, tie=0)
-        if self.effort == 1:
-            return best
-        return best_design([best, search(self.restarts, best)], h, signal, no, tie=0)
-
-    def restarts(self, costs: PairCosts, candidates: Candidates, ports: Tensor) -> Tensor:
-        """The searches after the first. All channels share the draws, so a batch changes none."""
-        generator = generator_or_fixed(self.generator, ports.device)
-        for _ in range(self.effort - 1):
-            labels, indices = (
-                distinct_draws(_PERTURBED_ANCHORS, size, generator, ports.device)
-                for size in (self.num_anchors, candidates.ports.shape[1])
-            )
-            start = ports.clone()
-            for label, port in zip(labels, candidates.ports[:, indices].T, strict=False):
-                is_free = (start != port.unsqueeze(-1)).all(-1)
-                start[:, label] = port.where(is_free, start[:, label])
-            ports = cheapest([ports, local_search(costs, candidates, start)], costs, candidates)
-        return ports
+    anchors = anchors_of(antennas, design)
+    ports = design.reshape(anchors.shape[:3]).clone()
+    result, active = ports.clone(), torch.arange(len(ports), device=ports.device)
+    for _ in range(max_rounds):
+        for antenna, candidates in enumerate(antennas):
+            indices = candidates.indices_of(ports[:, antenna])
+            state = SearchState.start(costs.of_antenna(antenna, anchors), candidates, indices)
+            relabel(state)
+            sweep(state)
+            ports[:, antenna], anchors[:, antenna] = state.ports(), state.features()
+        changed = (ports != result[active]).flatten(1).any(-1)
+        result[active] = ports
+        if not changed.any():
+            break
+        if not changed.all():
+            active, ports, anchors = active[changed], ports[changed], anchors[changed]
+            costs, antennas = costs[changed], [each[changed] for each in antennas]
+    return result.flatten(1)
 
 
-def cheapest(designs: list[Tensor], costs: PairCosts, candidates: Candidates) -> Tensor:
-    """For each channel, the first of the ``designs`` ``[K, N]`` with the lowest cost."""
-
-    totals = [costs.total(candidates.features_at(candidates.indices_of(each))) for each in designs]
-    winner = torch.stack(totals).argmin(0)
-    return torch.stack(designs)[winner, torch.arange(len(winner), device=winner.device)]
+def in_copies(
+    costs: Costs, antennas: list[Candidates], count: int
+) -> tuple[Costs, list[Candidates]]:
+    """Each channel's costs and candidates ``count`` times in a row, for as many designs at once."""
+    copies = torch.arange(
+        len(antennas[0].ports), device=antennas[0].ports.device
+    ).repeat_interleave(count)
+    return costs[copies], [each[copies] for each in antennas]
 
 
 def generator_or_fixed(generator: torch.Generator | None, device: torch.device) -> torch.Generator:

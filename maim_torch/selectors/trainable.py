@@ -14,6 +14,7 @@ from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import EachStrip, Scheme6
+from maim_torch.selectors.storage import save_selector
 from maim_torch.signal import Signal
 
 
@@ -135,8 +136,6 @@ class TrainableSelector(Selector, ABC):
             path: The file, by custom with the suffix ``.safetensors``, or a folder: one that
                 exists, or whose name ends in a slash.
         """
-        from maim_torch.selectors.checkpoint import save_selector  # which lists the subclasses
-
         save_selector(self, path)
 
     def stored_version(self) -> int:

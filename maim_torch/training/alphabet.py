@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +11,13 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from maim_torch._utils.options import option
-from maim_torch.metrics.bound import required_snr_db
-from maim_torch.metrics.information import coded_snr_db
 from maim_torch.modulation import psk, qam
 from maim_torch.plots.maps import plot_alphabet
 from maim_torch.runs.config import config_text
 from maim_torch.runs.options import Setting
 from maim_torch.runs.source import stream
 from maim_torch.selectors import Selector, make_selector
+from maim_torch.selectors.objectives import BOUND, objective_for
 from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig
 
@@ -100,20 +100,28 @@ class AlphabetTraining(Training):
     def _step_snr_db(self, h: Tensor, symbols: Tensor) -> Tensor:
         """Return a quick estimate ``[K]`` of :meth:`_judged_snr_db`, with gradients."""
         selector = self._selector(_STEP_SELECTOR, symbols.detach())
-        signal, rate = self.config.signal_of(symbols), self.config.code_rate
-        if rate is None:
-            return required_snr_db(selector(h).channels, signal)
+        signal, goal = (
+            self.config.signal_of(symbols),
+            objective_for(code_rate=self.config.code_rate),
+        )
+        snr_db = partial(goal.rough(_STEP_SAMPLES).required_snr_db, signal=signal)
+        first = snr_db(selector(h).channels)
+        if goal is BOUND:
+            return first
         # A selector with a code_rate would run seven times, and compare on many more samples.
-        first = coded_snr_db(selector(h).channels, signal, rate, _STEP_SAMPLES)
         no = torch.pow(10, -first.detach().nan_to_num(posinf=0) / 10)
         designs = torch.stack([selector(h, no * 10 ** (each / 10)).channels for each in _BELOW_DB])
-        return coded_snr_db(designs, signal, rate, _STEP_SAMPLES).amin(0).minimum(first)
+        return snr_db(designs).amin(0).minimum(first)
 
     def _judged_snr_db(self, symbols: Tensor) -> Tensor:
         """Return the required SNR ``[K]`` of ``symbols`` on each validation channel."""
         h, rate = self.data.validation.to(self.device), self.config.code_rate
         selector = self._selector(JUDGE, symbols.to(h), rate)
-        return required_snr_db(selector(h).channels, selector.signal, code_rate=rate).cpu()
+        return (
+            objective_for(code_rate=rate)
+            .required_snr_db(selector(h).channels, selector.signal)
+            .cpu()
+        )
 
     def _selector(self, name: str, symbols: Tensor, code_rate: float | None = None) -> Selector:
         link = self.data.region, self.config.anchors, self.config.signal_of(symbols)

@@ -182,11 +182,6 @@ class TrainConfig(Devices, Setting):
             raise ValueError("learn_alphabet needs at least 2 symbols, since one carries no bits")
         if self.given("order") and self.order != len(signal.symbols):
             raise ValueError(f"order is {self.order}, but there are {len(signal.symbols)} symbols")
-        if signal.num_transmitters > 1 and signal.block_size > 1:
-            raise ValueError(
-                "learn_alphabet takes several transmit antennas, or a dwell and subcarriers, but "
-                "not both, since no selector optimizes anchors for that"
-            )
 
     def mixed_settings(self) -> list[Self]:
         """Return each entry of ``mix`` as a whole configuration."""

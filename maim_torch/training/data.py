@@ -12,8 +12,8 @@ from maim_torch._utils.checks import check_memory
 from maim_torch._utils.options import warn_of_no_effect
 from maim_torch.channel import MAChannel
 from maim_torch.region import Region
-from maim_torch.runs.folder import channels_fingerprint
 from maim_torch.runs.source import stream
+from maim_torch.runs.stored import channels_fingerprint
 from maim_torch.training.config import TrainConfig
 
 _PATH_COUNTS = (3, 4, 6, 6, 12, 24)

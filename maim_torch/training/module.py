@@ -15,11 +15,10 @@ from maim_torch.runs.source import stream
 from maim_torch.runs.tables import csv_text
 from maim_torch.selectors.checkpoint import (
     KINDS,
-    SELECTOR_FILE,
     kinds_serving,
     load_selector,
-    selector_bytes,
 )
+from maim_torch.selectors.storage import SELECTOR_FILE, selector_bytes
 from maim_torch.selectors.trainable import AnchorPlot, TrainableSelector
 from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig

@@ -34,8 +34,10 @@ from maim_torch.plots.curves import plot_training
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config import stored_values
 from maim_torch.runs.distributed import ProcessGroup, launch
-from maim_torch.runs.folder import checkpoint_fingerprint, pin_legacy_wavelength, run_folder
+from maim_torch.runs.folder import run_folder
+from maim_torch.runs.stored import checkpoint_fingerprint
 from maim_torch.runs.tables import csv_text
+from maim_torch.runs.upgrade import open_run
 from maim_torch.training.alphabet import AlphabetTraining
 from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig
@@ -64,7 +66,7 @@ def train(config: TrainConfig, out: str | Path) -> SelectorTraining | AlphabetTr
         The trained module. Its ``best`` is the selector or the symbols, and its ``history`` the
         validation gains.
     """
-    config = pin_legacy_wavelength(config, out)
+    config = open_run(config, out).config
     config.warn_of_idle_alphabet()
     make = AlphabetTraining if config.learn_alphabet else SelectorTraining.from_config
     return launch(partial(_run, make(config), Path(out)), config)

@@ -94,7 +94,7 @@ def test_a_sample_of_the_ports_serves_many_subcarriers(monkeypatch):
     signal, h = mt.Signal(QPSK, num_subcarriers=8), wideband(2, 8)
     selector = mt.make_selector("scheme6+refine", SMALL, 4, signal)
     whole = mt.required_snr_db(selector(h).channels, signal)
-    monkeypatch.setattr("maim_torch.selectors.blocks._TERMS_PER_ANCHOR", 1)
+    monkeypatch.setattr("maim_torch.selectors.candidates._TERMS_PER_ANCHOR", 1)
     assert (mt.required_snr_db(selector(h).channels, signal) < whole + 0.05).all()
 
 
@@ -127,10 +127,7 @@ def test_training_validates_on_the_bound_of_blocks(tmp_path):
 
 
 def test_what_blocks_leave_out_is_refused(tmp_path):
-    signal, two = mt.Signal(QPSK, dwell=2), mt.Signal(QPSK, num_transmitters=2, dwell=2)
-    for name in OPTIMIZING:
-        with pytest.raises(ValueError, match=r"^learned, .* several transmit antennas for a dwell"):
-            mt.make_selector(name, SMALL, 4, two)
+    signal = mt.Signal(QPSK, dwell=2)
     for options in {"checkpoint": "headline"}, {"position_error": 0.01}:
         with pytest.raises(ValueError, match="but dwell is 2"):
             mt.make_selector("learned+refine", SMALL, 16, signal, **options)

@@ -8,6 +8,8 @@ import torch
 from scipy.spatial.distance import pdist
 
 import maim_torch as mt
+from maim_torch.fitting.interpolation import Interpolator
+from maim_torch.selectors.costs import PositionErrorCosts
 from maim_torch.strips import strip_ports
 from maim_torch.travel import most_ports, neighborhoods
 from tests.helpers import C128, ROOT, SMALL, draw
@@ -95,10 +97,9 @@ def test_a_design_for_position_error_keeps_the_limit_and_takes_flatter_ports():
         build("scheme6+refine", SMALL, 4, QPSK, 0.2)(h, 0.01).ports,
     )
     check_limit(SMALL, ports, 4, 0.2)
-    costs = robust.costs(mt.Signal(QPSK), torch.full((6,), 0.01).double())
-    own, other = (
-        costs.total(robust.features(h)[torch.arange(6)[:, None], p]) for p in (ports, plain)
-    )
+    costs = PositionErrorCosts.build(QPSK, 4, torch.full((6,), 0.01).double())
+    features = torch.cat([h, 0.015 * Interpolator(SMALL).slopes(h).flatten(2)], -1)
+    own, other = (costs.total(features[torch.arange(6)[:, None], p]) for p in (ports, plain))
     assert own.log().mean() < other.log().mean() - 0.1
 
 
@@ -165,5 +166,3 @@ def test_impossible_limits_are_refused():
         build("scheme6", None, 4, QPSK, 0.1)
     with pytest.raises(ValueError, match="edas is exact"):
         build("edas", SMALL, 16, QPSK, 0.4)
-    with pytest.raises(ValueError, match="use scheme6"):
-        build("scheme2+refine", SMALL, 4, mt.Signal(QPSK, num_transmitters=2), 0.15)

@@ -1,6 +1,7 @@
 """What ``learned`` is without a checkpoint: the shipped networks, and Scheme 6 to fall back on."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -10,9 +11,11 @@ from maim_torch._utils.geometry import at_ports, port_powers
 from maim_torch.metrics.bound import TARGET_BER, union_bound
 from maim_torch.selectors.base import Selection, Selector
 from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import best_design
-from maim_torch.selectors.learned.greedy import GreedySelector, break_symmetry
+from maim_torch.selectors.learned.greedy import GreedySelector
 from maim_torch.selectors.learned.targets import LearnedSelector
+from maim_torch.selectors.problem import Problem
+from maim_torch.selectors.starts import break_symmetry
+from maim_torch.selectors.storage import save_selector
 
 _ADVICE = "with 16 anchors and QPSK, pass checkpoint='greedy' to make_selector to train the greedy"
 # The target network was trained on port values that fill a disc. With the strongest port at unit
@@ -54,17 +57,17 @@ class HeadlineSelector(LearnedSelector):
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         greedy = self._greedy[0]
         if h.shape[-1] > 1:
-            return best_design(_greedy_and_scheme6(greedy, h, symbols, no), h, symbols, no)
+            return self.problem(h, symbols, no).best(_greedy_and_scheme6(greedy, h, symbols, no))
         ports = super().choose(h, symbols, no)
         poor = union_bound(at_ports(h, ports), symbols, 10 ** (-_POOR_DESIGN_DB / 10)) > TARGET_BER
         if poor.any():
             h, no = h[poor], None if no is None else no[poor]
             designs = [*_greedy_and_scheme6(greedy, h, symbols, no), ports[poor]]
-            ports[poor] = best_design(designs, h, symbols, no)
+            ports[poor] = self.problem(h, symbols, no).best(designs)
         return ports
 
-    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
-        return [(self if h.shape[-1] == 1 else self._greedy[0]).choose(h, symbols, no)]
+    def search_starts(self, problem: Problem) -> list[Tensor]:
+        return [(self if problem.h.shape[-1] == 1 else self._greedy[0]).solve(problem)]
 
     def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
         check_complex("h", h, "Q, R")
@@ -85,11 +88,11 @@ class GreedyOrScheme6(GreedySelector):
     settings = ("temperature", "fallback")
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
-        designs = _greedy_and_scheme6(self, h, symbols, no)
-        return best_design(designs, h, self.signal.with_symbols(symbols), no)
+        return self.problem(h, symbols, no).best(_greedy_and_scheme6(self, h, symbols, no))
 
-    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
-        return [super().choose(h, symbols, no)]  # the search starts from Scheme 6 anyway
+    def search_starts(self, problem: Problem) -> list[Tensor]:
+        # The search starts from Scheme 6 anyway.
+        return [super().choose(problem.h, problem.signal.symbols, problem.no)]
 
 
 class GreedyWithSecondStart(GreedyOrScheme6):
@@ -106,7 +109,7 @@ class GreedyWithSecondStart(GreedyOrScheme6):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """In the first release this selector was its target network, and saved that one's weights.
 
-        Given such weights it becomes that network again, and so chooses the ports that it chose.
+        Given such weights it hands its work to that network, and so chooses the same ports.
         """
         if f"{prefix}network.templates" in state:
             warnings.warn(
@@ -114,15 +117,36 @@ class GreedyWithSecondStart(GreedyOrScheme6):
                 "parameters; make any optimizer after loading",
                 stacklevel=1,
             )
-            self.network = vars(self).pop("_targets")[0].network.train(self.training)
-            self.__class__ = LearnedSelector  # type: ignore[assignment]
+            self.network = self._targets[0].network.train(self.training)  # type: ignore[assignment]
         Selector._load_from_state_dict(self, state, prefix, *rest)
 
-    def search_starts(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> list[Tensor]:
-        starts = super().search_starts(h, symbols, no)
-        if h.shape[-1] == 1:
-            starts.append(self._targets[0].choose(h, symbols, no))
-        return starts
+    def _heir(self) -> LearnedSelector | None:
+        """The target network's selector in this one's state, if this one has taken its weights."""
+        (targets,) = self._targets
+        if not isinstance(self.get_submodule("network"), type(targets.network)):
+            return None
+        targets.temperature, targets.generator = self.temperature, self.generator
+        targets.symbols.detach().copy_(self.symbols.detach())
+        return targets.train(self.training)
+
+    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
+        return heir.forward(h, no) if (heir := self._heir()) else super().forward(h, no)
+
+    def normalize(
+        self, h: Tensor, no: float | Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        return heir.normalize(h, no) if (heir := self._heir()) else super().normalize(h, no)
+
+    def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
+        heir = self._heir()
+        return heir.choose(h, symbols, no) if heir else super().choose(h, symbols, no)
+
+    def save(self, path: str | Path) -> None:
+        save_selector(self._heir() or self, path)
+
+    def search_starts(self, problem: Problem) -> list[Tensor]:
+        starts = [] if self._heir() else super().search_starts(problem)
+        return starts + ([self._targets[0].solve(problem)] if problem.h.shape[-1] == 1 else [])
 
 
 def _greedy_and_scheme6(

@@ -21,6 +21,7 @@ References:
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -31,21 +32,24 @@ from maim_torch._utils.checks import check_complex, check_count, check_positive,
 from maim_torch._utils.geometry import at_ports, first_max, port_powers, squared_norm
 from maim_torch.metrics.bound import log_union_bound
 from maim_torch.region import Region
-from maim_torch.selectors.base import Candidates, Selection
-from maim_torch.selectors.blocks import block_problem
-from maim_torch.selectors.classical import scheme6_ports
-from maim_torch.selectors.costs import (
-    BoundCosts,
-    ExponentialCosts,
-    PairCosts,
-    bound_costs,
-    search_noise,
-)
+from maim_torch.selectors.base import Selection
+from maim_torch.selectors.candidates import Candidates
+from maim_torch.selectors.costs import BoundCosts, PairCosts, bound_costs
 from maim_torch.selectors.gumbel import gumbel_noise
-from maim_torch.selectors.joint import JointProblem, in_copies, search_in_turns
 from maim_torch.selectors.learned.targets import seeded_linear
+from maim_torch.selectors.moves import search_on_loss
 from maim_torch.selectors.offsets import JointCosts
-from maim_torch.selectors.search import SearchState, move_each_once, relabel, sweep
+from maim_torch.selectors.problem import Form, Problem
+from maim_torch.selectors.search import (
+    SearchState,
+    generator_or_fixed,
+    in_copies,
+    move_each_once,
+    relabel,
+    search_in_turns,
+    sweep,
+)
+from maim_torch.selectors.starts import SetUp, rough_design, set_up
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
 from maim_torch.signal import Signal
 
@@ -63,18 +67,11 @@ _SUMMARY_FLOORS = (1e-3, 1e-3, 1e-3, 0.03, 0.1)
 _SUMMARY_FACTORS = (1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)
 _LOG_COST_RANGE = (-9.0, 14.0)
 _WIDEST_GAP = 6.0
-_TURN_RADIANS = 1e-4
+_NARROWEST_RING = 0.01
 
 _SHORTLIST = 256
-_BLOCK_CANDIDATES = 1024
 _SAMPLED_SHORTLIST = 64  # fewer keep training steps short, and the weights carry over
-_BELOW_SCHEME6_DB = 0.7
-_JOINT_BELOW_DB = 1.0
-_STRONG_SHARE = 0.4
-_WEAK_STRIDE = 6
-# The candidates are never cut below this many ports, or this many for each joint point.
-_FEW_PORTS = 512
-_PORTS_PER_POINT = 3
+_BELOW_DB: dict[Form, float] = {"uses": 0.7, "blocks": 0.7, "turns": 1.0}  # of the rough design
 _LOWEST_NOISE_SHARE = 0.5
 _RATE_FACTOR = 20  # so few weights take far larger steps than the target network's
 _MIXTURE_REACH = 8.0  # a squared distance, in noise powers
@@ -134,21 +131,6 @@ class LinkFeatures(NamedTuple):
         return cls(power, radii, _setting_features(h, symbols, num_anchors))
 
 
-def break_symmetry(h: Tensor, power: Tensor) -> Tensor:
-    """``h`` ``[K, Q, R]``, with each port turned slightly on channels whose ports have one power.
-
-    A single path on a regular grid makes many designs equally good. These fixed turns decide
-    between them, and not rounding, which changes with the scale and the batch. ``power`` is
-    :func:`port_powers`.
-    """
-    is_flat = (power == power[:, :1]).all(-1, keepdim=True)
-    if not is_flat.any():
-        return h
-    extent = squared_norm(h - h[:, :1]).amax(-1, keepdim=True).sqrt()  # small on a short arc
-    pattern = (torch.arange(h.shape[1], device=h.device).square() % 1009).to(power).cos()
-    return h * (1j * _TURN_RADIANS * is_flat * extent * pattern).exp().unsqueeze(-1)
-
-
 def construct(
     costs: PairCosts,
     candidates: Candidates,
@@ -196,10 +178,9 @@ def construct(
         levels = torch.cat([mean_cost.log_(), lowest], 1) / 3 + 0.5
         placed = antenna * num_anchors + anchor
         progress = torch.full_like(lowest, 3 * placed / (num_transmitters * num_anchors) - 1.5)
-        # Good designs fill from the outside in, and must leave room for the anchors to come.
-        inward = (innermost.unsqueeze(-1) - radius).clamp_(-2, 3)
-        room = (innermost / (num_anchors - anchor) + 0.01).log_().clamp_(max=2)
-        depth = 3 * innermost / radii[:, :1] - 2
+        inward, room, depth = _filling_features(
+            innermost, radius, radii[:, :1], num_anchors - anchor
+        )
         port_features = torch.cat([summaries, power_features, inward, gaps], -1)
         step_features = torch.cat([setting, progress, levels, room, depth], 1)
 
@@ -222,26 +203,70 @@ def construct(
     return SearchState(costs, candidates, own_costs, pair_table, indices, labels)
 
 
+def _filling_features(
+    innermost: Tensor, radii: Tensor, outermost: Tensor, num_left: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Good designs fill the disc of the ports' channels from the outside in.
+
+    The features tell how far each port lies inside the ``innermost`` anchor so far, how wide a ring
+    is left for each anchor to come, and what share of the radius is still free.
+    """
+    inward = (innermost.unsqueeze(-1) - radii).clamp_(-2, 3)
+    log_ring_width = (innermost / num_left + _NARROWEST_RING).log_().clamp_(max=2)
+    return inward, log_ring_width, 3 * innermost / outermost - 2
+
+
 def construct_in_turns(
-    problem: JointProblem,
-    start: Tensor,
-    num_designs: int,
-    shortlist_size: int,
-    pick: Callable[[Step], Tensor],
-) -> tuple[JointCosts, list[SearchState]]:
-    """Replace each antenna's anchors in ``start`` ``[K, T·N]``, for K·S designs at once."""
-    costs, antennas = problem.first_costs(start, _JOINT_BELOW_DB), problem.coarse_candidates()
-    costs, antennas = in_copies(costs, antennas, num_designs)
-    anchors, count = problem.anchors(start).repeat_interleave(num_designs, 0), len(antennas)
+    problem: Problem, num_designs: int, shortlist_size: int, pick: Callable[[Step], Tensor]
+) -> tuple[SetUp, list[SearchState]]:
+    """Build and label each antenna's anchors in turn, for K·S designs at once."""
+    costs, antennas, reference = set_up(problem, _BELOW_DB[problem.form], is_quick=True)
+    if num_designs > 1:
+        costs, antennas = in_copies(costs, antennas, num_designs)
+    assert isinstance(costs, BoundCosts | JointCosts)
+    count, symbols = len(antennas), problem.signal.symbols
+    anchors = at_ports(problem.h, reference).unflatten(1, (count, -1))
+    anchors = anchors.repeat_interleave(num_designs, 0)
     size, states = min(shortlist_size, *(each.ports.shape[1] for each in antennas)), []
     for antenna, candidates in enumerate(antennas):
-        signal = problem.signal.symbols, problem.num_anchors
-        link = LinkFeatures.of(candidates.features, *signal, count * costs.no)
+        link = LinkFeatures.of(candidates.features, symbols, problem.num_anchors, count * costs.no)
         link = link._replace(antenna=antenna, num_transmitters=count)
         states.append(construct(costs.of_antenna(antenna, anchors), candidates, link, size, pick))
         relabel(states[-1])
         anchors[:, antenna] = states[-1].features()
-    return costs, states
+    return SetUp(costs, antennas, reference), states
+
+
+def greedy(problem: Problem, pick: Callable[[Step], Tensor]) -> list[Tensor]:
+    """The greedy's design after its last moves, and the rough design that set its working SNR."""
+    if not problem.has_pair_costs:
+        start, rough = greedy(problem.simplified(), pick)[0], rough_design(problem)
+        generator = generator_or_fixed(None, problem.h.device)
+        return [
+            search_on_loss(problem, problem.best([start, rough]), generator, is_brief=True),
+            rough,
+        ]
+    is_alone = problem.form != "turns"
+    # The network of one antenna has learned to build at the SNR that a design needs.
+    own = replace(problem, no=None) if is_alone else problem
+    (costs, antennas, reference), states = construct_in_turns(own, 1, _SHORTLIST, pick)
+    if not is_alone:
+        design = search_in_turns(
+            costs, antennas, torch.cat([each.ports() for each in states], 1), 1
+        )
+        costs = problem.costs(design, is_rough=True)
+        return [search_in_turns(costs, problem.candidates(costs, design), design, 1), reference]
+    (state,) = states
+    if problem.no is not None:
+        # Far above its working SNR, the pass could not tell costs from their rounding errors.
+        assert isinstance(costs, BoundCosts)
+        noise = problem.no.maximum(_LOWEST_NOISE_SHARE * costs.no)
+        exact_costs = bound_costs(problem.signal, problem.num_anchors, noise)
+        relabel(state := SearchState.start(exact_costs, antennas[0], state.indices))
+    # The costs of blocks span too many decades to be updated by differences.
+    (move_each_once if problem.form == "uses" else sweep)(state)
+    relabel(state)
+    return [state.ports(), reference]
 
 
 def _setting_features(h: Tensor, symbols: Tensor, num_anchors: int) -> Tensor:
@@ -326,22 +351,7 @@ class GreedySelector(TrainableSelector):
         def pick(step: Step) -> Tensor:
             return first_max(self._logits(step)).unsqueeze(1)
 
-        if self.num_transmitters > 1:
-            return _joint_designs(JointProblem.of(self, h, symbols, no), pick)
-        signal = self.signal.with_symbols(symbols)
-        costs, candidates, reference = self._set_up(h, symbols)
-        link = LinkFeatures.of(candidates.features, symbols, self.num_anchors, costs.no)
-        state = construct(costs, candidates, link, _SHORTLIST, pick)
-        if no is not None:
-            # Far above its working SNR, the pass could not tell costs from their rounding errors.
-            noise = no.maximum(_LOWEST_NOISE_SHARE * costs.no)
-            exact_costs = bound_costs(signal, self.num_anchors, noise)
-            state = SearchState.start(exact_costs, candidates, state.indices)
-        relabel(state)
-        # The costs of blocks span too many decades to be updated by differences.
-        (move_each_once if signal.block_size == 1 else sweep)(state)
-        relabel(state)
-        return [state.ports(), reference]
+        return greedy(self.problem(h, symbols, no), pick)
 
     def sample(self, h: Tensor, num_designs: int) -> tuple[Selection, Tensor]:
         """Draw S designs for each channel of ``h`` ``[..., Q, R]``, with their log-probabilities.
@@ -410,29 +420,6 @@ class GreedySelector(TrainableSelector):
         excess = (log_bounds - log_bounds.mean(1, True)) / (log_bounds.std(1, keepdim=True) + 1e-3)
         return (excess.flatten() * draws.log_probabilities).mean(), log_bounds.mean()
 
-    def _set_up(self, h: Tensor, symbols: Tensor) -> tuple[BoundCosts, Candidates, Tensor]:
-        """The costs, and the ports worth trying with the strongest first.
-
-        Last come the ports ``[K, N]`` that Scheme 6 takes from a sample of them.
-        """
-        if self.signal.block_size > 1:
-            signal = self.signal.with_symbols(symbols)
-            return block_problem(h, signal, self.num_anchors, None, _BLOCK_CANDIDATES)
-        few = max(_FEW_PORTS, _PORTS_PER_POINT * self.num_anchors * len(symbols))
-        power = port_powers(h)
-        pool = power.argsort(descending=True, stable=True)
-        if h.shape[-1] > 1:  # several antennas leave room, and weak ports are seldom needed
-            strong = max(few, int(_STRONG_SHARE * h.shape[1]))
-            pool = torch.cat([pool[:, :strong], pool[:, strong::_WEAK_STRIDE]], 1)
-        candidates = Candidates.all_ports(break_symmetry(h, power), self.region).subset(pool)
-        # Scheme 6 only tells roughly at which SNR the design will work, so some ports suffice.
-        size = pool.shape[1]
-        strided = torch.arange(0, size, max(1, size // few), device=h.device)
-        sample = candidates.subset(strided.expand(len(h), -1))
-        reference = sample.subset(scheme6_ports(sample.features, symbols, self.num_anchors))
-        noise = search_noise(reference.features, symbols, None, _BELOW_SCHEME6_DB)
-        return ExponentialCosts.build(symbols, self.num_anchors, noise), candidates, reference.ports
-
     def _logits(self, step: Step) -> Tensor:
         logits = self.network.forward(step.port_features, step.step_features, step.log_costs)
         return logits.masked_fill(step.is_taken, -torch.inf)
@@ -450,7 +437,11 @@ class GreedySelector(TrainableSelector):
 
         with torch.autocast(h.device.type, enabled=False):
             with torch.no_grad():
-                no, states = self._construct_copies(h, symbols, num_designs, pick)
+                problem = self.problem(h, symbols, None)
+                simple = problem if problem.has_pair_costs else problem.simplified()
+                (costs, *_), states = construct_in_turns(
+                    simple, num_designs, _SAMPLED_SHORTLIST, pick
+                )
             # The graph is built afterward, for all steps at once.
             whole = Step(*(torch.stack(parts, 1) for parts in zip(*steps, strict=True)))
             logits = self._logits(whole) / temperature
@@ -466,31 +457,8 @@ class GreedySelector(TrainableSelector):
             )
         ]
         ports, labels, shortlists = (torch.cat(each, 1) for each in zip(*parts, strict=True))
+        assert isinstance(costs, BoundCosts | JointCosts)
+        no = costs.no
+        if simple is not problem:
+            no = problem.noise(ports[::num_designs]).repeat_interleave(num_designs)
         return _Draws(ports, labels, no, shortlists, logits, chosen.sum((1, 2)))
-
-    def _construct_copies(
-        self, h: Tensor, symbols: Tensor, num_designs: int, pick: Callable[[Step], Tensor]
-    ) -> tuple[Tensor, list[SearchState]]:
-        """The noise power ``[K·S]`` of S constructions per channel, and each antenna's state."""
-        if self.num_transmitters > 1:
-            problem = JointProblem.of(self, h, symbols, None)
-            sizes = num_designs, _SAMPLED_SHORTLIST
-            joint, states = construct_in_turns(problem, problem.scheme6(), *sizes, pick)
-            return joint.no, states
-        costs, candidates, _ = self._set_up(h, symbols)
-        copies = torch.arange(len(h), device=h.device).repeat_interleave(num_designs)
-        costs, candidates = costs[copies], candidates[copies]
-        link = LinkFeatures.of(candidates.features, symbols, self.num_anchors, costs.no)
-        state = construct(costs, candidates, link, _SAMPLED_SHORTLIST, pick)
-        relabel(state)
-        return costs.no, [state]
-
-
-def _joint_designs(problem: JointProblem, pick: Callable[[Step], Tensor]) -> list[Tensor]:
-    """The greedy's design for several antennas, and that of Scheme 6 in each strip."""
-    scheme6 = problem.scheme6()
-    costs, states = construct_in_turns(problem, scheme6, 1, _SHORTLIST, pick)
-    design = torch.cat([state.ports() for state in states], 1)
-    design = search_in_turns(costs, [state.candidates for state in states], design, 1)
-    design = search_in_turns(problem.costs(design), problem.candidates_near(design), design, 1)
-    return [design, scheme6]

@@ -34,9 +34,11 @@ from maim_torch.metrics.bound import required_snr_db
 from maim_torch.region import Region
 from maim_torch.selectors.base import Candidates, Selection
 from maim_torch.selectors.classical import Scheme6
-from maim_torch.selectors.costs import BoundCosts, PairCosts, search_noise
+from maim_torch.selectors.costs import BoundCosts, PairCosts
 from maim_torch.selectors.gumbel import annealed, gumbel_noise
-from maim_torch.selectors.search import Refine, SearchState, sweep
+from maim_torch.selectors.objectives import BOUND
+from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.search import SearchState, sweep
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector, check_same_signal
 from maim_torch.signal import Signal, as_signal, check_plain
 
@@ -177,7 +179,7 @@ class LearnedSelector(TrainableSelector):
         self, h: Tensor, symbols: Tensor, targets: Tensor, no: Tensor | None
     ) -> tuple[Tensor, Tensor, PairCosts]:
         """Each head's ports ``[K, H, N]`` and bound ``[K, H]``, and the costs of each head."""
-        noise = search_noise(targets[:, 0].unsqueeze(-1), symbols, no)
+        noise = BOUND.noise(targets[:, 0].unsqueeze(-1), Signal(symbols), no)
         costs = BoundCosts.build(symbols, self.num_anchors, noise)
         dense = ports_are_dense(h.shape[1], self.num_anchors, len(symbols))
         place = place_among_few if dense else place_among_all
