@@ -25,6 +25,18 @@ def draw(batch=(), region=SMALL, receivers=1, seed=0, dtype=C128):
     return mt.MAChannel(region)(paths)
 
 
+def check_feasible(places, region, num_transmitters=1, antenna_gap=0, max_travel=None):
+    """Anchors ``[K, T·N, 2]`` are distinct, and keep to their strips and to the travel."""
+    first, last = region.positions[:, 0].aminmax()
+    width = (last - first + antenna_gap) / num_transmitters
+    for design in places:
+        assert len(design.unique(dim=0)) == len(design)
+        for antenna, own in enumerate(design.chunk(num_transmitters)):
+            from_edge = own[:, 0] - first - antenna * width
+            assert -1e-6 <= from_edge.min() <= from_edge.max() <= width - antenna_gap + 1e-6
+            assert torch.cdist(own, own).max() <= (max_travel or torch.inf) * (1 + 1e-5)
+
+
 def read_csv(path):
     with open(path, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))

@@ -14,8 +14,8 @@ from maim_torch.detectors._engine.dispatch import override
 from tests.detectors.cases import CELLS, METHODS, Operations
 from tests.graphs import one_graph
 from tests.helpers import ROOT
+from tests.project.test_examples import EXAMPLE
 from tests.reference import all_blocks
-from tests.test_examples import EXAMPLE
 
 # T, N, M, D, F
 SIZES = [

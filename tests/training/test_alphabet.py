@@ -12,7 +12,7 @@ from maim_torch.runs.source import ChannelSource
 from maim_torch.training import AlphabetTraining, TrainConfig, train
 from tests import reference
 from tests.helpers import ROOT, draw, flags, read_csv, run_process
-from tests.test_examples import EXAMPLE
+from tests.project.test_examples import EXAMPLE
 
 SETTINGS = {
     "anchors": 4,

@@ -11,7 +11,7 @@ import torch
 import maim_torch as mt
 from maim_torch.plots import maps
 from tests.helpers import C128, SMALL, draw
-from tests.test_positions import CHANNEL, QPSK, literal_joint_bound
+from tests.positions.test_descent import CHANNEL, QPSK, literal_joint_bound
 
 SIGNAL = mt.Signal(QPSK, num_transmitters=2)
 TWO = "--num-transmitters", 2, "--anchors", 2, "--axes", "qr", "--normalize", "none"

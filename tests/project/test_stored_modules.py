@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import maim_torch as mt
-from maim_torch.selectors.search import Refine
+from maim_torch.selectors.refine import Refine
 from tests.helpers import ROOT, draw
 
 STORED = {version: ROOT / f"tests/stored/{version}/modules" for version in ("v1", "v2")}
@@ -57,7 +57,7 @@ def test_a_state_dict_loads(version, name):
 
 
 def stored_selectors(version):
-    return torch.load(STORED[version] / "selectors.pt", weights_only=False)
+    return torch.load(ROOT / f"tests/stored/{version}/modules/selectors.pt", weights_only=False)
 
 
 def ports_of(name, selector, h):
@@ -125,3 +125,28 @@ def test_the_default_learned_of_the_headline_setting_takes_a_target_networks_sta
         value.zero_()
     default.load_state_dict(saved.state_dict())
     assert default(h).ports.equal(saved(h).ports)
+
+
+@pytest.mark.parametrize("key", stored_selectors("v3")["ports"])
+def test_the_wrappers_of_version_0_2_open_as_pickles_and_as_state_dicts(key):
+    stored = stored_selectors("v3")
+    (name, link, options), h = stored["arguments"][key], stored["h"]
+    signal = mt.Signal(mt.qam(4, dtype=torch.complex128), **link)
+    size = stored["ports"][key].shape[1] // signal.num_transmitters
+    new = mt.make_selector(name, mt.Region.grid(0.25, correlation=0.8), size, signal, **options)
+    expected = new(h).ports
+    for value in new.state_dict().values():
+        value.zero_()
+    new.load_state_dict(stored["state_dicts"][key])
+    assert new(h).ports.equal(expected)
+    before = h.gather(1, stored["ports"][key][..., None].expand(-1, -1, 2))
+    for ports, channels in new(h), stored["pickles"][key](h):
+        # The search under a limit has changed, and the slopes' rounding may decide between labels.
+        if "refine" in key and ("max_travel" in key or "position_error" in key):
+            snr_db = [
+                mt.required_snr_db(c, signal, code_rate=options.get("code_rate"))
+                for c in (channels, before)
+            ]
+            assert (snr_db[0] - snr_db[1]).mean() < 0.1
+        else:
+            assert ports.equal(stored["ports"][key])

@@ -8,8 +8,8 @@ import torch
 
 import maim_torch as mt
 from maim_torch.plots import figures, plot_anchors, plot_constellation, plot_selection
+from tests.commands.test_select_antennas import column, printed_noise
 from tests.reference import block_bound
-from tests.test_select_antennas import column, printed_noise
 
 C, CARRIER, BPSK = 299_792_458, 1e9, mt.qam(2, dtype=torch.complex128)
 RNG = np.random.default_rng(3)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 import maim_torch as mt
 from tests import reference
 from tests.helpers import C128, SMALL
-from tests.test_positions import CHANNEL, QPSK, literal_bound, literal_joint_bound
+from tests.positions.test_descent import CHANNEL, QPSK, literal_bound, literal_joint_bound
 
 BPSK, ONE = mt.qam(2, dtype=C128), torch.ones(1, dtype=C128)
 EDGE = float(SMALL.positions.max())
