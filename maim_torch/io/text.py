@@ -252,10 +252,11 @@ def read_table(text: str, options: FileOptions) -> Table:
             raise ValueError(problem)
         rows.append(cells[: len(header)])
         numbers.append(line)
-    # Dashes below the header mean no units in a sweep. Elsewhere they are an unmeasured port.
-    is_swept = any(each and each.role in ("frequency", "file") for each in columns)
+    # Dashes below the header mean no units if rows need a label. Else they are an unmeasured port.
+    labels = "frequency", "file", "channel", "rx", "ray"
+    is_labeled = any(each and each.role in labels for each in columns)
     units = [""] * len(header)
-    if rows and (_is_units_row(rows[0]) or (is_swept and set(rows[0]) == {"-"})):
+    if rows and (_is_units_row(rows[0]) or (is_labeled and set(rows[0]) == {"-"})):
         units = [cell.strip("()[]-") for cell in rows[0]]
         columns = [_with_unit(*each) for each in zip(header, columns, units, strict=True)]
         rows, numbers = rows[1:], numbers[1:]
@@ -298,7 +299,8 @@ def _is_units_row(row: list[str]) -> bool:
 def _with_unit(title: str, column: ColumnRole | None, typed: str) -> ColumnRole | None:
     """``column`` with the unit that is ``typed`` in the row below the header."""
     unit = UNITS.get(unicodedata.normalize("NFKC", typed).lower(), typed)
-    if column is None or not unit or column.unit == unit or column.role == "delay":
+    is_same = column is not None and (column.unit or "").lower() == unit.lower()
+    if column is None or not unit or is_same or column.role == "delay":
         return column
     if column.unit:
         raise ValueError(f"the column {title!r} has the other unit {typed!r} below it")

@@ -391,3 +391,9 @@ def test_a_cables_loss_is_no_channel(load_arrays):
     columns = {"x": X[:5], "loss_db": np.full(5, 3.0), "phase_rad": LOSS, "rssi": -LOSS}
     with pytest.raises(ValueError, match="does not vary"):
         load_arrays(columns, save_table)
+
+
+def test_a_row_of_units_is_no_antenna(tmp_path):
+    for units in "-,-,-", "-,W,-":
+        (tmp_path / "t.csv").write_text(f"rx,power (W),phase_deg\n{units}\n0,4,0\n1,9,0\n")
+        assert mt.load_channels(tmp_path / "t.csv").h.tolist() == [[[2, 3]]]
