@@ -394,6 +394,6 @@ def test_a_cables_loss_is_no_channel(load_arrays):
 
 
 def test_a_row_of_units_is_no_antenna(tmp_path):
-    for units in "-,-,-", "-,W,-":
+    for units in "-,-,-", "-,W,deg":
         (tmp_path / "t.csv").write_text(f"rx,power (W),phase_deg\n{units}\n0,4,0\n1,9,0\n")
         assert mt.load_channels(tmp_path / "t.csv").h.tolist() == [[[2, 3]]]
