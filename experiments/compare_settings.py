@@ -23,7 +23,7 @@ from maim_torch._utils.geometry import at_ports
 from maim_torch.benchmark.statistics import mean_interval
 from maim_torch.runs.source import stream
 from maim_torch.runs.tables import aligned_text, csv_text
-from maim_torch.selectors.base import Candidates
+from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import scheme6_ports
 from maim_torch.selectors.costs import BoundCosts
 from maim_torch.selectors.learned.greedy import GreedySelector

@@ -99,8 +99,6 @@ class BitLoading:
         ]
         return torch.stack(terms).logsumexp(0)
 
-    log_union_bound = loss
-
     def required_snr_db(self, channels: Tensor, code_rate: float | None = None) -> Tensor:
         """The Es/N0 ``[K]`` at which the bound is 1e-3, or one code for all parts works."""
         objective = objective_for(code_rate=code_rate)
@@ -315,7 +313,7 @@ def _best_port(h: Tensor, loading: BitLoading) -> Tensor:
         no = 10 ** (-float(snr_db) / 10)
         # A large alphabet's bound is too slow for all ports, and a lower limit rules out most.
         ports = ports[(_least_bound(gains[ports], loading, no) <= TARGET_BER) | (ports == best)]
-        bounds = loading.log_union_bound(channels[ports], no)
+        bounds = loading.loss(channels[ports], no)
         is_better = bounds < bounds[ports == best] - rounding
         if not is_better.any():
             return best

@@ -37,7 +37,7 @@ def bound_rows(design: Design, points: list[Point]) -> list[Row]:
     channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
 
     def knot(snr_db: float) -> _Knot:
-        logs = loading.log_union_bound(channels, noise_power(snr_db))
+        logs = loading.loss(channels, noise_power(snr_db))
         return snr_db, float(logs.logsumexp(0)) - math.log(len(logs))
 
     def between(first: _Knot, last: _Knot) -> Iterator[_Knot]:

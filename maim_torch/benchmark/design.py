@@ -81,16 +81,16 @@ def make_design(
     def task(batch: slice) -> dict[str, Any]:
         return _record(scheme, true_channels(source, batch, journal.group.device))
 
+    first_batches = batches_of(journal.first_count or len(source.names))
     key, tag = upgrade.design_key(
-        lambda tag: f"{purpose} {replace(scheme, tag=tag or scheme.tag).key} {scheme.design_error}",
+        lambda tag: f"{purpose} {scheme.key}{tag} {scheme.design_error}",
         is_whole=lambda key: journal.has(key, source.batches),
-        was_whole=lambda key: journal.has(
-            key, batches_of(journal.first_count or len(source.names))
-        ),
+        was_whole=lambda key: journal.has(key, first_batches),
+        has_begun=journal.has_begun,
         may_improve=scheme.may_improve,
         has_travel=bool(source.setting.values().get("max_travel")),
     )
-    scheme = replace(scheme, tag=tag or scheme.tag)
+    scheme = replace(scheme, tag=scheme.tag + tag)
     records, step = [], journal.group.size
     for start in range(0, len(source.batches), step):
         batches = source.batches[start : start + step]

@@ -36,6 +36,10 @@ class Journal:
         """Tell whether an earlier start finished the task ``key`` on all of the ``batches``."""
         return all(self._name(key, batch) in self.done for batch in batches)
 
+    def has_begun(self, key: str) -> bool:
+        """Tell whether it finished that task on a first batch of any size."""
+        return any(f"{name}:".startswith(f"{key} 0:") for name in self.done)
+
     def map(self, key: str, task: Callable[[slice], Any], batches: Sequence[slice]) -> list[Any]:
         """Return the result of ``task`` on each batch, in order. Results must be JSON data."""
         keys = [self._name(key, batch) for batch in batches]

@@ -99,7 +99,7 @@ class Simulation:
 
         def bounds(batch: slice) -> list[float]:
             channels = design.anchors(batch).channels.to(self.journal.group.device)
-            return scheme.loading.log_union_bound(channels, noise_power(snr_db)).exp().tolist()
+            return scheme.loading.loss(channels, noise_power(snr_db)).exp().tolist()
 
         bound = None
         if scheme.bound_holds(position_error):

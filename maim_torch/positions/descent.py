@@ -19,7 +19,14 @@ from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPair
 from maim_torch.positions.newton import newton, quasi_newton
 from maim_torch.positions.travel_limit import TravelLimit
 from maim_torch.region import CELL_TOLERANCE, Region
-from maim_torch.selectors.objectives import LossFunction, Objective, check_has_noise, objective_for
+from maim_torch.selectors.objectives import (
+    LossFunction,
+    Objective,
+    OwnLoss,
+    check_has_noise,
+    check_is_allowed,
+    objective_for,
+)
 from maim_torch.signal import Signal, as_signal
 from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
@@ -107,6 +114,7 @@ def optimize_positions(
         # One row for each channel, also where one set of paths serves many starts.
         numbers = torch.arange(paths.batch.numel()).view(paths.batch).expand(batch).flatten()
         paths = paths[None][torch.unravel_index(numbers, (1, *paths.batch))]
+        dtype = paths.gains.dtype
         gains = paths.gains.to(torch.promote_types(paths.gains.dtype, positions.dtype))
         paths = replace(paths, gains=gains, directions=paths.directions.to(gains.real))
         start = flat_batch(positions.to(gains.device), batch)
@@ -114,7 +122,7 @@ def optimize_positions(
             start = travel.draw_in(start)
         # Gains and symbols of any scale become comparable, and no square underflows.
         peak, amplitude = gains.abs().amax((1, 2)), signal.symbols.abs().max().to(gains.real)
-        if objective is not None:  # which gets them as they are
+        if goal.is_users:  # which gets them as they are
             peak, amplitude = torch.ones_like(peak), torch.ones_like(amplitude)
         paths, signal = (
             paths / peak,
@@ -123,7 +131,7 @@ def optimize_positions(
         noise = None
         if no is not None:
             noise = noise_per_channel(no, batch, gains)
-            noise = noise if objective else (noise.sqrt() / (peak * amplitude)).square()
+            noise = noise if goal.is_users else (noise.sqrt() / (peak * amplitude)).square()
         error = goal.position_error * 2 * math.pi / region.wavelength
         num_anchors = signal.anchors_each(start.shape[1])
         bound: NearBound | None = None
@@ -141,8 +149,17 @@ def optimize_positions(
             part = slice(first, first + step)
             part_noise = None if noise is None else noise[part]
             anchors = ShiftedAnchors.build(channel, paths[part], start[part], strips, travel)
-            moved[part] = _improve(anchors, start[part], signal, offsets, part_noise, bound, goal)
+            moved[part] = _improve(
+                anchors, start[part], signal, offsets, part_noise, bound, _in_precision(goal, dtype)
+            )
     return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
+
+
+def _in_precision(goal: Objective, dtype: torch.dtype) -> Objective:
+    """A user's function gets the paths' precision, as in a selector, and not the positions'."""
+    if not isinstance(goal, OwnLoss):
+        return goal
+    return OwnLoss(lambda channels, no: goal.function(channels.to(dtype), no.to(dtype.to_real())))
 
 
 def _check(paths: Paths, region: Region, positions: Tensor, signal: Signal) -> None:
@@ -248,6 +265,7 @@ def _improve(
         no = goal.noise(first, signal, None)
     if bound is None and not goal.follows_snr:
         assert no is not None
+        check_is_allowed(score(start))
         shift = quasi_newton(anchors, loss, offsets, None, no, no, goal.draws(first, signal, no))
     else:
         target = goal.target if no is None else goal.lowest

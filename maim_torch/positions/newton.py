@@ -84,11 +84,15 @@ def quasi_newton(
             channels = anchors.channel.at(anchors.paths, inputs[0], offsets)
             value = objective(channels, inputs[1].requires_grad_(target is not None)) / unit
             wanted = [each for each in inputs if each.requires_grad]
-            by_position, *by_noise = torch.autograd.grad(
-                value.sum(), wanted, materialize_grads=True
+            by_position, *by_noise = (
+                torch.autograd.grad(value.sum(), wanted, allow_unused=True)
+                if value.requires_grad
+                else [None]
             )
+        if by_position is None:
+            raise ValueError("objective must be differentiable in channels, to move the positions")
         gradient = (by_position @ anchors.meters_per_radian.T).flatten(1)
-        return value.detach(), gradient, by_noise[0] * no if by_noise else torch.zeros_like(no)
+        return value.detach(), gradient, no * sum(each for each in by_noise if each is not None)
 
     min_no = torch.zeros_like(no) if min_no is None else min_no
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)

@@ -10,7 +10,7 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise, permutations
+from itertools import permutations
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 from zipfile import ZIP_DEFLATED, ZipFile
@@ -35,9 +35,6 @@ _ARCHIVE = "earlier_tables.zip"
 # Each release with corrections added a column to the summary.
 _SINCE_0_2, _SINCE_0_3 = "simulated_snr_db", "simulated_low"
 _RULED_BY_FEW_DB = 6  # by which the averaged Es/N0 exceeds the mean required one
-# What each revision of the selectors adds to a design's key, and to the keys of a scheme whose
-# older design had to go. The third changed only the search under a limit on travel.
-_REVISIONS = ("", ""), (" revision 2", " designed anew"), (" revision 3", " designed anew 3")
 
 
 @dataclass(frozen=True)
@@ -169,6 +166,7 @@ def design_key(
     key_with: Callable[[str], str],
     is_whole: Callable[[str], bool],
     was_whole: Callable[[str], bool],
+    has_begun: Callable[[str], bool],
     may_improve: bool,
     has_travel: bool,
 ) -> tuple[str, str]:
@@ -178,13 +176,16 @@ def design_key(
     ``was_whole`` before more channels came, the errors that were counted on it must go too.
     ``key_with`` makes the key for a tag.
     """
-    revisions, tag = _REVISIONS[: 3 if has_travel and may_improve else 2], ""
-    for (suffix, _), (_, anew) in pairwise(revisions):
-        key = key_with(tag) + suffix
-        if is_whole(key) or (was_whole(key) and not may_improve):
-            return key, tag
-        tag = anew if was_whole(key) else tag
-    return key_with(tag) + revisions[-1][0], tag
+    first = key_with("")
+    if is_whole(first) or (was_whole(first) and not may_improve):
+        return first, ""
+    tag = " designed anew" * was_whole(first)
+    second = key_with(tag) + " revision 2"
+    # After version 0.2.0, only the search under a limit on travel has changed.
+    if is_whole(second) or not (has_travel and may_improve):
+        return second, tag
+    tag += " searched anew" * has_begun(second)
+    return key_with(tag) + " revision 3", tag
 
 
 def _summary_lacks(folder: Path, column: str) -> bool:

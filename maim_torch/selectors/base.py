@@ -15,8 +15,14 @@ from maim_torch._utils.checks import (
 )
 from maim_torch._utils.geometry import at_ports
 from maim_torch.region import Region
-from maim_torch.selectors.candidates import Candidates as Candidates
-from maim_torch.selectors.objectives import BOUND, Objective, OwnLoss, check_has_noise
+from maim_torch.selectors.candidates import Candidates as Candidates  # users' costs import it
+from maim_torch.selectors.objectives import (
+    BOUND,
+    Objective,
+    OwnLoss,
+    check_has_noise,
+    check_is_allowed,
+)
 from maim_torch.selectors.problem import Problem
 from maim_torch.signal import Signal, SymbolModule
 from maim_torch.space import Space
@@ -153,13 +159,24 @@ class Selector(SymbolModule):
         if isinstance(self.objective, OwnLoss) and no is not None:
             problem = replace(
                 problem,
-                objective=self.objective,
+                objective=self._seeded(self.objective),
                 features=flat.detach().resolve_conj().reshape(problem.h.shape),
                 true_no=noise_per_channel(no, flat.shape[:-2], h).detach(),
             )
         ports = self.solve_in_chunks(problem)
+        if problem.true_no is not None and len(ports):
+            with torch.no_grad():
+                check_is_allowed(problem.rate(ports.unsqueeze(1), problem.true_no))
         ports = ports.reshape(*flat.shape[:-2], ports.shape[-1])
         return Selection(ports, self.signal.unflatten(at_ports(flat, ports)))
+
+    def _seeded(self, objective: OwnLoss) -> OwnLoss:
+        """With a ``generator``, each call gives the objective other draws."""
+        for each in self.modules():
+            if generator := getattr(each, "generator", None):
+                seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+                return replace(objective, seed=int(seed))
+        return objective
 
     def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:
         """The weights that the result depends on, by which a resumed run knows its selector."""

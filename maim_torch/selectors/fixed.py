@@ -27,7 +27,7 @@ from maim_torch._utils.geometry import farthest_points, first_max, squared_norm
 from maim_torch.metrics.averaged import averaged_snr_db
 from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.region import Region
-from maim_torch.selectors.base import Candidates
+from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import evenly_numbered
 from maim_torch.selectors.costs import BoundCosts, PairCosts
 from maim_torch.selectors.gumbel import (

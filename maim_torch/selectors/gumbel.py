@@ -212,7 +212,8 @@ def gumbel_search(
     for relaxation, own in zip(relaxations, ports, strict=True) if stage.trust else ():
         lead = math.log((stage.trust or 0) * relaxation.logits.shape[-1])
         relaxation.logits.scatter_(-1, relaxation.candidates.indices_of(own).unsqueeze(-1), lead)
-    best = start, costs.of_antenna(0, anchors).total(anchors[:, 0])
+    cost = costs.of_antenna(0, anchors).total(anchors[:, 0])
+    best = start, cost if stage.trust else torch.full_like(cost, torch.inf)
     # A single antenna's own costs never change. Among several, the bonus is in units of one
     # anchor's share of the cost.
     own_costs, unit = None, 1 / (len(antennas) * min(size, _CONTEXT_ANCHORS))

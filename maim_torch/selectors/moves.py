@@ -18,7 +18,7 @@ _TERMS_PER_SWEEP, _TERMS_PER_SEARCH = 2**15, 2**20
 
 def affordable(problem: Problem) -> tuple[int, int]:
     """How many ports an anchor tries, and in how many sweeps. The bound's work grows as N^(2T)."""
-    if problem.features is not None:  # what a user's loss costs is not known
+    if problem.objective.is_users:
         return _SHORTLIST, _MAX_SWEEPS
     count, size = problem.signal.num_transmitters, problem.num_anchors
     terms = count * size * size ** (2 * count)

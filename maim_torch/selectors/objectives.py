@@ -39,6 +39,7 @@ class Objective(ABC):
             none. The loss is then the logarithm of a share that must fall to ``target``.
         lowest: Below this share, the loss no longer tells designs apart well.
         tie: A later design must be better by this much, which is far above rounding.
+        is_users: Whether it is a user's, which takes the true scale and has an unknown cost.
         keeps_apart: Whether a relaxation must push the anchors apart, as at a very low SNR.
         position_error: The antenna's landing error that the loss accounts for, in meters.
     """
@@ -46,6 +47,7 @@ class Objective(ABC):
     follows_snr: ClassVar[bool] = True
     lowest: ClassVar[float] = 1e-15
     tie: ClassVar[float] = 1e-3
+    is_users: ClassVar[bool] = False
     keeps_apart = False
     position_error = 0.0
 
@@ -188,9 +190,9 @@ class OwnLoss(Objective):
     designs that stand in the same row of equally large batches meet the same draws.
     """
 
-    follows_snr, tie = False, 0
+    follows_snr, tie, is_users = False, 0, True
     function: LossFunction
-    seed: int = 0
+    seed: int = 0x6D61696D  # none that a user would choose to judge the result
 
     def loss(self, channels: Tensor, signal: Signal, no: Tensor | float) -> Tensor:
         with global_seed(self.seed, channels.device):
@@ -212,9 +214,7 @@ class OwnLoss(Objective):
                 f"{list(channels.shape)}, got {describe(loss)}"
             )
         if loss.isnan().any():
-            raise ValueError("objective gave NaN; give infinity for a design that it rules out")
-        if channels.requires_grad and not loss.requires_grad:
-            raise ValueError("objective must be differentiable in channels, to move the positions")
+            raise ValueError("objective gave NaN; give a large loss for a design that it rules out")
         return loss.to(no.device, torch.promote_types(loss.dtype, no.dtype))
 
 
@@ -247,5 +247,14 @@ def objective_for(
 
 
 def check_has_noise(objective: Objective, no: object) -> None:
-    if isinstance(objective, OwnLoss) and no is None:
+    if objective.is_users and no is None:
         raise ValueError("an objective needs the noise power; pass no= in the call")
+
+
+def check_is_allowed(loss: Tensor) -> None:
+    """Refuse to return a design whose ``loss`` ``[K]`` rules it out."""
+    if loss.isposinf().any():
+        raise ValueError(
+            "objective is infinite at the start and at every move that was tried; give a finite "
+            "penalty that grows with the violation, so that a search can follow it"
+        )

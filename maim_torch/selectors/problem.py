@@ -82,7 +82,7 @@ class Problem:
 
     def simplified(self) -> Self:
         """A like problem whose designs are good starts: the bound's, or that of single uses."""
-        if self.features is not None:
+        if self.features is not None:  # the objective is not the plain bound
             return replace(self, objective=BOUND, features=None, true_no=None)
         return replace(self, signal=self.signal.single_use(), no=None)
 

@@ -36,7 +36,7 @@ from maim_torch.selectors.search import (
     search_in_turns,
 )
 from maim_torch.selectors.starts import EXPECTED_GAIN_DB, rough_design, scheme6, set_up
-from maim_torch.selectors.travel import best_neighborhoods, in_neighborhoods
+from maim_torch.selectors.travel import best_neighborhoods, in_neighborhoods, scheme6_in_travel
 
 _PERTURBED_ANCHORS = 3
 _TERMS_FOR_STARTS = 100_000  # the terms of one port of each antenna, over all random starts
@@ -91,9 +91,7 @@ def refine(
 
 
 def _feasible_starts(problem: Problem) -> list[Tensor]:
-    return (
-        [] if problem.space.max_travel or problem.features is not None else [rough_design(problem)]
-    )
+    return [] if problem.space.max_travel or problem.objective.is_users else [rough_design(problem)]
 
 
 def _rough_starts(
@@ -235,8 +233,8 @@ class Refine(Selector):
 
     def solve(self, problem: Problem) -> Tensor:
         starts = self.start.search_starts(problem)
-        if self.start.optimizes_bound and not self.max_travel:
-            starts.append(scheme6(problem))
+        if getattr(self.start, "inner", self.start).optimizes_bound:
+            starts += scheme6_in_travel(problem) if self.max_travel else [scheme6(problem)]
         if self.position_error:
             slopes = self.position_error * self._interpolator.slopes(problem.h).flatten(2)
             robust = objective_for(self.signal, position_error=self.position_error)

@@ -21,6 +21,7 @@ from maim_torch.selectors.costs import bound_costs
 from maim_torch.selectors.objectives import BOUND
 from maim_torch.selectors.problem import Problem
 from maim_torch.signal import Signal
+from maim_torch.space import Space
 from maim_torch.travel import Neighborhoods
 
 __getattr__ = moved_names(__name__)  # older pickles look for TravelRefine in this module
@@ -61,6 +62,18 @@ def best_neighborhoods(problem: Problem, sets: Neighborhoods) -> tuple[Tensor, T
         log_bounds = costs.total(anchors).log().view_as(strong)
         best = (log_bounds / BOUND.tie).round().argsort(stable=True)[:, :_NUM_TRIED]
     return strong.gather(1, best), at_ports(designs, best)
+
+
+def scheme6_in_travel(problem: Problem) -> list[Tensor]:
+    """Scheme 6's design for several antennas. For one, ``refine`` starts from it anyway."""
+    if problem.form != "turns":
+        return []
+    signal = replace(problem.signal, num_transmitters=1)
+    alone = Problem(problem.h, signal, problem.num_anchors, None, Space(None))
+    sets = problem.space.neighborhoods(problem.num_anchors)
+    return [
+        torch.cat([alone.best(best_neighborhoods(alone, each)[1].unbind(1)) for each in sets], 1)
+    ]
 
 
 def in_neighborhoods(

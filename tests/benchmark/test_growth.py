@@ -298,3 +298,14 @@ def test_a_file_of_sweeps_grows_into_a_further_sweep(tmp_path):
     config = BenchmarkConfig(**link, channels=tmp_path / "h.npz", probes=[12])
     run_benchmark(replace(config, num_channels=3), tmp_path / "run")
     assert_as_from_the_start(config, tmp_path / "run")
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_grown_run_of_version_0_2_keeps_its_designs_or_replaces_them_whole(maim, tmp_path):
+    stored = ROOT / "tests/stored/v3/benchmark_travel"  # it had 4 channels and no +refine at first
+    folder = shutil.copytree(stored, tmp_path / "old")
+    assert maim("benchmark", folder / "config.yaml", "--out", folder)[0] == 0
+    assert read_csv(folder / "counts.csv") == read_csv(stored / "counts.csv")
+    for out in folder, tmp_path / "new":
+        assert maim("benchmark", stored / "config.yaml", "--num-channels", 20, "--out", out)[0] == 0
+    assert read_csv(folder / "counts.csv") == read_csv(tmp_path / "new" / "counts.csv")

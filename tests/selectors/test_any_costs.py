@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import maim_torch as mt
-from maim_torch.selectors.base import Candidates
+from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.costs import PairCosts
 from maim_torch.selectors.gumbel import gumbel_search
 from maim_torch.selectors.learned.greedy import LinkFeatures, construct

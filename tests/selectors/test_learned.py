@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import maim_torch as mt
-from maim_torch.selectors.base import Candidates
+from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.checkpoint import checkpoint_selector, selector_bytes
 from maim_torch.selectors.costs import BoundCosts
 from maim_torch.selectors.learned.targets import near_ports, place_among_all, place_among_few

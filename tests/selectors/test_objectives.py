@@ -119,6 +119,7 @@ def test_positions_keep_their_limits_and_their_draws(settings):
         (lambda c, no: power(c).sum(), 0.1, r"real loss \[K\]"),
         (lambda c, no: c.sum((1, 2)), 0.1, r"real loss \[K\]"),
         (lambda c, no: (-power(c).sum(-1)).log(), 0.1, "gave NaN"),
+        (lambda c, no: power(c).sum(-1) + torch.inf, 0.1, "finite penalty"),
         ("bound", 0.1, "must be a function"),
     ],
 )
@@ -208,3 +209,41 @@ def test_a_design_for_several_antennas_counts_the_bits_of_all():
         no = 10 ** (-float(each.required_snr_db) / 10)
         bound = literal_bound(each.selection.channels[0], each.signal, no)
         assert bound == pytest.approx(1e-3, rel=0.01)
+
+
+def test_a_generator_varies_the_draws_which_are_never_those_of_a_common_seed():
+    seen = set()
+
+    def noisy(channels, no):
+        seen.add(float(torch.rand(())))
+        return power(channels).sum(-1)
+
+    for options in {}, {"generator": torch.Generator().manual_seed(0)}:
+        selector = make("scheme6+refine", noisy, LINE, size=2, **options)
+        selector(draw(1, LINE), 1.0), selector(draw(1, LINE), 1.0)
+    assert len(seen | {float(torch.rand((), generator=torch.Generator().manual_seed(0)))}) == 4
+
+
+def test_a_network_gets_the_paths_precision_and_must_see_the_channels():
+    layer, paths = torch.nn.Linear(2, 1), mt.sample_paths(2, num_receivers=2)
+    start, channel = SMALL.positions[torch.tensor([40, 70])], mt.MAChannel(SMALL)
+
+    def loss(channels, no):
+        return layer(channels.abs()).square().sum((1, 2))
+
+    moved = mt.optimize_positions(paths, SMALL, start, QPSK, 0.1, objective=loss)
+    own, before = (loss(channel.at(paths, each.float()), 0.1) for each in (moved, start))
+    assert (own < before).all()
+    with pytest.raises(ValueError, match="differentiable"):
+        mt.optimize_positions(
+            paths, SMALL, start, QPSK, 0.1, objective=lambda c, no: loss(c.detach(), no)
+        )
+
+
+def test_learned_with_search_keeps_up_with_scheme6_under_a_limit():
+    signal, h = mt.Signal(QPSK, num_transmitters=2), draw(24, receivers=2)
+    own, other = (
+        mt.required_snr_db(make(name, None, SMALL, signal, 2, max_travel=0.12)(h).channels, signal)
+        for name in ("learned+refine", "scheme6+refine")
+    )
+    assert (own - other).max() < 0.005

@@ -32,7 +32,8 @@ from maim_torch._utils.geometry import (
 from maim_torch.channel import MAChannel, sample_paths
 from maim_torch.metrics.bound import required_snr_db
 from maim_torch.region import Region
-from maim_torch.selectors.base import Candidates, Selection
+from maim_torch.selectors.base import Selection
+from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import Scheme6
 from maim_torch.selectors.costs import BoundCosts, PairCosts
 from maim_torch.selectors.gumbel import annealed, gumbel_noise

@@ -1,0 +1,70 @@
+format_version: 1
+command: benchmark
+versions:
+  maim-torch: 0.2.0
+  torch: 2.13.0+cpu
+num_subcarriers: null
+num_transmitters: 2
+antenna_gap: 0.0
+dwell: 1
+max_travel: 0.12
+code_rate: null
+anchors: 2
+order: 4
+alphabet: qam
+symbols: null
+wavelength: 0.3
+frequency: null
+half_width: 0.4
+correlation: 0.7
+bandwidth: null
+axes: null
+variable: null
+columns: null
+positions: null
+angle_unit: null
+gain_unit: null
+empty_rows: null
+decimal: null
+encoding: null
+normalize: null
+channels: null
+num_paths: 12
+num_receivers: 2
+angles: paper
+k_factor: 0.0
+delay_spread: 0.0
+line_ports: null
+iid_ports: null
+seed: 0
+devices: 1
+accelerator: auto
+num_nodes: 1
+num_channels: 12
+snr_start: 0.0
+snr_stop: 60.0
+snr_step: 2.0
+snr_db:
+- 10.0
+position_error:
+- 0.0
+pilots: null
+probes: null
+probe_snr_db: 20.0
+rates: false
+save_channels: false
+schemes:
+- scheme6
+- scheme6+refine
+baselines: []
+checkpoint: null
+design_snr_db: null
+estimator: count
+min_errors: 200
+max_bits: 20000.0
+target_ber: 2.0e-05
+first_run:
+  num_channels: 4
+  lowest_snr_db: 10.0
+  schemes:
+  - scheme6
