@@ -176,7 +176,6 @@ def test_what_has_no_design_is_refused_with_its_cause(caplog):
         ("7 and 16.*12 bits per use would be 192", SMALL, 12, {"dwell": 16}),
         ("N up to 1 .* 2 and 4$", SMALL, 3, {"dwell": 2, "max_travel": STEP / 2}),
         ("the nearest that do: 24$", SMALL, 25, {"dwell": 2}),
-        ("several antennas .* dwell is 2", SMALL, 4, {"dwell": 2, "num_transmitters": 2}),
         ("no room for 2 anchors", SMALL, 4, {"max_travel": STEP / 2}),
         ("max_travel needs the ports' positions", None, 4, {"max_travel": 0.1}),
         (r"h must be .*F, R", SMALL, 4, {"num_subcarriers": 2}),
@@ -202,7 +201,7 @@ def test_the_benchmark_repeats_a_design_for_blocks(from_file, tmp_path, maim):
         np.savez(file, h=draw(2, receivers=2).numpy(), positions=SMALL.positions.numpy())
         link = "--channels", file, "--dwell", 2
     command = "design", *link, "--max-travel", 0.1, "--out", out
-    for mistake in ("--bits", 40), ("--bits", 4, "--num-transmitters", 2):
+    for mistake in ("--bits", 40), ("--bits", 5, "--num-transmitters", 2):
         assert maim(*command, *mistake)[0] == 2
         assert not out.exists()
     status, table, _ = maim(*command, "--bits", 5)

@@ -80,6 +80,7 @@ def literal_link(config, positions, knows_error, count=5000):
         ("scheme6", {"pilots": 1, "position_error": 0.02}),
         ("scheme6+continuous", {"position_error": 0.03, "max_travel": 0.15}),
         ("scheme6", {"num_transmitters": 2, "anchors": 2, "dwell": 1, "pilots": 2}),
+        ("scheme6+refine", ONE_CARRIER | {"num_transmitters": 2, "anchors": 2, "pilots": 2}),
         ("scheme6/err_var", ONE_CARRIER | {"anchors": 2, "order": 8, "pilots": 0.3}),
     ],
 )
@@ -129,6 +130,12 @@ def test_a_baseline_has_the_closed_form_errors_of_its_uses(name, order, anchors)
     assert point["ber"] == pytest.approx(ber, abs=4 * math.sqrt(ber / config.max_bits))
     assert point["bound"] == pytest.approx(loaded_bound(best, alphabets, no))
     assert results.summary[0]["min_distance"] == pytest.approx(2 * min(margins))
+
+
+def test_one_standing_antenna_in_blocks_is_qam_at_the_best_port():
+    config = replace(CONFIG, schemes=[], baselines=["qam_standing", "qam_best_mean"])
+    standing, best = run_benchmark(config).summary
+    assert standing["required_snr_db"] == pytest.approx(best["required_snr_db"], abs=1e-6)
 
 
 @pytest.mark.slow
@@ -249,7 +256,6 @@ def test_the_default_schemes_run_and_keep_the_travel(settings, names):
         ({"schemes": ["scheme1/cluster"]}, "Scheme 1 needs an antenna that moves at every use"),
         (ONE_CARRIER | {"dwell": 1, "schemes": ["scheme1"], "max_travel": 1}, "keep max_travel"),
         ({"schemes": ["scheme6+refine/robust"]}, "/robust needs an antenna that moves"),
-        ({"schemes": ["qam_standing"]}, "qam_standing has no search"),
         ({"schemes": [{"selector": "qam", "detector": mt.MLDetector}]}, "6 bits over 4 uses"),
         ({"schemes": [{"selector": "scheme6", "options": {"max_travel": 1}}]}, "of the run"),
         ({"schemes": ["ends"], "max_travel": 0.1}, "ends must keep each antenna's ports within"),

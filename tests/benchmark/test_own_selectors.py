@@ -127,10 +127,20 @@ def test_refine_after_a_users_scheme6_is_scheme6_refine(suffix, link):
     assert theirs == pytest.approx(ours)
 
 
-def test_refine_follows_a_function_by_its_name_and_refuses_what_it_cannot_keep():
+def test_refine_follows_a_function_by_its_name():
     first = {"first": lambda h: torch.arange(4).expand(len(h), 4)}
     refined, plain = run_benchmark(replace(CONFIG, schemes="first+refine"), selectors=first).summary
     assert refined["required_snr_db"] < plain["required_snr_db"] - 1
-    link = {"num_transmitters": 2, "anchors": 2, "max_travel": 0.1}
-    with pytest.raises(ValueError, match="several antennas within a max_travel"):
-        run_benchmark(replace(CONFIG, schemes=f"{HERE}:scheme6+refine", **link))
+
+
+def test_refine_keeps_each_of_a_users_antennas_within_the_travel():
+    own = {"corners": lambda h: torch.tensor([0, 1, 23, 24]).expand(len(h), 4)}
+    link = {"num_transmitters": 2, "num_receivers": 2, "anchors": 2, "max_travel": 0.1}
+    config = replace(CONFIG, schemes="corners+refine", **link)
+    results = run_benchmark(config, selectors=own)
+    refined, plain = results.summary
+    assert refined["required_snr_db"] < plain["required_snr_db"] - 1
+    for design in ports(results, "corners+refine"):
+        for antenna in design.split("|"):
+            first, second = config.grid().positions[[*map(int, antenna.split())]]
+            assert (first - second).norm() <= 0.1 + 1e-6

@@ -85,6 +85,14 @@ def test_a_fit_serves_a_dwell_within_a_limit_on_travel(maim):
     assert tolerated_db == pytest.approx(10 * np.log10(no / 2 / power) + 2, abs=0.01)
 
 
+@pytest.mark.slow
+def test_a_fit_serves_two_antennas_with_a_dwell(maim):
+    flags = "--fit", "--num-transmitters", 2, "--dwell", 2, "--anchors", 2, *LINK[2:]
+    result = maim("select", "scan.npz", *flags, "--scheme", "scheme6+refine")
+    ours, scheme6 = check(result, dwell=2, num_transmitters=2)
+    assert ours > scheme6
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -95,7 +103,6 @@ def test_a_fit_serves_a_dwell_within_a_limit_on_travel(maim):
         (("sweep.npz", "--axes", "qfr", *BAND, "--scheme", "scheme6+continuous"), "leave out +"),
         (("scan.npz", "--axes", "qr", "--positions", "none", "--max-travel", 1), "positions, and"),
         (("scan.npz", "--fit", "--max-travel", 1e-4), "max_travel"),
-        (("scan.npz", "--fit", "--num-transmitters", 2, "--dwell", 2), "a classical scheme"),
     ],
 )
 def test_what_cannot_work_is_refused_before_a_fit(maim, monkeypatch, flags, cause):
