@@ -107,7 +107,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--num-channels", type=int, default=8000, help="The population's size.")
     parser.add_argument("--num-samples", type=int, default=1000, help="Intervals for each entry.")
-    parser.add_argument("--num-seeds", type=int, default=200, help="Of the first table.")
+    parser.add_argument("--num-seeds", type=int, default=100, help="Of the first table.")
     parser.add_argument(
         "--counts", type=int, nargs="+", default=[8, 100, 400], help="Its channels."
     )
