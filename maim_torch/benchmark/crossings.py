@@ -37,10 +37,8 @@ def averaged_interval(design: Design) -> tuple[float | None, float | None, float
     if not design.columns:
         return None, None, None
     channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
-    objective, required = (
-        objective_for(code_rate=design.scheme.code_rate),
-        design.columns["required_snr_db"],
-    )
+    objective = objective_for(code_rate=design.scheme.code_rate)
+    required = design.columns["required_snr_db"]
 
     def loss(no: float) -> Tensor:
         return loading.loss(channels, no, objective).exp()

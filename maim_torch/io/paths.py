@@ -134,10 +134,8 @@ def sum_paths(paths: Paths, region: Region, names: list[str], options: FileOptio
     rows = max(len(region.positions), num_paths)  # each path has a gain on each subcarrier
     shape = count, rows, options.num_subcarriers or 1, num_receivers
     check_unpacked("its channels", unpacked_bytes(shape))
-    h, ports = (
-        MAChannel(region)(paths, offsets := options.offsets()),
-        torch.arange(len(region.positions)),
-    )
+    offsets, ports = options.offsets(), torch.arange(len(region.positions))
+    h = MAChannel(region)(paths, offsets)
     return ChannelSet(h, region, names, ports, paths, offsets=offsets, follows_options=True)
 
 

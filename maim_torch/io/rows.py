@@ -245,10 +245,11 @@ def check_paths(
         _refuse_as_antennas(rows, "see other paths", options, is_sure)
     if _is_overruled(options, "ray"):
         return
-    properties = [c.codes for c in rows.columns if path_quantity(c.title) in ("delay", "arrival")]
-    path = _groups(rows.blocks, theta, phi, delays, *properties)
     if options.assigns("ray"):
-        path = np.arange(len(path))
+        path = np.arange(len(gains))
+    else:
+        others = [c.codes for c in rows.columns if path_quantity(c.title) in ("delay", "arrival")]
+        path = _groups(rows.blocks, theta, phi, delays, *others)
     if _count(path, gains) < len(path):
         raise _vertices_error(rows, _groups(path, gains))
     if not (found := _sign_of_links(rows, path, points)):
@@ -293,8 +294,8 @@ def _sign_of_links(
         if _share_alike(rows.blocks, each.codes, points, is_strict=True) > _MOST:
             return f"its paths repeat for each value of {each.title!r}", each, True
     for each in rows.columns:
-        varies = _count(rows.blocks, each.codes) > _count(rows.blocks)
-        if varies and path_quantity(each.title) == "link":
+        is_link = path_quantity(each.title) == "link"
+        if is_link and _count(rows.blocks, each.codes) > _count(rows.blocks):
             return f"{each.title!r} varies among the paths of one channel", each, False
     if count := _restarting_count(rows, labels):
         label = _best_label(links, _groups(rows.blocks, count.codes))

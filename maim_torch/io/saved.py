@@ -135,17 +135,21 @@ def given_digest(source: str | GivenChannels) -> str | None:
     """The hash of channels from memory, which the file that keeps them has too."""
     if isinstance(source, GivenChannels):
         return source.digest
-    arrays = _read_arrays(Path(source)) if is_saved(Path(source)) else {}
-    return _digest(arrays) if _GIVEN_MARK in arrays else None
+    path = Path(source)
+    return _digest(_read_arrays(path)) if _has_mark(path, _GIVEN_MARK) else None
 
 
 def is_saved(path: Path) -> bool:
     """Tell whether the file has this layout."""
+    return _has_mark(path, _MARK, _GIVEN_MARK)
+
+
+def _has_mark(path: Path, *marks: str) -> bool:
     if not path.is_file():
         return False
     try:
         with zipfile.ZipFile(path) as archive:
-            return bool({f"{_MARK}.npy", f"{_GIVEN_MARK}.npy"} & {*archive.namelist()})
+            return any(f"{mark}.npy" in archive.namelist() for mark in marks)
     except Exception:  # a damaged archive fails in many ways, which its reader then names
         return False
 
@@ -213,10 +217,8 @@ def _paths(arrays: dict[str, np.ndarray]) -> Paths:
 
 def _on_grid(arrays: dict[str, np.ndarray], options: FileOptions) -> ChannelSet:
     """The channels of bare paths, on the grid and the subcarriers of ``options``."""
-    region, paths = (
-        Region.grid(options.half_width, options.wavelength, options.correlation),
-        _paths(arrays),
-    )
+    region = Region.grid(options.half_width, options.wavelength, options.correlation)
+    paths = _paths(arrays)
     region.wavelength_origin = "given" if options.given("wavelength", "frequency") else "assumed"
     if options.num_subcarriers and paths.delays is None:
         raise ValueError("subcarriers need the paths' delays, and it has none")

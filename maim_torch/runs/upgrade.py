@@ -112,8 +112,9 @@ def open_run(config: _Config, out: str | Path | None) -> OpenRun[_Config]:
 
 def lacks_learned(stored: StoredRun | None) -> bool:
     """Tell whether the run's default schemes had no ``learned``, as 0.1.0 had few checkpoints."""
-    is_default = stored is not None and stored.values.get("schemes") is None
-    return stored is not None and is_default and "scheme learned+refine" not in stored.inputs
+    if stored is None or stored.values.get("schemes") is not None:
+        return False
+    return "scheme learned+refine" not in stored.inputs
 
 
 def fingerprints(

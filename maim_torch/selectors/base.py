@@ -26,6 +26,7 @@ from maim_torch.selectors.objectives import (
 from maim_torch.selectors.problem import Problem
 from maim_torch.signal import Signal, SymbolModule
 from maim_torch.space import Space
+from maim_torch.strips import check_antenna_gap
 
 _CHUNK_PORT_ANCHORS = 2**21
 _CHUNK_JOINT_POINTS = 2**14
@@ -98,7 +99,7 @@ class Selector(SymbolModule):
 
     def set_antenna_gap(self, antenna_gap: float) -> None:
         """Keep ``antenna_gap`` meters between the strips, and refuse strips with too few ports."""
-        Space(self.region, self.num_transmitters, antenna_gap)
+        check_antenna_gap(antenna_gap, self.num_transmitters, self.region)
         if self.num_transmitters > 1:
             self.antenna_gap = float(antenna_gap)
             if self.region is not None:

@@ -46,12 +46,8 @@ class ForCode(Selector):
         return self.inner.deciding_weights(num_receivers)
 
     def solve(self, problem: Problem) -> Tensor:
-        signal, inner, no, goal = (
-            problem.signal,
-            self.inner,
-            problem.no,
-            BitwiseRate(self.code_rate),
-        )
+        signal, no = problem.signal, problem.no
+        inner, goal = self.inner, BitwiseRate(self.code_rate)
         if no is not None:  # scaling h may have taken it to zero or infinity
             no = no.clamp(torch.finfo(no.dtype).eps ** 2, 1 / torch.finfo(no.dtype).eps)
             problem = replace(problem, no=no)

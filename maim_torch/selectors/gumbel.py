@@ -209,9 +209,10 @@ def gumbel_search(
     start = torch.cat([each.ports[:, :size] for each in antennas], 1) if start is None else start
     relaxations = [_Relaxation(each, size, temperature, repels, stage.rate) for each in antennas]
     ports, anchors = list(start.split(size, 1)), anchors_of(antennas, start)
-    for relaxation, own in zip(relaxations, ports, strict=True) if stage.trust else ():
-        lead = math.log((stage.trust or 0) * relaxation.logits.shape[-1])
-        relaxation.logits.scatter_(-1, relaxation.candidates.indices_of(own).unsqueeze(-1), lead)
+    if stage.trust:
+        for relaxation, each, own in zip(relaxations, antennas, ports, strict=True):
+            lead = math.log(stage.trust * each.ports.shape[1])
+            relaxation.logits.scatter_(-1, each.indices_of(own).unsqueeze(-1), lead)
     cost = costs.of_antenna(0, anchors).total(anchors[:, 0])
     best = start, cost if stage.trust else torch.full_like(cost, torch.inf)
     # A single antenna's own costs never change. Among several, the bonus is in units of one

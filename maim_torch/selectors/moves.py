@@ -67,11 +67,12 @@ def search_on_loss(
     """Move each anchor in turn to the best port of its shortlist, until a sweep changes nothing."""
     design, (size, num_sweeps) = start.clone(), affordable(problem)
     active = torch.arange(len(design), device=design.device)
-    keeps_rows = problem.draws_at_random(start, problem.noise(start))
-    for _ in range(1 if is_brief else num_sweeps):
-        rows = slice(None) if keeps_rows else active
-        part, ports = problem if keeps_rows else problem[active], design[rows]
-        noise = part.noise(ports)
+    noise = problem.noise(start)
+    keeps_rows = problem.draws_at_random(start, noise)
+    for sweep in range(1 if is_brief else num_sweeps):
+        part, ports = (problem, design) if keeps_rows else (problem[active], design[active])
+        if sweep:
+            noise = part.noise(ports)
         for anchor in range(ports.shape[1]):
             designs = moved(ports, anchor, shortlist(part, ports, anchor, effort * size, generator))
             losses = part.rate(designs, noise)

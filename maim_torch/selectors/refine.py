@@ -71,10 +71,8 @@ def refine(
         simpler = problem.simplified()
         starts = [*starts, refine(simpler, starts, effort, generator), *_feasible_starts(problem)]
         return search_on_loss(problem, problem.best(starts), generator, effort)
-    rough, (first_passes, passes) = (
-        _rough_starts(problem, starts[-1], effort, generator),
-        _PASSES[problem.form],
-    )
+    rough = _rough_starts(problem, starts[-1], effort, generator)
+    first_passes, passes = _PASSES[problem.form]
     if problem.objective.follows_snr:
         rough = _descend(problem, rough, first_passes)
     else:

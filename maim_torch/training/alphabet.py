@@ -100,10 +100,8 @@ class AlphabetTraining(Training):
     def _step_snr_db(self, h: Tensor, symbols: Tensor) -> Tensor:
         """Return a quick estimate ``[K]`` of :meth:`_judged_snr_db`, with gradients."""
         selector = self._selector(_STEP_SELECTOR, symbols.detach())
-        signal, goal = (
-            self.config.signal_of(symbols),
-            objective_for(code_rate=self.config.code_rate),
-        )
+        signal = self.config.signal_of(symbols)
+        goal = objective_for(code_rate=self.config.code_rate)
         snr_db = partial(goal.rough(_STEP_SAMPLES).required_snr_db, signal=signal)
         first = snr_db(selector(h).channels)
         if goal is BOUND:
