@@ -20,9 +20,12 @@ from .modulation import qam as qam
 from .positions import optimize_positions as optimize_positions
 from .region import Region as Region
 from .region import port_spacing as port_spacing
+from .selectors import LearnedCostSelector as LearnedCostSelector
 from .selectors import LearnedSelector as LearnedSelector
 from .selectors import Selection as Selection
+from .selectors import gumbel_loss as gumbel_loss
 from .selectors import make_selector as make_selector
+from .selectors import ports_from_logits as ports_from_logits
 from .signal import Modulator as Modulator
 from .signal import Signal as Signal
 from .signal import bits_per_use as bits_per_use

@@ -27,3 +27,9 @@ def global_state(device: torch.device) -> Tensor:
     """The state of those generators, which any draw changes."""
     others = (torch.get_device_module(each).get_rng_state(each) for each in _accelerators(device))
     return torch.cat([torch.get_rng_state(), *others])
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    """A seed from ``generator``, or else from the global stream."""
+    device = generator.device if generator else "cpu"
+    return int(torch.randint(2**62, (), generator=generator, device=device))

@@ -62,28 +62,32 @@ def can_merge(symbols: Tensor) -> bool:
     return is_readable(symbols) and len(symbols) <= _MAX_MERGED_SYMBOLS
 
 
-def pair_classes(symbols: Tensor) -> PairClasses:
+def pair_classes(symbols: Tensor, quarter_turns: bool = False) -> PairClasses:
     """Merge the pairs of symbols that differ by a common phase, which changes no distance.
 
-    That leaves 4 classes of the 16 pairs of QPSK, and 244 of the 1,024 pairs of 32-QAM.
+    That leaves 4 classes of the 16 pairs of QPSK, and 244 of the 1,024 pairs of 32-QAM. With
+    ``quarter_turns`` that phase must be a multiple of 90°, which also keeps the sizes of the real
+    and imaginary parts.
     """
     if symbols.requires_grad and torch.is_grad_enabled():
         pairs, counts = _classify(symbols, merge=False)  # each symbol needs its own gradient
     elif is_readable(symbols) and len(symbols) <= _MAX_CACHED_SYMBOLS:
-        pairs, counts = _classify_once(tuple(symbols.tolist()), symbols.dtype)
+        pairs, counts = _classify_once(tuple(symbols.tolist()), symbols.dtype, quarter_turns)
     else:
-        pairs, counts = _classify(symbols, merge=True)
+        pairs, counts = _classify(symbols, True, quarter_turns)
     return PairClasses(*symbols[pairs], *counts.to(symbols.real))
 
 
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)  # a tensor made in that mode could not serve a call with gradients
-def _classify_once(symbols: tuple[complex, ...], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _classify_once(
+    symbols: tuple[complex, ...], dtype: torch.dtype, quarter_turns: bool
+) -> tuple[Tensor, Tensor]:
     """A selector asks for the same classes several times in a call, and sorting is slow."""
-    return _classify(torch.tensor(symbols, dtype=dtype, device="cpu"), merge=True)
+    return _classify(torch.tensor(symbols, dtype=dtype, device="cpu"), True, quarter_turns)
 
 
-def _classify(symbols: Tensor, merge: bool) -> tuple[Tensor, Tensor]:
+def _classify(symbols: Tensor, merge: bool, quarter_turns: bool = False) -> tuple[Tensor, Tensor]:
     """Each class's two symbol labels ``[2, C]``, and its size and bit errors ``[2, C]``."""
     order = len(symbols)
     classes = pair = torch.arange(order * order, device=symbols.device)
@@ -92,7 +96,10 @@ def _classify(symbols: Tensor, merge: bool) -> tuple[Tensor, Tensor]:
         scaled = symbols / symbols.abs().max().clamp(min=limits.tiny)
         turned = torch.outer(scaled.sgn().conj().where(scaled != 0, 1), scaled).flatten()
         classes = torch.zeros_like(pair)
-        for key in (scaled.abs().repeat_interleave(order), turned.real, turned.imag):
+        keys = [scaled.abs().repeat_interleave(order), turned.real, turned.imag]
+        if quarter_turns:
+            keys += torch.view_as_real(scaled.square().square().repeat_interleave(order)).unbind(-1)
+        for key in keys:
             rank = (key / (16 * limits.eps)).round().unique(return_inverse=True)[1]
             classes = (classes * len(pair) + rank).unique(return_inverse=True)[1]
     count = torch.bincount(classes)
@@ -121,9 +128,9 @@ class PairWeights:
     num_points: int
 
     @classmethod
-    def of(cls, symbols: Tensor, num_anchors: int) -> Self:
+    def of(cls, symbols: Tensor, num_anchors: int, quarter_turns: bool = False) -> Self:
         """The table for ``num_anchors`` anchors that each send ``symbols``."""
-        return cls(pair_classes(symbols), num_anchors, num_anchors * len(symbols))
+        return cls(pair_classes(symbols, quarter_turns), num_anchors, num_anchors * len(symbols))
 
     @classmethod
     def of_points(cls, num_points: int, like: Tensor) -> Self:

@@ -1,6 +1,7 @@
 """Channels to anchors: the paper's schemes, local search and the learned selectors."""
 
 import inspect
+import logging
 import re
 from collections.abc import Callable
 from functools import partial
@@ -25,14 +26,24 @@ from maim_torch.selectors.classical import (
 from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.gumbel import GumbelSelector
+from maim_torch.selectors.learned.costs import LearnedCostSelector
 from maim_torch.selectors.learned.targets import LearnedSelector
 from maim_torch.selectors.objectives import LossFunction, objective_for
 from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.relaxation import gumbel_loss, ports_from_logits
 from maim_torch.selectors.travel import WithinTravel
 from maim_torch.signal import Signal, as_signal
 from maim_torch.space import Space
 
-__all__ = ["LearnedSelector", "Selection", "Selector", "make_selector"]
+__all__ = [
+    "LearnedCostSelector",
+    "LearnedSelector",
+    "Selection",
+    "Selector",
+    "gumbel_loss",
+    "make_selector",
+    "ports_from_logits",
+]
 
 SELECTORS: dict[str, Callable[..., Selector]] = {
     "scheme2": Scheme2,
@@ -122,6 +133,16 @@ def make_selector(
     space = Space(region, signal.num_transmitters, antenna_gap, max_travel).binding(num_anchors)
     make = SELECTORS[base := name.removesuffix("+refine")]
     selector = _within(space, make, _taken(make, options), num_anchors, signal, base == "fixed")
+    has_costs = any(isinstance(each, LearnedCostSelector) for each in selector.modules())
+    if has_costs and (space.max_travel or code_rate is not None):
+        raise ValueError(
+            "learned costs take no max_travel or code_rate, since the union bound or the rate of "
+            "an ideal receiver would then choose among their designs"
+        )
+    if has_costs and base != name and objective is None:
+        logging.getLogger("maim_torch").warning(
+            "Warning: +refine lowers the union bound, and so undoes what these costs have learned."
+        )
     if base != name:
         selector = Refine(selector, **_taken(Refine, options))
     return aimed(selector, code_rate, objective).eval()

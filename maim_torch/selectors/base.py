@@ -14,6 +14,7 @@ from maim_torch._utils.checks import (
     exact_log2,
 )
 from maim_torch._utils.geometry import at_ports
+from maim_torch._utils.seeds import draw_seed
 from maim_torch.region import Region
 from maim_torch.selectors.candidates import Candidates as Candidates  # users' costs import it
 from maim_torch.selectors.objectives import (
@@ -154,17 +155,20 @@ class Selector(SymbolModule):
                 ports[start : start + step] = self.solve(problem[start : start + step])
         return ports
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
-        check_has_noise(self.objective, no)
+    def pose(self, h: Tensor, no: float | Tensor | None, objective: Objective = BOUND) -> Problem:
+        """Check the arguments of a call, and give their problem with the batch flattened."""
+        check_has_noise(objective, no)
         problem, flat = self.problem(*self.normalize(h, no)), self.signal.flatten(h)
-        if isinstance(self.objective, OwnLoss) and no is not None:
-            problem = replace(
-                problem,
-                objective=self._seeded(self.objective),
-                features=flat.detach().resolve_conj().reshape(problem.h.shape),
-                true_no=noise_per_channel(no, flat.shape[:-2], h).detach(),
-            )
-        ports = self.solve_in_chunks(problem)
+        true_h = flat.detach().resolve_conj().reshape(problem.h.shape)
+        if objective.is_users and no is not None:
+            true_no = noise_per_channel(no, flat.shape[:-2], h).detach()
+            problem = replace(problem, objective=objective, features=true_h, true_no=true_no)
+        return replace(problem, true_h=true_h)
+
+    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
+        goal = self.objective
+        problem = self.pose(h, no, self._seeded(goal) if isinstance(goal, OwnLoss) else goal)
+        ports, flat = self.solve_in_chunks(problem), self.signal.flatten(h)
         if problem.true_no is not None and len(ports):
             with torch.no_grad():
                 check_is_allowed(problem.rate(ports.unsqueeze(1), problem.true_no))
@@ -175,8 +179,7 @@ class Selector(SymbolModule):
         """With a ``generator``, each call gives the objective other draws."""
         for each in self.modules():
             if generator := getattr(each, "generator", None):
-                seed = torch.randint(2**62, (), generator=generator, device=generator.device)
-                return replace(objective, seed=int(seed))
+                return replace(objective, seed=draw_seed(generator))
         return objective
 
     def deciding_weights(self, num_receivers: int) -> dict[str, Tensor]:

@@ -1,12 +1,13 @@
 """Loads trained selectors from safetensors files. That never runs code from a file."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from maim_torch._utils.checks import check_positive
 from maim_torch._utils.files import shipped_folder
@@ -15,14 +16,21 @@ from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.learned import GreedyOrScheme6, GreedyWithSecondStart, HeadlineSelector
+from maim_torch.selectors.learned.costs import LearnedCostSelector
 from maim_torch.selectors.learned.greedy import GreedySelector
+from maim_torch.selectors.learned.logits import LogitSelector
 from maim_torch.selectors.learned.targets import LearnedSelector
 from maim_torch.selectors.storage import FORMAT, SELECTOR_FILE, weights_digest
 from maim_torch.selectors.storage import selector_bytes as selector_bytes
 from maim_torch.selectors.trainable import TrainableSelector, equivalent
 from maim_torch.signal import Signal, as_signal
 
-_SELECTORS: list[type[TrainableSelector]] = [LearnedSelector, GreedySelector, FixedSelector]
+_SELECTORS: list[type[TrainableSelector]] = [
+    LearnedSelector,
+    GreedySelector,
+    LearnedCostSelector,
+    FixedSelector,
+]
 KINDS = {selector.kind: selector for selector in _SELECTORS}
 
 _TARGET_NETWORKS = {(16, 4): "headline", (16, 32): "qam32", (128, 4): "anchors128"}  # by N and M
@@ -67,7 +75,7 @@ def load_selector(
     arguments = num_anchors, as_signal(symbols), region
     if checkpoint:
         kind, tensors = read_checkpoint(checkpoint)
-        if kind.serves != name:
+        if name != kind.serves and (kind.kind in KINDS or name != LearnedSelector.serves):
             raise ValueError(
                 f"checkpoint {checkpoint} is for the selector {kind.serves}, not {name}"
             )
@@ -124,8 +132,39 @@ def _restore(
 
 
 def checkpoint_selector(path: str | Path) -> str:
-    """The name in ``make_selector``'s table that the checkpoint at ``path`` serves."""
-    return read_checkpoint(path).kind.serves
+    """The name in ``make_selector``'s table that the checkpoint at ``path`` serves.
+
+    A user's own kind of selector serves ``learned``. The weights of a user's module give "module".
+    """
+    kind = read_checkpoint(path).kind
+    return kind.serves if kind.kind in (*KINDS, LogitSelector.kind) else LearnedSelector.serves
+
+
+def holds_module(checkpoint: object) -> bool:
+    """Whether ``checkpoint`` names the weights that a training run stored for a user's module."""
+    if not isinstance(checkpoint, str | Path):
+        return False
+    try:
+        with safetensors.safe_open(checkpoint_file(Path(checkpoint)), "pt") as file:
+            metadata = file.metadata() or {}
+    except (safetensors.SafetensorError, OSError):
+        return False
+    return (metadata.get("format"), metadata.get("kind")) == (FORMAT, LogitSelector.kind)
+
+
+def load_weights(module: object, checkpoint: str | Path) -> None:
+    """Give a user's ``module`` the weights that a training run has stored for it."""
+    kind, tensors = read_checkpoint(checkpoint)
+    name = type(module).__name__
+    if kind is not LogitSelector:
+        raise ValueError(f"checkpoint {checkpoint} is for the selector {kind.serves}, not {name}")
+    if not isinstance(module, nn.Module):
+        raise ValueError(f"checkpoint {checkpoint} is for an nn.Module, got {name}")
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())
+        raise ValueError(f"checkpoint {checkpoint} does not fit: {reason}") from None
 
 
 def shipped_target_network(num_anchors: int, symbols: Tensor | Signal) -> str | None:
@@ -165,13 +204,30 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     if metadata.get("format") != FORMAT or not version.isdecimal():
         raise ValueError(f"checkpoint {path} is not a maim-torch selector")
     name = metadata.get("kind", LearnedSelector.kind)  # the first files named none
-    if name not in KINDS:
-        raise ValueError(f"checkpoint {path} has the unknown kind {name!r}; upgrade maim-torch")
-    if int(version) > KINDS[name].format_version:
+    # A user's class must be imported already, since a file never makes us run code.
+    kind = KINDS.get(name) or {each.kind: each for each in _kinds(TrainableSelector)}.get(name)
+    if kind is None and "class" in metadata:
+        raise ValueError(
+            f"checkpoint {path} is for your own class {metadata['class']}; import or define that "
+            "class before you load it"
+        )
+    if kind is None:
+        raise ValueError(
+            f"checkpoint {path} has the unknown kind {name!r}; upgrade maim-torch, or import its "
+            "class first if it is your own"
+        )
+    if int(version) > kind.format_version:
         raise ValueError(
             f"checkpoint {path} has the newer format version {version}, and this release reads "
-            f"up to {KINDS[name].format_version}; upgrade maim-torch"
+            f"up to {kind.format_version}; upgrade maim-torch"
         )
     if metadata.get("sha256") != weights_digest(tensors):
         raise ValueError(f"checkpoint {path} is damaged: its weights do not match their checksum")
-    return Checkpoint(KINDS[name], tensors)
+    return Checkpoint(kind, tensors)
+
+
+def _kinds(base: Any) -> Iterator[type[TrainableSelector]]:
+    """All classes below ``base`` that name a kind, in the order of their definition."""
+    for each in base.__subclasses__():
+        yield from [each] if "kind" in vars(each) else []
+        yield from _kinds(each)

@@ -30,15 +30,9 @@ from maim_torch.region import Region
 from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import evenly_numbered
 from maim_torch.selectors.costs import BoundCosts, PairCosts
-from maim_torch.selectors.gumbel import (
-    ADAM_BETAS,
-    RELABEL_EVERY,
-    TEMPERATURE,
-    annealed,
-    gumbel_noise,
-    log_costs_if_moved,
-)
+from maim_torch.selectors.gumbel import ADAM_BETAS, RELABEL_EVERY, TEMPERATURE
 from maim_torch.selectors.offsets import JointCosts
+from maim_torch.selectors.relaxation import annealed, gumbel_noise, log_costs_if_moved, softmax_mean
 from maim_torch.selectors.search import SearchState, local_search, search_in_turns, swap_labels
 from maim_torch.selectors.trainable import (
     AnchorPlot,
@@ -300,8 +294,7 @@ class FixedSelector(TrainableSelector):
             log_bounds, bound = log_costs_if_moved(state)
             logits = design.logits[rows, antennas[antenna].ports[0]]
             losses = log_bounds[0] + annealed(_ENTROPY_BONUS, progress) * logits
-        shares = (noisy_logits[antenna] / TEMPERATURE).softmax(-1)
-        return (shares * losses).sum(), bound.log().mean()
+        return softmax_mean(noisy_logits[antenna], losses, TEMPERATURE).sum(), bound.log().mean()
 
     def validation_gain_db(self, h: Tensor) -> float:
         if self._has_learned:

@@ -1,12 +1,7 @@
 """The selector ``gumbel``, which learns the anchors of the channels at hand, with no checkpoint.
 
-Each anchor has a logit for each port. A step adds Gumbel noise to the logits, and their largest
-entries give a hard design. The loss of an anchor is then
-
-    Σ_q softmax((logits + noise) / temperature)_q · log(cost if that anchor moved to port q),
-
-plus an entropy bonus that fades. So the Gumbel-softmax mixes the *costs* of the ports and not their
-channels: a mixture of far-apart ports would be a channel that no port has.
+Each anchor has a logit for each port, which Adam trains on the relaxation of ``relaxation.py``,
+with an entropy bonus that fades. The gradient is written out, since that is several times faster.
 
 Several antennas take their steps in turn, each against the others' latest draws. Their bound has
 many more local minima, so they first train on a coarse sample of the ports at a lower SNR, where it
@@ -14,12 +9,6 @@ is smoother. A second stage trains on the ports near the best design.
 
 An objective without pair costs starts from the bound's design. Each anchor then rates only the few
 ports with its largest noisy logits, by the loss itself.
-
-References:
-    Jang, Gu and Poole, "Categorical reparameterization with Gumbel-softmax", ICLR, 2017.
-
-    Maddison, Mnih and Teh, "The Concrete distribution: A continuous relaxation of discrete random
-    variables", ICLR, 2017.
 """
 
 import math
@@ -38,6 +27,13 @@ from maim_torch.selectors.costs import PairCosts
 from maim_torch.selectors.moves import affordable, moved, shortlist
 from maim_torch.selectors.objectives import Costs
 from maim_torch.selectors.problem import Form, Problem
+from maim_torch.selectors.relaxation import (
+    CONTEXT_ANCHORS,
+    RATED_PORTS,
+    annealed,
+    gumbel_noise,
+    log_costs_if_moved,
+)
 from maim_torch.selectors.search import (
     SearchState,
     anchors_of,
@@ -52,11 +48,9 @@ ADAM_BETAS = (0.5, 0.9)
 TEMPERATURE = 3.0
 RELABEL_EVERY = 10  # steps
 
-_CONTEXT_ANCHORS = 16
 _TAKEN_LOG_COST = 0.3
 _STEPS, _JOINT_STEPS = 250, 100
 _JOINT_TEMPERATURE = 30.0
-_RATED_PORTS = 4  # of each anchor in one step, without pair costs
 _STEPS_ON_LOSS = 0.2  # a share of the steps
 
 
@@ -217,7 +211,7 @@ def gumbel_search(
     best = start, cost if stage.trust else torch.full_like(cost, torch.inf)
     # A single antenna's own costs never change. Among several, the bonus is in units of one
     # anchor's share of the cost.
-    own_costs, unit = None, 1 / (len(antennas) * min(size, _CONTEXT_ANCHORS))
+    own_costs, unit = None, 1 / (len(antennas) * min(size, CONTEXT_ANCHORS))
     if isinstance(costs, PairCosts):
         own_costs, unit = costs.own(antennas[0].features), 1
     for step in range(steps):
@@ -242,14 +236,14 @@ def _train_on_loss(
     if that beats its own. The gradient takes the losses' ranks, since they may have any scale.
     """
     design, noise, (size, num_sweeps) = start, problem.noise(start), affordable(problem)
-    steps = min(steps, size * num_sweeps // _RATED_PORTS)
+    steps = min(steps, size * num_sweeps // RATED_PORTS)
     lists = [shortlist(problem, start, n, 2 * size, generator) for n in range(start.shape[1])]
     logits = [torch.zeros_like(each, dtype=problem.h.real.dtype) for each in lists]
     optimizer = torch.optim.Adam(logits, lr=1.0, betas=ADAM_BETAS)
     for _ in range(steps):
         for anchor, (ports, own) in enumerate(zip(lists, logits, strict=True)):
             noisy, top = (own + gumbel_noise(own[0], generator)).topk(
-                min(_RATED_PORTS, own.shape[1])
+                min(RATED_PORTS, own.shape[1])
             )
             designs = moved(
                 design, anchor, torch.cat([design[:, anchor, None], ports.gather(1, top)], 1)
@@ -271,20 +265,6 @@ def _keep_cheaper(
     return ports.where(improves.unsqueeze(-1), best_ports), cost.where(improves, lowest_cost)
 
 
-def log_costs_if_moved(state: SearchState) -> tuple[Tensor, Tensor]:
-    """The log cost ``[K, N, P]`` if one anchor moved to one port, and the present cost ``[K]``.
-
-    Beyond 16 anchors the other anchors' cost is scaled by 16/N, so that one move still shows.
-    """
-    own_costs, pair_weights = state.own_costs, state.pair_weights().flatten(2)
-    port_costs = own_costs.unsqueeze(1).baddbmm(pair_weights, state.pair_table.flatten(1, 2))
-    anchor_costs = port_costs.gather(-1, state.indices.unsqueeze(-1)).squeeze(-1)
-    cost = (anchor_costs + own_costs.gather(1, state.indices)).sum(-1) / 2
-    others_share = min(1.0, _CONTEXT_ANCHORS / port_costs.shape[1])
-    others_costs = others_share * (cost.unsqueeze(-1) - anchor_costs).clamp(min=0)
-    return port_costs.add_(others_costs.unsqueeze(-1)).log_(), cost
-
-
 def _softmax_mean_gradient_(losses: Tensor, gaps: Tensor) -> Tensor:
     """The gradient of ``Σ softmax(gaps) · losses`` by ``gaps``, both of which it overwrites.
 
@@ -292,19 +272,3 @@ def _softmax_mean_gradient_(losses: Tensor, gaps: Tensor) -> Tensor:
     """
     probabilities = gaps.clamp_(min=-30).softmax(-1)
     return losses.sub_((probabilities * losses).sum(-1, keepdim=True)).mul_(probabilities)
-
-
-def gumbel_noise(like: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Standard Gumbel draws ``−ln(−ln u)`` in the shape of ``like``, always finite.
-
-    They are made on the generator's device, and then moved.
-    """
-    device = generator.device if generator else like.device
-    uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=device)
-    limits = torch.finfo(like.dtype)
-    return uniform.to(like.device).clamp_(limits.tiny, 1 - limits.eps).log_().neg_().log_().neg_()
-
-
-def annealed(ends: tuple[float, float], progress: float) -> float:
-    """The geometric interpolation between ``ends``, at ``progress`` from 0 to 1."""
-    return float(ends[0] * (ends[1] / ends[0]) ** progress)

@@ -44,6 +44,7 @@ class Problem:
         no: ``[K]`` to match these. Without it, the goal is the lowest required SNR.
         features: What the objective reads of each port, if that is not ``h``.
         true_no: What it takes for ``no``, if it needs the channels' true scale.
+        true_h: ``h`` as the caller gave it, for a network that has learned at that scale.
     """
 
     h: Tensor
@@ -54,10 +55,11 @@ class Problem:
     objective: Objective = BOUND
     features: Tensor | None = None
     true_no: Tensor | None = None
+    true_h: Tensor | None = None
 
     def __getitem__(self, channels: Tensor | slice) -> Self:
         """The problem on some of the channels. One may be named more than once."""
-        names = "h", "no", "features", "true_no"
+        names = "h", "no", "features", "true_no", "true_h"
         tensors = {name: getattr(self, name) for name in names}
         taken = replace(self, **{k: v[channels] for k, v in tensors.items() if v is not None})
         if "coarse" in vars(self):  # which takes long to find
@@ -71,7 +73,7 @@ class Problem:
 
     def part(self, channels: Tensor, ports: Tensor) -> Self:
         """The problem on ``ports`` ``[K′, P]`` alone, which hold an equal run for each antenna."""
-        rows = replace(self, h=self.h[:, :0], features=None)[channels]
+        rows = replace(self, h=self.h[:, :0], features=None, true_h=None)[channels]
         features = None if self.features is None else self.features[channels.unsqueeze(1), ports]
         space = Space(None, self.space.num_transmitters)
         return replace(rows, h=self.h[channels.unsqueeze(1), ports], features=features, space=space)

@@ -20,6 +20,7 @@ _LENGTH_BYTES = 8  # a safetensors file starts with the length of its header, an
 
 class Storable(Protocol):
     kind: ClassVar[str]
+    stores_symbols: ClassVar[bool]
     symbols: Tensor
 
     @property
@@ -33,10 +34,12 @@ def selector_bytes(selector: Storable, setting: Mapping[str, Any] | None = None)
 
     Equal weights and an equal setting give equal bytes.
     """
-    tensors = {
-        name: value.cpu().contiguous() for name, value in selector.network.state_dict().items()
-    }
-    tensors["symbols"] = torch.view_as_real(selector.symbols.detach().cpu().resolve_conj()).clone()
+    # Copies, since safetensors refuses weights that two layers share.
+    state = selector.network.state_dict()
+    tensors = {name: value.cpu().contiguous().clone() for name, value in state.items()}
+    if selector.stores_symbols:
+        symbols = selector.symbols.detach().cpu().resolve_conj()
+        tensors["symbols"] = torch.view_as_real(symbols).clone()
     metadata = {
         "format": FORMAT,
         "format_version": str(selector.stored_version()),
@@ -44,6 +47,9 @@ def selector_bytes(selector: Storable, setting: Mapping[str, Any] | None = None)
         "setting": json.dumps(dict(setting or {}), sort_keys=True),
         "sha256": weights_digest(tensors),
     }
+    owner = next(each for each in type(selector).__mro__ if "kind" in vars(each))
+    if not owner.__module__.startswith("maim_torch."):
+        metadata["class"] = f"{owner.__module__}.{owner.__qualname__}"  # for a message alone
     return _with_sorted_header(safetensors.torch.save(tensors, metadata))
 
 

@@ -1,5 +1,6 @@
 """What a selector must bring to be trained and stored. ``checkpoint.py`` lists those that do."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import EachStrip, Scheme6
+from maim_torch.selectors.objectives import LossFunction
 from maim_torch.selectors.storage import save_selector
 from maim_torch.signal import Signal
 
@@ -24,6 +26,7 @@ class Recipe(Protocol):
 
     anchors: int
     antenna_gap: float
+    design_snr_db: float | None
     steps: int
     learning_rate: float
     num_heads: int
@@ -67,6 +70,9 @@ class TrainableSelector(Selector, ABC):
         serves: The name under which ``make_selector`` and ``maim train --selector`` offer it.
         format_version: The newest of its checkpoints. Readers of version 1 take every file for a
             target network, so other kinds start at 2.
+        takes_objective: Whether it trains on any loss, at the noise power ``no``. It then gets
+            the channels as they are, without scaling or augmentation.
+        stores_symbols: Whether its checkpoint holds the alphabet beside the weights.
         defaults: The training settings that it takes when the user gives none.
         reference: The scheme over which :meth:`validation_gain_db` is taken.
         temperature: Of its random choices in training mode.
@@ -76,6 +82,8 @@ class TrainableSelector(Selector, ABC):
     kind: ClassVar[str]
     serves: ClassVar[str] = "learned"
     format_version: ClassVar[int] = 2
+    takes_objective: ClassVar[bool] = False
+    stores_symbols: ClassVar[bool] = True
     defaults: ClassVar[dict[str, float]] = {
         "steps": 2000,
         "learning_rate": 5e-4,
@@ -88,6 +96,7 @@ class TrainableSelector(Selector, ABC):
     settings: ClassVar[tuple[str, ...]] = ("temperature",)
     reference = "Scheme 6"
     network: nn.Module
+    no: float  # only where it takes an objective
     temperature: float = 1.0
     generator: torch.Generator | None = None
 
@@ -115,6 +124,12 @@ class TrainableSelector(Selector, ABC):
 
         ``progress`` runs from 0 at the first step to 1 at the last.
         """
+
+    def step_loss(
+        self, h: Tensor, progress: float, recipe: Recipe, objective: LossFunction | None
+    ) -> tuple[Tensor, Tensor]:
+        """What the trainer calls. A selector that ``takes_objective`` gets the user's here."""
+        return self.loss(h, progress, recipe)
 
     @classmethod
     def suits(cls, num_receivers: int, num_settings: int) -> bool:
@@ -160,15 +175,32 @@ class TrainableSelector(Selector, ABC):
     def validation_gain_db(self, h: Tensor) -> float:
         """The gain over ``reference`` on ``h`` ``[K, Q, R]``, in eval mode; the highest is kept."""
         signal = self.signal.with_symbols(self.symbols.detach())
-        scheme6: Selector = Scheme6(self.num_anchors, signal)
-        if self.num_transmitters > 1:
-            scheme6 = EachStrip(Scheme6, self.num_anchors, signal, self.region, self.antenna_gap)
-        paper, own = (required_snr_db(each(h).channels, signal) for each in (scheme6, self))
-        return float((paper - own).mean())
+        paper = _scheme6_snr_db(h, self.num_anchors, signal, self.region, self.antenna_gap)
+        return float((paper - required_snr_db(self(h).channels, signal)).mean())
 
     def outputs(self, examples: Examples) -> dict[str, list[dict[str, object]] | AnchorPlot]:
         """Further files of a finished run, by name: the rows of a CSV table, or a figure."""
         return {}
+
+
+def _scheme6_snr_db(
+    h: Tensor, num_anchors: int, signal: Signal, region: Region | None, antenna_gap: float
+) -> Tensor:
+    scheme6: Selector = Scheme6(num_anchors, signal)
+    if signal.num_transmitters > 1:
+        scheme6 = EachStrip(Scheme6, num_anchors, signal, region, antenna_gap)
+    return required_snr_db(scheme6(h).channels, signal)
+
+
+def design_noise(recipe: Recipe, signal: Signal, examples: Examples) -> float:
+    """The noise power to train at: the recipe's, or that of Scheme 6's median required SNR."""
+    snr_db = recipe.design_snr_db
+    if snr_db is None:
+        link = recipe.anchors, signal, examples.region, recipe.antenna_gap
+        snr_db = float(_scheme6_snr_db(examples.validation, *link).median())
+    if not math.isfinite(snr_db):
+        raise ValueError("no SNR is enough for Scheme 6 on these channels; give design_snr_db")
+    return float(10 ** (-snr_db / 10))
 
 
 def equivalent(first: Tensor, second: Tensor) -> bool:
@@ -181,12 +213,14 @@ def equivalent(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(snr[0], snr[1], rtol=0, atol=0.01)
 
 
-def check_same_signal(held_anchors: int, held: Signal, num_anchors: int, signal: Signal) -> None:
+def check_same_signal(
+    held_anchors: int, held: Signal, num_anchors: int, signal: Signal, name: str = "it"
+) -> None:
     """Refuse a checkpoint that is for other numbers of antennas or anchors, or another alphabet."""
     same_sizes = (held.num_transmitters, held_anchors) == (signal.num_transmitters, num_anchors)
     if not (same_sizes and equivalent(held.symbols, signal.symbols)):
         raise ValueError(
-            f"it is for {describe_signal(held_anchors, held)}, but the setting is "
+            f"{name} is for {describe_signal(held_anchors, held)}, but the setting is "
             f"{describe_signal(num_anchors, signal)}"
         )
 

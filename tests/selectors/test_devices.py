@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import maim_torch as mt
-from maim_torch.selectors.gumbel import gumbel_noise
+from maim_torch.selectors.relaxation import gumbel_noise
 from maim_torch.selectors.search import distinct_draws
 from maim_torch.training import SelectorTraining, TrainConfig
 from tests.helpers import draw

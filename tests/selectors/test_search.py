@@ -11,7 +11,7 @@ import maim_torch as mt
 from maim_torch.selectors import costs as costs_module
 from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.costs import BoundCosts, ExponentialCosts, PositionErrorCosts
-from maim_torch.selectors.gumbel import gumbel_noise
+from maim_torch.selectors.relaxation import gumbel_noise
 from maim_torch.selectors.search import SearchState, move_each_once
 from tests import reference
 from tests.helpers import C128, SMALL, draw

@@ -35,11 +35,11 @@ from maim_torch.region import Region
 from maim_torch.selectors.base import Selection
 from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.costs import BoundCosts, PairCosts, bound_costs
-from maim_torch.selectors.gumbel import gumbel_noise
 from maim_torch.selectors.learned.targets import seeded_linear
 from maim_torch.selectors.moves import search_on_loss
 from maim_torch.selectors.offsets import JointCosts
 from maim_torch.selectors.problem import Form, Problem
+from maim_torch.selectors.relaxation import gumbel_noise
 from maim_torch.selectors.search import (
     SearchState,
     generator_or_fixed,

@@ -36,9 +36,9 @@ from maim_torch.selectors.base import Selection
 from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import Scheme6
 from maim_torch.selectors.costs import BoundCosts, PairCosts
-from maim_torch.selectors.gumbel import annealed, gumbel_noise
 from maim_torch.selectors.objectives import BOUND
 from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.relaxation import annealed, gumbel_noise
 from maim_torch.selectors.search import SearchState, sweep
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector, check_same_signal
 from maim_torch.signal import Signal, as_signal, check_plain

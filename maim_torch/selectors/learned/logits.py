@@ -1,0 +1,90 @@
+"""A user's own network from channels to logits, in the form in which the trainer takes it."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from maim_torch.region import Region
+from maim_torch.selectors.objectives import LossFunction
+from maim_torch.selectors.problem import Problem
+from maim_torch.selectors.relaxation import annealed, gumbel_loss, in_strips, ports_from_logits
+from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
+from maim_torch.signal import Signal
+
+_ENTROPY_BONUS = 0.3, 0.01  # at the first step and at the last
+
+
+class LogitSelector(TrainableSelector):
+    """Takes the ports that ``network`` favors, which maps ``h`` to logits ``[K, T·N, Q]``.
+
+    The network gets ``h`` at its true scale, and is trained on ``gumbel_loss`` at the noise power
+    ``no``. Its checkpoint is its plain state dict.
+    """
+
+    kind = serves = "module"
+    format_version = 4
+    defaults: ClassVar[dict[str, float]] = {
+        "steps": 2000,
+        "batch_size": 128,
+        "learning_rate": 2e-3,
+        "variety": 0.0,
+        "validate_every": 200,
+        "validation_channels": 512,
+    }
+    settings = ("no",)
+    serves_several = takes_objective = True
+    stores_symbols = False
+
+    def __init__(
+        self,
+        network: nn.Module,
+        num_anchors: int,
+        symbols: Signal,
+        region: Region | None,
+        no: float,
+    ) -> None:
+        super().__init__(num_anchors, symbols, region)
+        self.network, self.no = network, no
+
+    @classmethod
+    def untrained(
+        cls, recipe: Recipe, symbols: Signal, examples: Examples, generator: torch.Generator
+    ) -> Self:
+        raise ValueError("name your network as --selector module:factory")
+
+    @classmethod
+    def restore(
+        cls, tensors: Mapping[str, Tensor], num_anchors: int, symbols: Signal, region: Region | None
+    ) -> Self:
+        raise ValueError(
+            "it holds the weights of your own module. Load them into that module with "
+            "load_state_dict(safetensors.torch.load_file(path)), or pass --schemes module:factory"
+        )
+
+    def logits(self, h: Tensor) -> Tensor:
+        """The checked logits for ``h`` ``[K, Q, (F,) R]``, with −∞ outside each antenna's strip."""
+        weights = (each for each in self.network.parameters() if each.is_floating_point())
+        precision = torch.promote_types(next(weights, h).dtype, torch.complex64)
+        logits = self.network(h.to(precision, copy=True))  # it may change its input in place
+        return in_strips(logits, h, self.space, self.num_anchors, type(self.network).__name__)
+
+    def solve(self, problem: Problem) -> Tensor:
+        assert problem.true_h is not None
+        return ports_from_logits(self.logits(self.signal.unflatten(problem.true_h)))
+
+    def loss(self, h: Tensor, progress: float, recipe: Recipe) -> tuple[Tensor, Tensor]:
+        return self.step_loss(h, progress, recipe, None)
+
+    def step_loss(
+        self, h: Tensor, progress: float, recipe: Recipe, objective: LossFunction | None
+    ) -> tuple[Tensor, Tensor]:
+        logits, entropy = self.logits(h), annealed(_ENTROPY_BONUS, progress)
+        loss = gumbel_loss(
+            *(logits, h, self.signal, self.no),
+            objective=objective,
+            entropy=entropy,
+            generator=self.generator,
+        ).mean()
+        return loss, loss.detach()
