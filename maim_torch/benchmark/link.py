@@ -14,16 +14,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import describe
 from maim_torch._utils.geometry import at_ports
 from maim_torch.baselines import BitLoading
-from maim_torch.benchmark import custom
 from maim_torch.benchmark.stages import WORD_BITS, Anchors, Stage, StageContext, blocks_in
 from maim_torch.channel import awgn
 from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.detectors.base import Method
 from maim_torch.modulation import bits_to_labels, labels_to_bits
-from maim_torch.runs.source import as_global_stream, stream
+from maim_torch.runs import custom
+from maim_torch.runs.source import stream
 from maim_torch.runs.stored import weights_fingerprint
 from maim_torch.signal import Modulator, Signal
 
@@ -250,35 +249,14 @@ class CustomDetector(Detection):
     def __init__(self, context: StageContext, cells: Tensor | None, given: Any) -> None:
         self.name, self.modulator = context.name, Modulator(context.signal, cells)
         self.num_bits = context.config.num_bits()
-        target = custom.import_object(given, "detector") if isinstance(given, str) else given
-        symbols = context.symbols_for_user()
-        is_factory = custom.owning_module(target) is None and not custom.signature_error(
-            target, symbols
-        )
-        # A factory's random weights must be the same when the run resumes.
-        with as_global_stream(
-            context.config.seed, "detector", device=context.signal.symbols.device
-        ):
-            self.detector = target(symbols) if is_factory else target
-        self.run = custom.Inference(self.detector, f"The detector of {self.name}")
-        self.code = custom.source_code(self.detector)  # a worker could not find that of a script
-        call = getattr(self.detector, "forward", self.detector)
-        problem = custom.signature_error(call, "y", "channels", "no")
-        problem_with_err_var = custom.signature_error(call, "y", "channels", "no", err_var=0.0)
-        if problem and problem_with_err_var:
-            raise ValueError(
-                f"the detector of {self.name} must take (y, channels, no), or be a factory that "
-                f"takes (symbols) and gives one: {problem}"
-            )
-        if context.uses_err_var and problem_with_err_var:
-            raise ValueError(
-                f"the detector of {self.name} must take err_var= for /err_var: "
-                f"{problem_with_err_var}"
-            )
-        self.needs_err_var = problem is not None
-        self.may_omit_err_var = not (self.needs_err_var or context.uses_err_var)
-        takes_err_var = not problem_with_err_var and custom.asks_for(call, "err_var")
-        self.pilots = context.config.pilots if context.uses_err_var or takes_err_var else None
+        name = f"the detector of {self.name}"
+        self.run = custom.Receiver(given, context.signal, context.config.seed, name)
+        self.code = custom.source_code(self.run.function)  # a worker could not find a script's
+        if context.uses_err_var and self.run.err_var_problem:
+            raise ValueError(f"{name} must take err_var= for /err_var: {self.run.err_var_problem}")
+        self.may_omit_err_var = not (self.run.needs_err_var or context.uses_err_var)
+        takes_err_var = context.uses_err_var or self.run.asks_for_err_var
+        self.pilots = context.config.pilots if takes_err_var else None
         if self.pilots:  # earlier releases passed none, so a run that they began counts again
             self.revision = " err_var"
 
@@ -286,25 +264,14 @@ class CustomDetector(Detection):
         return self.soft(y, channels, no, key)[0] > 0
 
     def soft(self, y: Tensor, channels: Tensor, no: float, key: object) -> tuple[Tensor, None]:
-        return self._llrs(y, channels, no, key, bool(self.pilots) or self.needs_err_var), None
+        return self._llrs(y, channels, no, key, bool(self.pilots)), None
 
     def _llrs(
         self, y: Tensor, channels: Tensor, no: float, key: object, with_err_var: bool
     ) -> Tensor:
-        # A tensor without axes serves code that expects a number, and code that expects a tensor.
-        err_var = torch.tensor(
-            self.err_var(no) or 0.0, dtype=self.run.precision.to_real(), device=self.run.device(y)
-        )
-        keywords = {"err_var": err_var} if with_err_var else {}
-        llrs = self.run(("detect", key), [y, channels], no, **keywords)
-        shape = [len(y), y.shape[1] // self.modulator.dwell, self.num_bits]
-        if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and [*llrs.shape] == shape):
-            raise ValueError(
-                f"the detector of {self.name} must give real LLRs {shape}, got {describe(llrs)}"
-            )
-        if llrs.isnan().any():
-            raise ValueError(f"the detector of {self.name} gave NaN at no = {no:.3g}")
-        return llrs
+        shape = len(y), y.shape[1] // self.modulator.dwell, self.num_bits
+        err_var = self.err_var(no) or 0.0 if with_err_var else None
+        return self.run.llrs(("detect", key), y, channels, no, shape, err_var)
 
     def fingerprint(self, example: Trial) -> str | None:
         """Hash the detector's code, its weights and its decisions on a fixed trial input.
@@ -320,14 +287,14 @@ class CustomDetector(Detection):
         )
         trial = y.to(known), known, example.no, "trial"
         # An optional err_var is left out at first, so that stored runs keep their fingerprints.
-        llrs = self.run.tried(lambda: self._llrs(*trial, self.needs_err_var))
+        llrs = self.run.tried(lambda: self._llrs(*trial, self.run.needs_err_var))
         if self.pilots:
             self._try_err_var(trial)
         sizes = llrs.flatten(0, 1).abs()
         self.llr_summary = " ".join(f"{x:.3e}" for x in [*sizes.mean(0), *sizes.amax(0)])
         words = (llrs > 0).split(WORD_BITS, -1)
         decided = "".join(str(bits_to_labels(word).tolist()) for word in words)
-        weights = weights_fingerprint(custom.weights_of(self.detector))
+        weights = weights_fingerprint(custom.weights_of(self.run.function))
         return custom.code_fingerprint(decided + weights, self.code)
 
     def _try_err_var(self, trial: tuple[Tensor, Tensor, float, str]) -> None:

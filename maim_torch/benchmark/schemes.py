@@ -34,6 +34,7 @@ from maim_torch.runs.source import ChannelSource
 from maim_torch.runs.stored import StoredRun
 from maim_torch.selectors import SELECTORS, make_selector
 from maim_torch.selectors.checkpoint import checkpoint_selector
+from maim_torch.selectors.learned.logits import LogitSelector
 from maim_torch.signal import Modulator, check_plain
 
 _CHUNK_USES = 2**12
@@ -304,6 +305,11 @@ def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:
     """Give ``checkpoint`` to the entries that are of its kind and have none of their own."""
     kind = checkpoint_selector(checkpoint)
     takers = [entry.name for entry in entries if _takes_checkpoint(entry, kind)]
+    if len(paths := {entry.parts.start for entry in entries if entry.name in takers}) > 1:
+        raise ValueError(
+            f"the checkpoint {checkpoint} may be for any of {', '.join(sorted(paths))}; give it to "
+            "one scheme, as {selector: module:factory, checkpoint: FILE}"
+        )
     if not takers:
         log = logging.getLogger("maim_torch")
         log.warning("No scheme uses the checkpoint %s, which is for %s.", checkpoint, kind)
@@ -316,8 +322,8 @@ def _with_checkpoint(entries: list[_Entry], checkpoint: str) -> list[_Entry]:
 
 
 def _takes_checkpoint(entry: _Entry, kind: str) -> bool:
-    is_built_in = entry.custom_selector is None
-    return is_built_in and entry.parts.start == kind and "checkpoint" not in entry.options
+    fits = entry.parts.is_import_path if kind == LogitSelector.kind else entry.parts.start == kind
+    return fits and entry.custom_selector is None and "checkpoint" not in entry.options
 
 
 def _build_scheme(

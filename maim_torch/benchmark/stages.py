@@ -64,11 +64,6 @@ class StageContext:
     design_error: float | None = None  # the position error that /robust designs for
     uses_err_var: bool = False  # whether the name ends in /err_var
 
-    def symbols_for_user(self) -> Tensor | Signal:
-        """Return a copy of the signal for a user's factory: on the paper's link, a tensor."""
-        symbols = self.signal.symbols.clone()
-        return symbols if self.signal.is_plain else self.signal.with_symbols(symbols)
-
     def region(self, purpose: str) -> Region:
         """Return the region, or raise an error that says that ``purpose`` needs positions."""
         if self.source.region is None:

@@ -18,23 +18,25 @@ from torch import Tensor
 from maim_torch._utils.checks import check_code_rate, describe
 from maim_torch._utils.geometry import at_ports, channels_at
 from maim_torch.baselines import Baseline, BitLoading
-from maim_torch.benchmark import custom
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
 from maim_torch.channel import MAChannel, Paths, awgn
 from maim_torch.fitting import fit_sweep
 from maim_torch.positions import optimize_positions
 from maim_torch.region import Region
+from maim_torch.runs import custom
 from maim_torch.runs.config import SchemeName
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
+from maim_torch.selectors.checkpoint import holds_module, load_weights
 from maim_torch.selectors.refine import Refine
+from maim_torch.selectors.relaxation import in_strips, ports_from_logits
 from maim_torch.signal import Signal, check_plain
 from maim_torch.space import Space
 
-# It maps h [K, Q, R] to a Selection, or to ports [K, T·N] as a tensor or a NumPy array.
+# It maps h [K, Q, R] to a Selection, to ports [K, T·N] as a tensor or a NumPy array, or to logits.
 SelectorFunction = Callable[[Tensor], Any]
 _SINGLE_ROUNDING = 1e-4  # relative, since a selector may compute in single precision
 
@@ -182,22 +184,18 @@ class CustomSelector(PortSelection):
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
         """Build the selector by calling the factory with the import path ``path``."""
-        factory, options = custom.import_object(path, "selector"), dict(context.options)
-        arguments = context.source.region, context.config.anchors, context.symbols_for_user()
-        if context.config.antenna_gap and custom.asks_for(factory, "antenna_gap"):
-            options.setdefault("antenna_gap", context.config.antenna_gap)
-        if context.config.code_rate and custom.asks_for(factory, "code_rate"):
-            options.setdefault("code_rate", context.config.code_rate)
-        if context.config.max_travel:
+        config, options, weights = context.config, dict(context.options), None
+        if config.max_travel:
             _check_no_option("max_travel", context)
-            if custom.asks_for(factory, "max_travel"):
-                options["max_travel"] = context.config.max_travel
-        if problem := custom.signature_error(factory, *arguments, **options):
-            raise ValueError(
-                f"{path} must take (region, num_anchors, symbols, **options): {problem}"
-            )
+        if holds_module(options.get("checkpoint")):  # any other file is the factory's own affair
+            weights = options.pop("checkpoint")
         context.options.clear()
-        return cls(context, factory(*arguments, **options))
+        link = context.source.region, config.anchors, custom.symbols_for_user(context.signal)
+        settings = config.limits() | {"code_rate": config.code_rate, "checkpoint": weights}
+        select = custom.from_factory(path, link, settings, options)
+        if weights and not custom.asks_for(custom.import_object(path, "selector"), "checkpoint"):
+            load_weights(select, weights)
+        return cls(context, select)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         config, h = self.config, known.h
@@ -208,9 +206,14 @@ class CustomSelector(PortSelection):
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
             ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
         shape = [len(h), config.num_transmitters * config.anchors]
+        if isinstance(ports, Tensor) and ports.is_floating_point() and ports.ndim == 3:
+            ports = ports_from_logits(in_strips(ports, h, self.space, config.anchors, self.name))
         is_index = isinstance(ports, Tensor) and ports.dtype in (torch.int32, torch.int64)
         if not is_index or list(ports.shape) != shape:
-            raise ValueError(f"{self.name} must give integer ports {shape}, got {describe(ports)}")
+            raise ValueError(
+                f"{self.name} must give integer ports {shape}, got {describe(ports)}; a network "
+                f"may also give real logits {[*shape, h.shape[1]]}"
+            )
         checked: Tensor = ports.long().to(h.device)
         self.space.check(checked, h.shape[1], self.name)
         self._warn_of_other_channels(getattr(chosen, "channels", None), channels_at(h, checked))

@@ -12,7 +12,7 @@ class SelectConfig(Ports, Modulation):
 
     scheme: str | None = option(
         None,
-        "The selector; by default learned+refine. "
+        "The selector; by default learned+refine, or learned alone for learned costs. "
         "+continuous after it moves the anchors off the grid, as --fit does by default.",
         "NAME",
         group="selection",

@@ -30,7 +30,14 @@ from maim_torch.region import Region, covering_grid, port_spacing
 from maim_torch.runs.config import parse_scheme
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.tables import aligned_text, csv_text
-from maim_torch.selectors import Selector, make_selector, optimizes, selector_options
+from maim_torch.selectors import (
+    LearnedCostSelector,
+    Selector,
+    make_selector,
+    optimizes,
+    selector_options,
+)
+from maim_torch.selectors.checkpoint import read_checkpoint
 from maim_torch.signal import check_plain
 from maim_torch.strips import strip_limits, strip_ports
 
@@ -48,7 +55,7 @@ _NEARLY_MAX_PATHS = MAX_PATHS - 4  # pruning may drop a few paths from a fit tha
 
 def run(config: SelectConfig, file: str) -> str:
     """Select anchors on each channel of ``file``, and return them as CSV."""
-    name = config.scheme or (f"{_DEFAULT_SELECTOR}+continuous" if config.fit else _DEFAULT_SELECTOR)
+    name = config.scheme or _default_scheme(config)
     _check_scheme(name, config)
     signal, measured = config.make_signal(), config.read(file)
     region = _fit_region(measured, config) if config.fit else measured.region
@@ -185,6 +192,12 @@ def _select_anchors(
     return move_off_grid(
         *link, max_travel=config.max_travel, offsets=known.offsets, code_rate=config.code_rate
     )
+
+
+def _default_scheme(config: SelectConfig) -> str:
+    if config.checkpoint and read_checkpoint(config.checkpoint).kind is LearnedCostSelector:
+        return LearnedCostSelector.serves  # a search on the bound would undo what it has learned
+    return f"{_DEFAULT_SELECTOR}+continuous" if config.fit else _DEFAULT_SELECTOR
 
 
 def _required_snr_db_of(name: str, config: SelectConfig, channels: ChannelSet) -> Tensor:

@@ -12,11 +12,21 @@ def run(config: TrainConfig, out: str) -> str:
     module, curve = train(config, out), f"Training curve: {Path(out, 'training.png')}\n"
     if isinstance(module, AlphabetTraining):
         return _alphabet_text(module, Path(out), curve)
-    return (
-        f"Validation gain over {module.reference_name}: "
-        f"{module.history[0]['gain_db']:.2f} dB before training, "
-        f"{module.best_gain_db:.2f} dB after.\nSelector: {checkpoint_file(Path(out))}\n{curve}"
-    )
+    first = module.history[0]
+    if not module.shows_loss:
+        result = (
+            f"Validation gain over {module.reference_name}: {first['gain_db']:.2f} dB before "
+            f"training, {module.best_gain_db:.2f} dB after.\n"
+        )
+    else:
+        name = "cross-entropy" if config.detector else "log of the union bound"
+        result = (
+            f"Validation {name}: {first['loss']:.3g} before training, "
+            f"{module.best_loss:.3g} after.\n"
+        )
+        if module.best_loss == first["loss"]:
+            result += "No trained weights were clearly better, so the first ones are kept.\n"
+    return f"{result}Selector: {checkpoint_file(Path(out))}\n{curve}"
 
 
 def _alphabet_text(module: AlphabetTraining, folder: Path, curve: str) -> str:

@@ -308,12 +308,14 @@ def _fits(labels: list[str], num_columns: int) -> bool:
 
 
 @styled
-def plot_training(history: Rows) -> Figure:
-    """The SNR gain over Scheme 6 on the validation channels, against the training step."""
+def plot_training(
+    history: Rows, column: str = "gain_db", label: str = "Validation gain over Scheme 6 (dB)"
+) -> Figure:
+    """A ``column`` of the validations, against the training step."""
     figure, axes = new_axes(2.4)
     style = scheme_styles(["learned"])["learned"]
-    axes.plot(_column(history, "step"), _column(history, "gain_db"), **style)
-    axes.set(xlabel="Step", ylabel="Validation gain over Scheme 6 (dB)")
+    axes.plot(_column(history, "step"), _column(history, column), **style)
+    axes.set(xlabel="Step", ylabel=label)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(linewidth=0.3)
     return figure

@@ -18,7 +18,7 @@ from maim_torch.runs.options import Setting
 from maim_torch.runs.source import stream
 from maim_torch.selectors import Selector, make_selector
 from maim_torch.selectors.objectives import BOUND, objective_for
-from maim_torch.training.base import Training
+from maim_torch.training.base import Training, is_clear_gain
 from maim_torch.training.config import TrainConfig
 
 JUDGE = "scheme6+refine"
@@ -30,7 +30,6 @@ _STEP_SELECTOR = "learned"  # nearly as good as the judge, and several times as 
 _DISTURBANCE = 0.03  # the gradient keeps a start's symmetries, so they must be broken
 _STEP_SAMPLES = 2**10
 _BELOW_DB = (1.0, 4.5)  # where a step lowers the bound for a code, below the coded SNR
-_STANDARD_ERRORS = 2
 _FEW_CHANNELS = 8  # fewer tell little of their standard error
 
 
@@ -141,14 +140,12 @@ class AlphabetTraining(Training):
                 )
             self.reference, self.reference_snr_db = list(self.starts)[place], snr_db[place].clone()
         gains = self.reference_snr_db - snr_db
-        gain_db, count = float(gains[place].mean()), gains.shape[1]
-        # Without a margin, chance would often put a slightly worse alphabet in place of a start.
-        error = float(gains[place].std()) / math.sqrt(count) if count > 1 else 0
-        if not self.history or gain_db > max(self.best_gain_db, _STANDARD_ERRORS * error):
+        gain_db = float(gains[place].mean())
+        if not self.history or (gain_db > self.best_gain_db and is_clear_gain(gains[place])):
             self.best_gain_db, self.best_weights = gain_db, {"symbols": alphabets[place].clone()}
         each = zip(self.starts, gains.mean(1).tolist(), strict=True)
         columns = {f"from_{name}_db": gain for name, gain in each}
-        self.record(gain_db, **columns, loss_db=self.mean_loss())
+        self.record("gain_db", gain_db, **columns, loss_db=self.mean_loss())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
+from maim_torch.plots.curves import plot_training
 from maim_torch.training.config import TrainConfig
 from maim_torch.training.data import Batches, TrainingChannels
 
 _MAX_GRADIENT_NORM = 3.0
+_STANDARD_ERRORS = 2
 
 
 class Training(LightningModule, ABC):
@@ -44,6 +46,7 @@ class Training(LightningModule, ABC):
         super().__init__()
         self.config = config
         self.data = data or TrainingChannels(config)
+        self.inputs = dict(self.data.inputs)  # the fingerprints by which a folder knows the run
         self.history: list[dict[str, float | None]] = []
         self.best_gain_db = -math.inf
         self.losses: list[Tensor] = []  # one from each step since the last validation
@@ -90,12 +93,21 @@ class Training(LightningModule, ABC):
     def on_train_epoch_end(self) -> None:
         if self.losses:
             self.validate()
+        self.trainer.should_stop |= self.global_step >= self.config.steps  # no batch is left
 
-    def record(self, gain_db: float, **columns: float | None) -> None:
-        """Add a validation to ``history``, and pass its gain to the loggers."""
-        self.history.append({"step": self.global_step, "gain_db": gain_db} | columns)
+    def record(self, name: str, value: float, **columns: float | None) -> None:
+        """Add a validation to ``history``, and pass its figure ``name`` to the loggers."""
+        self.history.append({"step": self.global_step, name: value} | columns)
         for logger in self.loggers:
-            logger.log_metrics({"gain_db": gain_db}, self.global_step)
+            logger.log_metrics({name: value}, self.global_step)
+
+    def best_text(self) -> str:
+        """Return a few words on the best validation, for the progress bar."""
+        return f"best gain {self.best_gain_db:.2f} dB"
+
+    def curve(self) -> Figure:
+        """Return the training curve."""
+        return plot_training(self.history, label=f"Validation gain over {self.reference_name} (dB)")
 
     def mean_loss(self) -> float | None:
         """Return the mean of the steps' ``losses`` since the last call, if there are any."""
@@ -119,6 +131,15 @@ class Training(LightningModule, ABC):
         for group, rate in zip(optimizer["param_groups"], first_rates, strict=True):
             group.update(initial_lr=rate, lr=rate * _cosine_decay(step, self.config.steps))
         checkpoint["lr_schedulers"] = [{"last_epoch": step, "lr_lambdas": []}]
+
+
+def is_clear_gain(gains: Tensor) -> bool:
+    """Tell whether the mean of the ``gains`` ``[K]`` on K channels exceeds two standard errors.
+
+    Without that margin, chance would often put something slightly worse in place of a good start.
+    """
+    error = float(gains.std()) / math.sqrt(len(gains)) if len(gains) > 1 else 0
+    return float(gains.mean()) > _STANDARD_ERRORS * error
 
 
 def _cosine_decay(step: int, steps: int) -> float:

@@ -1,10 +1,14 @@
 """The settings of ``maim train``."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from maim_torch._utils.options import option, plain
+from maim_torch.runs.config import SchemeName
 from maim_torch.runs.options import Devices, Setting
+
+if TYPE_CHECKING:
+    from maim_torch.selectors.trainable import TrainableSelector
 
 _MIX_KEYS = (
     *("anchors", "order", "alphabet", "symbols", "num_receivers", "num_paths", "half_width"),
@@ -20,10 +24,17 @@ _ALPHABET_DEFAULTS = {
     "validate_every": 100,
     "validation_channels": 32,
 }
-_SELECTOR_KEYS = (
-    *("selector", "network", "checkpoint", "num_designs", "mix", "num_heads", "width"),
-    *("template_rate", "pull", "mixture_weight"),
+_TARGETS_AND_GREEDY_KEYS = (
+    "num_designs",
+    "mix",
+    "num_heads",
+    "width",
+    "template_rate",
+    "pull",
+    "mixture_weight",
 )
+_OBJECTIVE_KEYS = "detector", "design_snr_db"
+_SELECTOR_KEYS = "selector", "network", "checkpoint", *_TARGETS_AND_GREEDY_KEYS, *_OBJECTIVE_KEYS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +48,9 @@ class TrainConfig(Devices, Setting):
 
     selector: str = option(
         "learned",
-        "The selector to train; fixed is one set of anchors for all channels.",
-        "{learned,fixed}",
+        "The selector to train: learned; fixed, which is one set of anchors for all channels; or "
+        "your own network from h to logits, as module:factory.",
+        "NAME",
         group="training",
     )
     learn_alphabet: bool = option(
@@ -46,30 +58,49 @@ class TrainConfig(Devices, Setting):
     )
     network: str | None = option(
         None,
-        "The network of learned. By default a checkpoint's own; else targets for one antenna "
-        "at each end without a dwell, subcarriers or a mix, and greedy otherwise.",
-        "{targets,greedy}",
+        "The network of learned. By default a checkpoint's own; else costs with a detector, "
+        "targets for one antenna at each end without a dwell, subcarriers or a mix, and greedy "
+        "otherwise.",
+        "{costs,targets,greedy}",
+    )
+    detector: str | None = option(
+        None,
+        "Your receiver, as the benchmark takes it. Learned costs or your own network then lower "
+        "its cross-entropy, and not the union bound. It needs --design-snr-db.",
+        "MODULE:FACTORY",
+    )
+    design_snr_db: float | None = option(
+        None,
+        "Es/N0 at which learned costs or your own network are trained; on the union bound, by "
+        "default the median that Scheme 6 needs.",
+        "DB",
+        rule="snr",
     )
     # Where a number's default is None, __post_init__ replaces it with the selector's own.
     steps: int = option(
         None,
-        "Number of optimizer steps; 2000 for learned, 600 for fixed, 200 for an alphabet.",
+        "Number of optimizer steps; 2000, but 600 for fixed, and 200 for costs and an alphabet.",
         "COUNT",
         rule="count or zero",
     )
     batch_size: int = option(
-        None, "Channels per step on each device; 16, or 4 for an alphabet.", "COUNT", rule="count"
+        None,
+        "Channels per step on each device; 16, but 8 for costs, 128 for your own network, and "
+        "4 for an alphabet.",
+        "COUNT",
+        rule="count",
     )
     learning_rate: float = option(
         None,
-        "Adam's first learning rate; 5e-4 for learned, whose greedy takes 20 times the value, "
-        "1 for fixed, and 0.03 for an alphabet.",
+        "Adam's first learning rate; 5e-4 for targets and greedy, which takes 20 times the value, "
+        "0.01 for costs, 2e-3 for your own network, 1 for fixed, and 0.03 for an alphabet.",
         "RATE",
         rule="positive or zero",
     )
     variety: float = option(
         None,
-        "Share of batches with other path counts, a direct path or fewer ports; 0.3 for learned.",
+        "Share of batches with other path counts, a direct path or fewer ports; 0.3 for targets "
+        "and greedy, else 0.",
         "SHARE",
         rule="share",
     )
@@ -117,14 +148,16 @@ class TrainConfig(Devices, Setting):
     )
     validate_every: int = option(
         None,
-        "Steps between validations, each of which saves the run; 200 for learned, else 100.",
+        "Steps between validations, each of which saves the run; 200, but 50 for costs, and 100 "
+        "for fixed and an alphabet.",
         "STEPS",
         rule="count",
         group="validation",
     )
     validation_channels: int = option(
         None,
-        "Number of random channels for validation; 128, 1024 for fixed, 32 for an alphabet.",
+        "Number of random channels for validation; 128, but 64 for costs, 512 for your own "
+        "network, 1024 for fixed, and 32 for an alphabet.",
         "COUNT",
         rule="count",
     )
@@ -132,16 +165,21 @@ class TrainConfig(Devices, Setting):
         0.2, "Share of a file's channels that is kept for validation.", "SHARE", rule="share"
     )
 
-    def __post_init__(self) -> None:
-        # Imported here, since `--help` must not wait for PyTorch.
-        from maim_torch.selectors.checkpoint import kinds_serving
+    # The defaults that were filled in, which yield to those of a selector that `train` is given.
+    filled: tuple[tuple[str, float], ...] = field(default=(), repr=False, compare=False)
 
-        kinds = kinds_serving(self.selector)
-        if self.network not in (None, *(names := [kind.kind for kind in kinds])):
-            raise ValueError(f"network must be one of {', '.join(names)}, got {self.network!r}")
+    def __post_init__(self) -> None:
+        if not isinstance(self.selector, str) or not isinstance(self.detector, str | None):
+            raise ValueError(
+                "selector and detector must be names, such as module:factory; pass an object to "
+                "train(config, out, selector=..., objective=...)"
+            )
+        if self.detector and (self.selector, self.network) == ("learned", None):
+            object.__setattr__(self, "network", None if self.learn_alphabet else "costs")
         for name, value in self.defaults().items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
+                object.__setattr__(self, "filled", (*self.filled, (name, value)))
         super().__post_init__()
         if self.learn_alphabet:
             self._check_for_alphabet()
@@ -155,6 +193,10 @@ class TrainConfig(Devices, Setting):
                 "max_travel takes no part in training: pass it where the selector is used, and "
                 "train on a region of that size with --half-width"
             )
+        if self.kind().takes_objective and (idle := self.given(*_TARGETS_AND_GREEDY_KEYS)):
+            raise ValueError(f"{idle[0]} is for the networks targets and greedy alone")
+        if self.detector and self.design_snr_db is None:
+            raise ValueError("a detector needs the Es/N0 to train at; pass --design-snr-db")
         if self.num_designs < 2:
             raise ValueError("num_designs must be at least 2, since designs are compared, got 1")
         if self.mix is not None:
@@ -162,13 +204,38 @@ class TrainConfig(Devices, Setting):
             object.__setattr__(self, "mix", [_mix_entry(entry) for entry in entries])
             self.mixed_settings()
 
+    @property
+    def has_own_selector(self) -> bool:
+        """Whether ``selector`` is the import path of a user's network."""
+        return SchemeName(self.selector).is_import_path
+
+    def kind(self) -> "type[TrainableSelector]":
+        """Return the kind of selector that the settings name, or the first that they allow."""
+        # Imported here, since `--help` must not wait for PyTorch.
+        from maim_torch.selectors.checkpoint import kinds_serving
+        from maim_torch.selectors.learned.logits import LogitSelector
+
+        if self.has_own_selector:
+            if self.network is not None:
+                raise ValueError(f"network is for learned, but selector is {self.selector}")
+            return LogitSelector
+        kinds = {kind.kind: kind for kind in kinds_serving(self.selector)}
+        if self.network not in (None, *kinds):
+            raise ValueError(f"network must be one of {', '.join(kinds)}, got {self.network!r}")
+        return kinds[self.network or next(iter(kinds))]
+
     def defaults(self) -> dict[str, float]:
         """Return the values of those settings whose defaults depend on what is trained."""
-        from maim_torch.selectors.checkpoint import kinds_serving
+        own = {"batch_size": 16} | self.kind().defaults
+        return _ALPHABET_DEFAULTS if self.learn_alphabet else own
 
-        if self.learn_alphabet:
-            return _ALPHABET_DEFAULTS
-        return {"batch_size": 16} | kinds_serving(self.selector)[0].defaults
+    def for_selector(self, selector: str, network: str | None, **defaults: float) -> Self:
+        """Return the settings for another selector, with its defaults where the user gave none."""
+        unset = {
+            name: defaults.get(name) for name, value in self.filled if getattr(self, name) == value
+        }
+        changes: dict[str, Any] = unset | {"selector": selector, "network": network}
+        return replace(self, filled=(), **changes)
 
     def _check_for_alphabet(self) -> None:
         if names := self.given(*_SELECTOR_KEYS) + ["variety"] * bool(self.variety):

@@ -26,9 +26,10 @@ class TrainingChannels:
     """Draws new channels for each step, or samples them from a file.
 
     ``validation`` holds channels that are never trained on. ``mixed`` holds one more instance for
-    each entry of the setting ``mix``.
+    each entry of the setting ``mix``. ``may_thin`` tells whether a batch may lack some ports.
     """
 
+    may_thin, is_as_given = True, False
     mixed: Sequence["TrainingChannels"] = ()
 
     def __init__(self, config: TrainConfig) -> None:
@@ -36,6 +37,8 @@ class TrainingChannels:
         self.pool: Tensor | None = None
         self.inputs: dict[str, str] = {}  # the fingerprints of a file
         self.places: Tensor | None = None
+        # An objective or a user's network may depend on the scale and on the sign of a phase.
+        self.is_as_given = config.kind().takes_objective
         self.region: Region | None
         if config.channels is None:
             config.warn_of_idle_settings()
@@ -49,7 +52,8 @@ class TrainingChannels:
             self.validation = self._random(config.validation_channels, generator)
         else:
             # A common scale changes no gain, and the losses expect powers near 1.
-            scaled = replace(config, normalize="all") if config.normalize == "none" else config
+            rescales = config.normalize == "none" and not self.is_as_given
+            scaled = replace(config, normalize="all") if rescales else config
             file = scaled.read(config.channels)
             if config.validation_channels != config.defaults()[_VALIDATION]:
                 warn_of_no_effect([_VALIDATION], "--held-out sets aside a share of the file")
@@ -82,7 +86,7 @@ class TrainingChannels:
         if self.pool is not None:
             h = self.pool[torch.randint(len(self.pool), (size,), generator=generator)]
             mirrored = torch.rand(size, *[1] * (h.ndim - 1), generator=generator) < 0.5
-            h = h.conj().where(mirrored, h)
+            h = h if self.is_as_given else h.conj().where(mirrored, h)
         elif varied and self.region is not None:
             num_paths = _PATH_COUNTS[int(count * len(_PATH_COUNTS))]
             paths = replace(config, num_paths=num_paths).draw_paths((size,), generator)
@@ -92,7 +96,8 @@ class TrainingChannels:
             h = MAChannel(self.region)(paths, config.offsets())
         else:
             h = self._random(size, generator)
-        if varied and thin < 0.3 and config.num_transmitters == 1:  # strips need all their ports
+        # Strips need all their ports.
+        if varied and thin < 0.3 and self.may_thin and config.num_transmitters == 1:
             kept = max(int(h.shape[1] / _MAX_THINNING**thinning), 8 * config.anchors)
             h = h[:, torch.randperm(h.shape[1], generator=generator)[:kept]]
         return h

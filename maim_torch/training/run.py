@@ -27,10 +27,10 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from matplotlib.figure import Figure
+from torch import nn
 from tqdm import tqdm
 
 from maim_torch._utils.files import check_version, is_whole, write_atomically
-from maim_torch.plots.curves import plot_training
 from maim_torch.plots.figures import save_figure
 from maim_torch.runs.config import stored_values
 from maim_torch.runs.distributed import ProcessGroup, launch
@@ -38,6 +38,7 @@ from maim_torch.runs.folder import run_folder
 from maim_torch.runs.stored import checkpoint_fingerprint
 from maim_torch.runs.tables import csv_text
 from maim_torch.runs.upgrade import open_run
+from maim_torch.selectors.objectives import LossFunction
 from maim_torch.training.alphabet import AlphabetTraining
 from maim_torch.training.base import Training
 from maim_torch.training.config import TrainConfig
@@ -49,11 +50,18 @@ _Module = TypeVar("_Module", bound=Training)
 
 # These warnings do not apply: a batch depends only on the step, and ``launch`` sets the ranks.
 _IGNORED_WARNINGS = (
-    ".*(resuming from a checkpoint|LeafSpec|`srun` command|GPU available but not used).*"
+    ".*(resuming from a checkpoint|LeafSpec|`srun` command|GPU available but not used"
+    "|find_unused_parameters|in eval mode at the start).*"
 )
 
 
-def train(config: TrainConfig, out: str | Path) -> SelectorTraining | AlphabetTraining:
+def train(
+    config: TrainConfig,
+    out: str | Path,
+    *,
+    selector: nn.Module | None = None,
+    objective: LossFunction | None = None,
+) -> SelectorTraining | AlphabetTraining:
     """Train what ``config`` describes, or resume the same run in the folder ``out``.
 
     :class:`SelectorTraining` describes the method. The folder receives ``selector.safetensors``,
@@ -62,19 +70,39 @@ def train(config: TrainConfig, out: str | Path) -> SelectorTraining | AlphabetTr
     With ``learn_alphabet`` the method is that of :class:`AlphabetTraining`, and the best symbols go
     to ``benchmark.yaml`` and ``alphabet.png``.
 
+    Args:
+        config: The link and the settings of the training.
+        out: The run's folder.
+        selector: Your own ``nn.Module`` from ``h`` ``[K, Q, R]`` or ``[K, Q, F, R]`` to logits
+            ``[K, T·N, Q]``, or a ``LearnedCostSelector``. It ends with the best weights.
+        objective: Your own loss, as ``objective(channels, no)``, in place of the union bound. It
+            needs ``config.design_snr_db``. Without a ``selector``, it trains learned costs.
+
     Returns:
         The trained module. Its ``best`` is the selector or the symbols, and its ``history`` the
-        validation gains.
+        validations.
     """
     config = open_run(config, out).config
     config.warn_of_idle_alphabet()
-    make = AlphabetTraining if config.learn_alphabet else SelectorTraining.from_config
-    return launch(partial(_run, make(config), Path(out)), config)
+    module: SelectorTraining | AlphabetTraining
+    if not config.learn_alphabet:
+        module = SelectorTraining.from_config(config, selector, objective)
+    elif selector is None and objective is None:
+        module = AlphabetTraining(config)
+    else:
+        raise ValueError(
+            "learn_alphabet trains only the symbols, so it takes no selector or objective"
+        )
+    launch(partial(_run, module, Path(out)), config)
+    if selector is not None:
+        assert isinstance(module, SelectorTraining)
+        module.selector.network.load_state_dict(module.best_weights)
+    return module
 
 
 def _run(module: _Module, folder: Path, group: ProcessGroup) -> _Module:
     config, checkpoint_io = module.config, _AtomicCheckpointIO()
-    inputs = dict(module.data.inputs)
+    inputs = dict(module.inputs)
     if config.checkpoint:
         inputs["checkpoint"] = checkpoint_fingerprint(config.checkpoint)
     with (
@@ -111,9 +139,7 @@ def _write_results(module: Training, folder: Path, keep_files: bool = False) -> 
 
 
 def _write_report(module: Training, folder: Path, keep_files: bool = False) -> None:
-    curve = plot_training(module.history)
-    curve.axes[0].yaxis.label.set_text(f"Validation gain over {module.reference_name} (dB)")
-    _write(module.report() | {"training.png": curve}, folder, keep_files)
+    _write(module.report() | {"training.png": module.curve()}, folder, keep_files)
 
 
 def _write(files: Mapping[str, bytes | str | Figure], folder: Path, keep_files: bool) -> None:
@@ -147,7 +173,7 @@ def _make_trainer(
                 accelerator=group.device.type,
                 devices=config.devices,
                 num_nodes=config.num_nodes,
-                strategy=_DDPWithoutLauncher(group) if group.size > 1 else "auto",
+                strategy=_DDPWithoutLauncher(group, config) if group.size > 1 else "auto",
                 logger=_make_logger(stored_values(config)["logger"]),
                 max_steps=config.steps,
                 callbacks=[_RestoreSigterm(), callback],
@@ -230,7 +256,7 @@ class _ProgressAndSave(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, Training)
-        self.bar.set_postfix_str(f"best gain {module.best_gain_db:.2f} dB")
+        self.bar.set_postfix_str(module.best_text())
         if trainer.is_global_zero:
             _write_results(module, self.folder)
         trainer.save_checkpoint(self.folder / _STATE_FILE)
@@ -256,8 +282,9 @@ class _RestoreSigterm(Callback):
 class _DDPWithoutLauncher(DDPStrategy):
     """DDP on processes that already run. Lightning's launcher would fail in a notebook."""
 
-    def __init__(self, group: ProcessGroup) -> None:
-        super().__init__()
+    def __init__(self, group: ProcessGroup, config: TrainConfig) -> None:
+        # A user's network may hold weights that a step does not reach.
+        super().__init__(find_unused_parameters=config.has_own_selector)
         self.group = group
 
     @property

@@ -7,7 +7,7 @@ import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, TypeVar
@@ -16,9 +16,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from maim_torch._utils.checks import describe
 from maim_torch.runs.source import DTYPE, as_global_stream
 from maim_torch.runs.stored import BUILT_IN, CUSTOM, fingerprint
 from maim_torch.selectors import Selector
+from maim_torch.signal import Signal
 
 _Result = TypeVar("_Result")
 
@@ -31,6 +33,23 @@ def import_object(path: str, role: str) -> Any:
         return pkgutil.resolve_name(path.replace(".py:", ":"))
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:
         raise ValueError(f"cannot import the {role} {path}: {error}") from None
+
+
+def symbols_for_user(signal: Signal) -> Tensor | Signal:
+    """Return a copy of the signal for a user's factory: on the paper's link, a tensor."""
+    symbols = signal.symbols.clone()
+    return symbols if signal.is_plain else signal.with_symbols(symbols)
+
+
+def from_factory(
+    path: str, link: tuple[Any, ...], settings: Mapping[str, Any], options: Mapping[str, Any]
+) -> Any:
+    """Call a selector's factory on ``link``, ``options``, and the ``settings`` that it asks for."""
+    factory = import_object(path, "selector")
+    asked = {key: value for key, value in settings.items() if value and asks_for(factory, key)}
+    if problem := signature_error(factory, *link, **(keywords := asked | dict(options))):
+        raise ValueError(f"{path} must take (region, num_anchors, symbols, **options): {problem}")
+    return factory(*link, **keywords)
 
 
 def signature_error(function: Any, *arguments: Any, **keywords: Any) -> str | None:
@@ -97,6 +116,8 @@ class Inference:
     ``name`` stands for it in messages. It gets its channels in ``precision``.
     """
 
+    other_precision = torch.complex64
+
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.name, self.precision = function, name, DTYPE
 
@@ -106,7 +127,7 @@ class Inference:
         """Call it on copies of the complex ``signals``. ``key`` names its random stream."""
         device = self.device(signals[0])
         copies = [each.to(device, self.precision, copy=True) for each in signals]
-        with as_global_stream(*key, device=device), torch.no_grad(), _eval_mode(self.function):
+        with as_global_stream(*key, device=device), torch.no_grad(), eval_mode(self.function):
             return self.function(*copies, *more, **keywords)
 
     def device(self, signal: Tensor) -> torch.device:
@@ -116,14 +137,61 @@ class Inference:
         return next((tensor.device for tensor in tensors), signal.device)
 
     def tried(self, call: Callable[[], _Result]) -> _Result:
-        """Make a first ``call``, and go over to single precision if the function needs that."""
+        """Make a first ``call``, and go over to the other precision if the function needs that."""
         try:
             return call()
         except RuntimeError:  # most networks have single-precision weights
-            self.precision = torch.complex64
+            self.precision = self.other_precision
             result = call()
-            logging.getLogger("maim_torch").info("%s gets complex64.", self.name)
+            name = self.name[0].upper() + self.name[1:]
+            logging.getLogger("maim_torch").info(
+                "%s gets %s.", name, str(self.precision).removeprefix("torch.")
+            )
             return result
+
+
+class Receiver(Inference):
+    """A user's detector. ``given`` is that, a factory that makes it, or the import path of one."""
+
+    def __init__(self, given: Any, signal: Signal, seed: int, name: str) -> None:
+        target = import_object(given, "detector") if isinstance(given, str) else given
+        symbols = symbols_for_user(signal)
+        is_factory = owning_module(target) is None and not signature_error(target, symbols)
+        # A factory's random weights must be the same when the run resumes.
+        with as_global_stream(seed, "detector", device=signal.symbols.device):
+            super().__init__(target(symbols) if is_factory else target, name)
+        call = getattr(self.function, "forward", self.function)
+        problem = signature_error(call, "y", "channels", "no")
+        self.err_var_problem = signature_error(call, "y", "channels", "no", err_var=0.0)
+        if problem and self.err_var_problem:
+            raise ValueError(
+                f"{name} must take (y, channels, no), or be a factory that takes (symbols) and "
+                f"gives one: {problem}"
+            )
+        self.needs_err_var = problem is not None
+        self.asks_for_err_var = not self.err_var_problem and asks_for(call, "err_var")
+
+    def llrs(
+        self,
+        key: tuple[object, ...],
+        y: Tensor,
+        channels: Tensor,
+        no: float,
+        shape: Sequence[int],
+        err_var: float | None = None,
+    ) -> Tensor:
+        """Return its LLRs, which must have this ``shape``. ``key`` names its random stream."""
+        keywords = {}
+        if err_var is not None or self.needs_err_var:
+            # A tensor without axes serves code that expects a number, or a tensor.
+            real = self.precision.to_real()
+            keywords["err_var"] = torch.tensor(err_var or 0.0, dtype=real, device=self.device(y))
+        llrs = self(key, [y, channels], no, **keywords)
+        if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and llrs.shape == (*shape,)):
+            raise ValueError(f"{self.name} must give real LLRs {[*shape]}, got {describe(llrs)}")
+        if llrs.isnan().any():
+            raise ValueError(f"{self.name} gave NaN at no = {no:.3g}")
+        return llrs
 
 
 def _held_by(function: Callable[..., Any]) -> list[Any]:
@@ -139,7 +207,7 @@ def _held_by(function: Callable[..., Any]) -> list[Any]:
 
 
 @contextmanager
-def _eval_mode(function: Callable[..., Any]) -> Iterator[None]:
+def eval_mode(function: Callable[..., Any]) -> Iterator[None]:
     """Let dropout and batch statistics rest for a while, in each module that ``function`` calls."""
     in_training: list[nn.Module] = []
 
