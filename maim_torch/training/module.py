@@ -236,7 +236,7 @@ class SelectorTraining(Training):
     def validate(self) -> None:
         """Record how the selector does on the validation channels, and keep the best weights."""
         modes = {each: each.training for each in self.selector.modules()}
-        with torch.no_grad(), as_global_stream(self.config.seed, "validation", device=self.device):
+        with as_global_stream(self.config.seed, "validation", device=self.device):
             self.selector.eval()
             is_best = self._validate_loss() if self.shows_loss else self._validate_gain()
         for each, was_training in modes.items():
@@ -260,6 +260,7 @@ class SelectorTraining(Training):
             self.best_gain_db = gain_db
         return is_best
 
+    @torch.no_grad()
     def _validate_loss(self) -> bool:
         selector = self.selector
         channels = selector(self.data.validation.to(self.device), selector.no).channels

@@ -28,6 +28,7 @@ def network_from_factory(data: TrainingChannels) -> nn.Module:
     """Call the factory that ``selector`` names, as the benchmark does."""
     config = data.config
     link = data.region, config.anchors, custom.symbols_for_user(config.make_signal())
+    custom.import_object(config.selector, "selector")  # first, since an import may draw too
     with as_global_stream(config.seed, "weights", device=_CPU):
         network = custom.from_factory(
             config.selector, link, {"antenna_gap": config.antenna_gap}, {}

@@ -71,3 +71,19 @@ def test_settings_take_the_selectors_defaults():
     assert (TrainConfig().steps, TrainConfig(steps=0).steps) == (2000, 0)
     with pytest.raises(ValueError, match=r"selector must be one of learned.*, got 'gumbel'"):
         TrainConfig(selector="gumbel")
+
+
+def test_a_users_own_kind_saves_and_loads_without_any_table(tmp_path):
+    config = TrainConfig(anchors=2, half_width=0.05, num_receivers=2)
+    train(config, tmp_path / "run", selector=Favorites(2, QPSK, 16)).best.save(tmp_path / "mine")
+    for path in tmp_path / "run", tmp_path / "mine":
+        loaded = mt.make_selector("learned", None, 2, QPSK, checkpoint=path)
+        assert type(loaded) is Favorites
+        assert loaded(torch.ones(16, 1, dtype=torch.cfloat)).ports.tolist() == [14, 15]
+
+
+def test_a_kind_whose_class_is_not_imported_names_that_class(tmp_path, monkeypatch):
+    Favorites(2, QPSK, 16).save(tmp_path)
+    monkeypatch.setattr(Favorites, "kind", "renamed")
+    with pytest.raises(ValueError, match=r"own class .*test_kinds\.Favorites; import or define"):
+        mt.make_selector("learned", None, 2, QPSK, checkpoint=tmp_path)

@@ -32,7 +32,7 @@ _UNIT = 5.0  # the network measures points in this many standard deviations of t
 _FLOOR = 0.1  # under a logarithm, since far smaller squares drown in the noise alike
 _POINT_COST, _POINT_GAIN = 1e-4, 5.0
 _MAX_EXPONENT = 20.0
-_SHARPNESS = 20.0  # of the logits: a move that costs 5% more is e times less likely
+_SHARPNESS = 40.0  # of the logits: a move that costs 2.5% more is e times less likely
 _TEMPERATURE = 3.0
 _TRAINING_SWEEPS = 2
 _CHUNK_PAIRS = 2**14  # so that the layers' values stay in the cache
@@ -231,7 +231,7 @@ class LearnedCostSelector(TrainableSelector):
     @property
     def no(self) -> float:  # type: ignore[override]
         """The noise power that it is trained at."""
-        return float(self.network.no)
+        return float(f"{self.network.no.item():.7g}")  # 0.05 as given, in any precision
 
     @classmethod
     def untrained(
@@ -251,7 +251,7 @@ class LearnedCostSelector(TrainableSelector):
     def normalize(
         self, h: Tensor, no: float | Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        arguments = super().normalize(h, no)
+        arguments = super().normalize(h, self.no if no is None else no)
         if h.shape[-1] != self.num_receivers:
             raise ValueError(
                 f"these costs were learned for {self.num_receivers} receive antenna(s), but h is "
@@ -260,9 +260,8 @@ class LearnedCostSelector(TrainableSelector):
         return arguments
 
     def solve(self, problem: Problem) -> Tensor:
-        problem, costs, ports = self._costs(
-            replace(problem, objective=BOUND, features=None, true_no=None)
-        )
+        problem = replace(problem, objective=BOUND, features=None, true_no=None)  # under +refine
+        costs, ports = self._costs(problem)
         design = refine(
             problem, [scheme6(problem)], 1, generator_or_fixed(None, ports.ports.device)
         )
@@ -273,20 +272,20 @@ class LearnedCostSelector(TrainableSelector):
             design = local_search(costs, near_anchors(ports, sample, design), design)
         return design
 
-    def _costs(self, problem: Problem) -> tuple[Problem, LearnedCosts, Candidates]:
-        """The problem with its noise power filled in, its learned costs, and all ports."""
+    def _costs(self, problem: Problem) -> tuple[LearnedCosts, Candidates]:
+        """The learned costs, and all ports with the features that those read."""
         assert problem.true_h is not None
+        assert problem.no is not None
         amplitude = float(self.symbols.detach().abs().square().mean().sqrt())
         features = problem.true_h * (amplitude / (_UNIT * self.no**0.5))
         peak = squared_norm(features).amax(-1)
         if not (peak.square().isfinite() & (peak.square() > 0)).all():
             raise ValueError(f"h is far from the scale at which no = {self.no:.3g} was trained")
-        no = 1 / (_UNIT**2 * peak) if problem.no is None else problem.no
-        snr = (4 * no * peak).reciprocal().clamp(max=torch.finfo(peak.dtype).eps ** -2)
+        snr = (4 * problem.no * peak).reciprocal().clamp(max=torch.finfo(peak.dtype).eps ** -2)
         table = PairWeights.of(problem.signal.symbols, self.num_anchors, quarter_turns=True)
         pairs = table.classes.first, table.classes.second, table.by_label_distance()
         costs = LearnedCosts(table.hamming(), self.network, snr, *pairs)
-        return replace(problem, no=no), costs, Candidates.all_ports(features)
+        return costs, Candidates.all_ports(features)
 
     def loss(self, h: Tensor, objective: LossFunction | None) -> Tensor:  # type: ignore[override]
         """A scalar whose gradient teaches the costs to lower ``objective`` on the channels ``h``.
@@ -306,7 +305,7 @@ class LearnedCostSelector(TrainableSelector):
         if not len(posed.h):
             raise ValueError(f"h must hold a channel, got {describe(h)}")
         with torch.autocast(h.device.type, enabled=False):
-            return self._loss(*self._costs(posed))
+            return self._loss(posed, *self._costs(posed))
 
     def _loss(self, problem: Problem, costs: LearnedCosts, ports: Candidates) -> Tensor:
         with torch.no_grad():
