@@ -10,6 +10,8 @@ CODE := $(shell cat $$(find maim_torch experiments checkpoints -type f \( -name 
 demo: .venv/.installed
 	$(BIN)/maim train demo --out runs/demo-$(CODE)/train
 	$(BIN)/maim benchmark demo --checkpoint runs/demo-$(CODE)/train/selector.safetensors --out runs/demo-$(CODE)/benchmark
+	$(BIN)/maim train phase_noise --out runs/demo-$(CODE)/phase-noise-train
+	$(BIN)/maim benchmark phase_noise --checkpoint runs/demo-$(CODE)/phase-noise-train --out runs/demo-$(CODE)/phase-noise-benchmark
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

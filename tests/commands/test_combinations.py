@@ -10,10 +10,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import maim_torch as mt
 from maim_torch.runs.config import read_config
+from maim_torch.selectors.learned.logits import LogitSelector
 from tests.helpers import ROOT, check_feasible, draw, read_csv
+from tests.training.test_own_training import Net
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +31,7 @@ COLUMNS = {
 LINK = "--half-width 0.2 --correlation 0.7 --num-receivers 2"
 BENCHMARK = f"benchmark {LINK} --anchors 2 --num-channels 1 --snr-db 10 --max-bits 500 --baselines"
 TRAIN = f"train {LINK} --anchors 2 --steps 1 --batch-size 1 --validation-channels 2"
+RECEIVER = "--detector maim_torch.example_receiver:phase_noise --design-snr-db 10"
 SEARCH = f"{BENCHMARK} --schemes scheme6+refine"
 SCHEME6 = f"{SEARCH} scheme6"
 ROWS = {
@@ -48,6 +52,8 @@ ROWS = {
     "Information rates": f"{SCHEME6} --rates",
     "Importance sampling": f"{SCHEME6} --estimator importance",
     "`maim design`": f"design {LINK} --bits 4 --num-channels 1",
+    "Training learned costs": f"{TRAIN} {RECEIVER}",
+    "Training your own network": f"{TRAIN} {RECEIVER} --selector {Net.__module__}:Net",
     "Training the greedy": f"{TRAIN} --network greedy",
     "Training the target network": f"{TRAIN} --network targets --num-heads 4 --num-receivers 1",
     "Training `fixed`": f"{TRAIN} --selector fixed",
@@ -64,6 +70,7 @@ CAUSES = {
     "6": "importance",
     "7": "takes no part in training",
     "8": "target network|training of fixed",
+    "9": "learned costs",
 }
 
 
@@ -104,7 +111,14 @@ def check_run(folder):
             draw(2, region, config["num_receivers"] * (signal.num_subcarriers or 1))
         )
         placed = None if config["iid_ports"] else region
-        ports = mt.make_selector(config["selector"], placed, 2, signal, checkpoint=folder)(h).ports
+        if ":" in config["selector"]:
+            (network := Net(placed, 2, signal)).load_state_dict(
+                load_file(folder / "selector.safetensors")
+            )
+            selector = LogitSelector(network.eval(), 2, signal, placed, 0.1)
+        else:
+            selector = mt.make_selector(config["selector"], placed, 2, signal, checkpoint=folder)
+        ports = selector(h).ports
         check_feasible(region.positions[ports], region, count)
     else:
         rows = {row["scheme"]: row for row in read_csv(folder / "channels.csv")}

@@ -73,8 +73,8 @@ def assert_the_tutorial_is_true(names, folder):
 
     one, two = map(gains, names["runs"])
     assert one["qam_best_mean"] > one["scheme6+refine"] > 0 > two["qam_best_mean"]
-    trained = gains(names["results"])
-    assert trained["learned"] == pytest.approx(trained["scheme6+refine"], abs=0.15)
+    ber = {row["scheme"]: row["ber"] for row in names["results"].points}
+    assert 6 * ber["learned"] < ber["scheme6+refine"] < 16 * ber["learned"]
 
     at_16_db = names["snrs_db"].index(16)
     saturated, corrected, ideal = (curve[at_16_db] for curve in names["curves"].values())

@@ -319,21 +319,19 @@ def test_off_grid_drift_shows_as_a_bad_fit_only_in_random_order(run):
     assert by_rows["true minus predicted"] > 3
 
 
-@pytest.mark.parametrize(
-    ("name", "checkpoint", "correlation", "receivers", "no"),
-    [("greedy", "greedy", 0.7, 2, 0.2), ("targets", "headline", 0.9, 1, 0.05)],
-)
-def test_own_loss_starts_at_the_bits_missing_from_the_bitwise_rate(
-    run, name, checkpoint, correlation, receivers, no
-):
-    rows = table(run(f"own_loss.py {name} --steps 10 --num-channels 4"), "loss")
-    paths = mt.sample_paths(4, 12, receivers, generator=stream("own loss", name))
-    h = mt.MAChannel(mt.Region.grid(correlation=correlation))(paths)
-    select = mt.make_selector("learned", None, 16, QPSK, checkpoint=checkpoint)
-    for row, design_no in zip(rows[:2], (None, no), strict=True):
-        rate = mt.information_rate(select(h, design_no).channels, QPSK, no, bitwise=True).mean()
-        assert row["before"] == pytest.approx(1e3 * np.log(2) * (1 - float(rate) / 6), rel=0.04)
-    assert any(row["after"] != row["before"] for row in rows)
+@pytest.mark.usefixtures("blank_figures")
+def test_own_receiver_starts_at_the_search_and_meets_the_bound_on_an_ideal_link(run):
+    out = run("own_receiver.py --steps 0 --num-channels 2 --cases none phase_known")
+    ideal, known = table(out, "case ")
+    paths = mt.sample_paths(2, 12, 2, generator=stream("own receiver", "test"))
+    h, no = mt.MAChannel(mt.Region.grid(0.4, correlation=0.7))(paths), 10**-0.921
+    anchors = mt.make_selector("scheme6+refine", None, 8, QPSK)(h, no).channels
+    bound = 1e3 * np.mean([reference.union_bound(each, QPSK, no) for each in anchors])
+    assert ideal["scheme6+refine"] == ideal["learned"] == pytest.approx(bound, rel=0.35)
+    [unaware] = [row for row in table(out.split("\n\n")[1], "case ") if row["dB"] == 14][:1]
+    assert known["scheme6+refine"] < unaware["scheme6+refine"] / 2
+    gains = {row["scheme"]: row["gain"] for row in table(out, "scheme  ")}
+    assert gains["scheme6+refine"] > gains["scheme6+refine on the probes"] > gains["scheme2"] == 0
 
 
 @pytest.mark.usefixtures("blank_figures")

@@ -360,7 +360,7 @@ class GreedySelector(TrainableSelector):
         log-probabilities ``[..., S]`` of the draws, which carry gradients to the weights. The
         designs are labelled constructions. They lack the last pass of moves, which would blur
         what the network's choices were worth. REINFORCE on a receiver's loss did not improve the
-        shipped greedy; see docs/tasks/own_loss.md.
+        shipped greedy; ``LearnedCostSelector`` does learn from one.
 
         Example:
             >>> import maim_torch as mt
