@@ -159,27 +159,30 @@ def costs_row(name: str, steps: int | None, count: int) -> dict:
         key=lambda each: float(ber(search(other, each).channels, rounds=2).mean()),
     )
 
-    def searched(size: int, symbols: Tensor) -> Tensor:
+    def searched(size: int, symbols: Tensor, h: Tensor) -> Tensor:
         objective = cross_entropy(factory, symbols, SEARCH_USES)
         selector = mt.make_selector("scheme6+refine", None, size, symbols, objective=objective)
         return selector(h, no).channels
 
-    direct, direct_seconds = timed(searched, size, symbols)
+    few = max(1, count // 4)  # since the direct search is slow
+    direct, direct_seconds = timed(searched, size, symbols, h[:few])
     alone = mt.qam(size * len(symbols))
     low, high = ratio_interval(plain, learned)
     return {
         "case": name,
         "scheme6+refine": 1e3 * float(plain.mean()),
         "at its best no": 1e3 * float(ber(search(h, best_no).channels).mean()),
-        "standing": 1e3 * float(bers(factory, alone, searched(1, alone), no).mean()),
-        "direct search": 1e3 * float(ber(direct).mean()),
+        "standing": 1e3 * float(bers(factory, alone, searched(1, alone, h), no).mean()),
         "learned": 1e3 * float(learned.mean()),
         "factor": float(plain.mean() / learned.mean()),
         "low": low,
         "high": high,
         "training (s)": training_seconds,
         "learned (ms)": 1e3 * seconds / count,
-        "direct (ms)": 1e3 * direct_seconds / count,
+        "direct search over learned": float(
+            ber(direct).mean() / ber(selection.channels[:few]).mean()
+        ),
+        "direct (ms)": 1e3 * direct_seconds / few,
     }
 
 

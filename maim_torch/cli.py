@@ -282,8 +282,9 @@ def _read_preset(command: Command, preset: str) -> dict[str, Any]:
     values = read_config(path)
     if (name := values.get("command", command.name)) != command.name:
         raise ValueError(f"{path} is a configuration for `maim {name}`")
-    if isinstance(inputs := values.get("inputs"), dict) and "objective" in inputs:
-        raise ValueError(f"{path} was trained on an objective, which only train() in Python takes")
+    inputs = values["inputs"] if isinstance(values.get("inputs"), dict) else {}
+    if "objective" in inputs or ("selector" in inputs and ":" not in str(values.get("selector"))):
+        raise ValueError(f"{path} was trained on an objective or a selector that only Python gives")
     values = {key: value for key, value in values.items() if key not in RECORDS}
     fields = {field.name: field for field in settings_of(command.config)}
     for key, value in values.items():

@@ -31,6 +31,7 @@ from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
 from maim_torch.selectors.checkpoint import holds_module, load_weights
+from maim_torch.selectors.learned.costs import has_learned_costs, warn_of_undoing
 from maim_torch.selectors.refine import Refine
 from maim_torch.selectors.relaxation import in_strips, ports_from_logits
 from maim_torch.signal import Signal, check_plain
@@ -358,9 +359,12 @@ def build_selector(
         options = {key: value for key, value in options.items() if key != "code_rate"}
     if name.placement == "continuous" and "position_error" not in selector_options(name.selector):
         options = {key: value for key, value in options.items() if key != "position_error"}
-    return make_selector(
+    selector = make_selector(
         name.selector, region, num_anchors, symbols, antenna_gap=antenna_gap, **options
     )
+    if name.placement == "continuous" and has_learned_costs(selector):
+        warn_of_undoing("+continuous")
+    return selector
 
 
 class Placement(Stage[ChannelBatch], ABC):

@@ -195,7 +195,9 @@ def _select_anchors(
 
 
 def _default_scheme(config: SelectConfig) -> str:
-    if config.checkpoint and read_checkpoint(config.checkpoint).kind is LearnedCostSelector:
+    if config.checkpoint and issubclass(
+        read_checkpoint(config.checkpoint).kind, LearnedCostSelector
+    ):
         return LearnedCostSelector.serves  # a search on the bound would undo what it has learned
     return f"{_DEFAULT_SELECTOR}+continuous" if config.fit else _DEFAULT_SELECTOR
 

@@ -1,7 +1,6 @@
 """Channels to anchors: the paper's schemes, local search and the learned selectors."""
 
 import inspect
-import logging
 import re
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +25,11 @@ from maim_torch.selectors.classical import (
 from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.fixed import FixedSelector
 from maim_torch.selectors.gumbel import GumbelSelector
-from maim_torch.selectors.learned.costs import LearnedCostSelector
+from maim_torch.selectors.learned.costs import (
+    LearnedCostSelector,
+    has_learned_costs,
+    warn_of_undoing,
+)
 from maim_torch.selectors.learned.targets import LearnedSelector
 from maim_torch.selectors.objectives import LossFunction, objective_for
 from maim_torch.selectors.refine import Refine
@@ -133,16 +136,14 @@ def make_selector(
     space = Space(region, signal.num_transmitters, antenna_gap, max_travel).binding(num_anchors)
     make = SELECTORS[base := name.removesuffix("+refine")]
     selector = _within(space, make, _taken(make, options), num_anchors, signal, base == "fixed")
-    has_costs = any(isinstance(each, LearnedCostSelector) for each in selector.modules())
+    has_costs = has_learned_costs(selector)
     if has_costs and (space.max_travel or code_rate is not None):
         raise ValueError(
             "learned costs take no max_travel or code_rate, since the union bound or the rate of "
             "an ideal receiver would then choose among their designs"
         )
     if has_costs and base != name and objective is None:
-        logging.getLogger("maim_torch").warning(
-            "Warning: +refine lowers the union bound, and so undoes what these costs have learned."
-        )
+        warn_of_undoing("+refine")
     if base != name:
         selector = Refine(selector, **_taken(Refine, options))
     return aimed(selector, code_rate, objective).eval()

@@ -37,7 +37,8 @@ def ports_from_logits(logits: Tensor) -> Tensor:
     """Distinct ports ``[..., T·N]`` from each anchor's logits over the ports, ``[..., T·N, Q]``.
 
     The largest logit fixes its anchor on its port, then the largest among the remaining anchors
-    and ports, and so on. A logit of −∞ bars a port. Of equal logits, the first wins.
+    and ports, and so on. A logit of −∞ bars a port. Of equal logits, the first wins. It never
+    goes back, so leave each anchor more ports than the others can take from it.
 
     Example:
         >>> ports_from_logits(torch.tensor([[2.0, 1.0, 0.0], [3.0, 0.0, 0.0]]))

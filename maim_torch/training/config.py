@@ -174,8 +174,6 @@ class TrainConfig(Devices, Setting):
                 "selector and detector must be names, such as module:factory; pass an object to "
                 "train(config, out, selector=..., objective=...)"
             )
-        if self.detector and (self.selector, self.network) == ("learned", None):
-            object.__setattr__(self, "network", None if self.learn_alphabet else "costs")
         for name, value in self.defaults().items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
@@ -222,7 +220,10 @@ class TrainConfig(Devices, Setting):
         kinds = {kind.kind: kind for kind in kinds_serving(self.selector)}
         if self.network not in (None, *kinds):
             raise ValueError(f"network must be one of {', '.join(kinds)}, got {self.network!r}")
-        return kinds[self.network or next(iter(kinds))]
+        if self.network:
+            return kinds[self.network]
+        fitting = [kind for kind in kinds.values() if kind.takes_objective and self.detector]
+        return next(iter(fitting or kinds.values()))
 
     def defaults(self) -> dict[str, float]:
         """Return the values of those settings whose defaults depend on what is trained."""

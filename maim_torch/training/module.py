@@ -17,7 +17,7 @@ from maim_torch.plots.maps import plot_anchors
 from maim_torch.runs.config import storable, stored_values
 from maim_torch.runs.source import as_global_stream, stream
 from maim_torch.runs.tables import csv_text
-from maim_torch.selectors import relaxation
+from maim_torch.selectors import Selector, relaxation
 from maim_torch.selectors.checkpoint import (
     KINDS,
     kinds_serving,
@@ -81,7 +81,9 @@ class SelectorTraining(Training):
         if not isinstance(selector, TrainableSelector):
             _check_has_snr(config, objective)
             selector = own.logit_selector(selector, self.data)
-            self.inputs["selector"] = own.network_fingerprint(selector.network)
+            self.inputs["selector"] = own.network_fingerprint(
+                selector, self.data.validation[:_TRIAL_CHANNELS]
+            )
         self.selector: TrainableSelector = selector
         _keep_to_strips(selector, self.data)
         for setting in self.data, *self.data.mixed:
@@ -105,8 +107,10 @@ class SelectorTraining(Training):
         elif config.kind().takes_objective:  # which `dataclasses.replace` may have brought about
             config = config.for_selector(config.selector, config.network)
         elif (config.selector, config.network) == ("learned", None):
-            held = read_checkpoint(config.checkpoint).kind if config.checkpoint else None
-            if objective is not None or held is LearnedCostSelector:
+            held = read_checkpoint(config.checkpoint).kind if config.checkpoint else object
+            if issubclass(held, LearnedCostSelector) or (
+                objective is not None and not config.checkpoint
+            ):
                 config = config.for_selector("learned", LearnedCostSelector.kind)
         data, symbols = TrainingChannels(config), config.make_signal()
         if selector is None and config.has_own_selector:
@@ -120,7 +124,9 @@ class SelectorTraining(Training):
         elif selector is not None and config.checkpoint:
             load_weights(selector, config.checkpoint)
         if selector is not None:
-            return cls(selector, config, data, objective=objective)
+            module = cls(selector, config, data, objective=objective)
+            module.inputs.setdefault("selector", storable(selector))
+            return module
         if config.checkpoint is None:
             _check_has_snr(config, objective)
             kind = _kind_to_train(config, data)
@@ -129,7 +135,7 @@ class SelectorTraining(Training):
             selector = load_selector(
                 config.selector, config.anchors, symbols, checkpoint=config.checkpoint
             )
-            if config.network not in (None, selector.kind):
+            if config.network and not isinstance(selector, KINDS[config.network]):
                 raise ValueError(
                     f"network is {config.network}, but checkpoint {config.checkpoint} holds "
                     f"{selector.kind}"
@@ -321,12 +327,13 @@ def _settings_for(selector: object, config: TrainConfig) -> TrainConfig:
         raise ValueError(f"selector must be an nn.Module, got {describe(selector)}")
     name, network, defaults = storable(selector), None, {}
     if isinstance(selector, TrainableSelector):
+        # A user's own kind goes by the name of the one that it extends, or else as `learned`.
+        ours = next((kind for kind in KINDS.values() if isinstance(selector, kind)), None)
+        name, network = (ours.serves, ours.kind) if ours else ("learned", None)
         defaults = {"batch_size": 16} | selector.defaults
-        if selector.kind in KINDS:
-            name, network = selector.serves, selector.kind
-    # A detector alone has set the network.
-    implied = LearnedCostSelector.kind if config.detector else None
-    if config.selector not in ("learned", name) or config.network not in (None, implied, network):
+    elif isinstance(selector, Selector):
+        raise ValueError(f"selector= is a {type(selector).__name__}, which cannot be trained")
+    if config.selector not in ("learned", name) or config.network not in (None, network):
         raise ValueError(
             f"the settings name {config.network or config.selector}, but selector= is a "
             f"{type(selector).__name__}; pass one"
@@ -356,8 +363,8 @@ def _keep_to_strips(selector: TrainableSelector, setting: TrainingChannels) -> N
 
 
 def _kind_to_train(config: TrainConfig, data: TrainingChannels) -> type[TrainableSelector]:
-    if config.network is not None:
-        return KINDS[config.network]
+    if config.network or config.detector:
+        return config.kind()
     kinds, sizes = kinds_serving(config.selector), (data.validation.shape[-1], 1 + len(data.mixed))
     kinds = [kind for kind in kinds if not kind.takes_objective]
     kinds = [kind for kind in kinds if kind.serves_several or config.make_signal().is_plain]

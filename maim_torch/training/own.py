@@ -1,7 +1,7 @@
 """Makes a user's own network, receiver or loss fit for training, and tells each from any other."""
 
+import copy
 import logging
-import re
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,9 @@ from maim_torch._utils.checks import describe
 from maim_torch._utils.seeds import draw_seed
 from maim_torch.channel import awgn
 from maim_torch.runs import custom
-from maim_torch.runs.source import DTYPE, as_global_stream
+from maim_torch.runs.source import DTYPE, as_global_stream, stream
 from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
+from maim_torch.selectors import Selector
 from maim_torch.selectors.learned.logits import LogitSelector
 from maim_torch.selectors.objectives import LossFunction, objective_for
 from maim_torch.selectors.storage import selector_bytes
@@ -33,8 +34,10 @@ def network_from_factory(data: TrainingChannels) -> nn.Module:
         network = custom.from_factory(
             config.selector, link, {"antenna_gap": config.antenna_gap}, {}
         )
-    if not isinstance(network, nn.Module):
-        raise ValueError(f"{config.selector} must give an nn.Module, got {describe(network)}")
+    if not isinstance(network, nn.Module) or isinstance(network, Selector):
+        raise ValueError(
+            f"{config.selector} must give an nn.Module from h to logits, got {describe(network)}"
+        )
     return network
 
 
@@ -91,11 +94,23 @@ def at_rest(objective: LossFunction, channels: Tensor, no: Tensor) -> Tensor:
         return objective(channels, no)
 
 
-def network_fingerprint(network: nn.Module) -> str:
-    """Hash a network's code and layers. Its first weights may be random, and so are left out."""
-    shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
-    layers = re.sub(r"0x[0-9a-f]+", "", repr(network))
-    return custom.code_fingerprint(f"{layers}{shapes}", custom.source_code(network))
+def network_fingerprint(selector: LogitSelector, h: Tensor) -> str:
+    """Hash a network's code, and its logits on ``h`` under standard weights.
+
+    Its own first weights may be random, and a script must resume all the same.
+    """
+    trial, generator = copy.deepcopy(selector).eval(), stream("standard weights")
+    h = h.to(next(trial.network.parameters()).device)
+    with torch.no_grad(), as_global_stream("network trial", device=h.device):
+        for part in trial.modules():
+            getattr(part, "reset_running_stats", lambda: None)()
+        for weight in trial.network.parameters():
+            draws = torch.randn(weight.shape, generator=generator)
+            weight.copy_(draws / max(1, weight[:1].numel() if weight.ndim else 1) ** 0.5)
+        logits = trial.network(trial.in_own_precision(h)).nan_to_num(0, 0, 0)
+    shapes = {name: list(value.shape) for name, value in trial.network.state_dict().items()}
+    behavior = f"{shapes} {logits.abs().mean():.2e} {logits.diff().abs().mean():.2e}"
+    return custom.code_fingerprint(behavior, custom.source_code(selector.network))
 
 
 def objective_fingerprint(

@@ -51,7 +51,7 @@ _Module = TypeVar("_Module", bound=Training)
 # These warnings do not apply: a batch depends only on the step, and ``launch`` sets the ranks.
 _IGNORED_WARNINGS = (
     ".*(resuming from a checkpoint|LeafSpec|`srun` command|GPU available but not used"
-    "|find_unused_parameters|in eval mode at the start).*"
+    "|in eval mode at the start).*"
 )
 
 
@@ -112,6 +112,12 @@ def _run(module: _Module, folder: Path, group: ProcessGroup) -> _Module:
         checkpoint_io.state = group.broadcast(partial(_read_state, folder / _STATE_FILE))
         if checkpoint_io.state:
             module.on_load_checkpoint(checkpoint_io.load_checkpoint())
+            if "selector" in inputs and group.is_rank_zero:  # whose weights no fingerprint covers
+                logging.getLogger("maim_torch").warning(
+                    "%s holds this run up to step %d, so its weights replace the selector's own.",
+                    folder,
+                    module.history[-1]["step"],
+                )
         if config.steps == 0 and not module.history:
             module.validate()
         is_trained = bool(module.history) and module.history[-1]["step"] == config.steps
@@ -173,7 +179,7 @@ def _make_trainer(
                 accelerator=group.device.type,
                 devices=config.devices,
                 num_nodes=config.num_nodes,
-                strategy=_DDPWithoutLauncher(group, config) if group.size > 1 else "auto",
+                strategy=_DDPWithoutLauncher(group) if group.size > 1 else "auto",
                 logger=_make_logger(stored_values(config)["logger"]),
                 max_steps=config.steps,
                 callbacks=[_RestoreSigterm(), callback],
@@ -282,9 +288,8 @@ class _RestoreSigterm(Callback):
 class _DDPWithoutLauncher(DDPStrategy):
     """DDP on processes that already run. Lightning's launcher would fail in a notebook."""
 
-    def __init__(self, group: ProcessGroup, config: TrainConfig) -> None:
-        # A user's network may hold weights that a step does not reach.
-        super().__init__(find_unused_parameters=config.has_own_selector)
+    def __init__(self, group: ProcessGroup) -> None:
+        super().__init__()
         self.group = group
 
     @property

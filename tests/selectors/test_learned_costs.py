@@ -109,6 +109,9 @@ def test_a_users_loop_lowers_the_ber_on_fresh_channels(pairs, monkeypatch, tmp_p
     sent = (transmit(each(h, 0.04).channels, 0.04, 2000) for each in (search, loaded))
     before, after = (((llr > 0) != bits).sum() for llr, bits in sent)
     assert after < before / 2
+    for scale in 0.1, 10:
+        with pytest.warns(UserWarning, match="scale it as in training"):
+            loaded(scale * h)
 
 
 def test_the_loss_shows_the_objective_and_its_gradient_has_no_scale():

@@ -97,10 +97,10 @@ def test_the_validation_gain_is_that_of_the_best_weights_over_scheme6(tmp_path):
 def test_settings_that_nobody_gave_are_those_of_what_is_trained():
     def settings(config, **given):
         config = SelectorTraining.from_config(config, **given).config
-        return config.steps, config.batch_size, config.variety, config.network
+        return config.steps, config.batch_size, config.variety, config.kind().kind
 
     config = TrainConfig(**LINK, validation_channels=2, design_snr_db=10)
-    assert settings(config, selector=Net()) == (2000, 128, 0, None)
+    assert settings(config, selector=Net()) == (2000, 128, 0, "module")
     assert settings(replace(config, batch_size=3), selector=Net())[1] == 3
     assert settings(TrainConfig(**LINK, batch_size=16), selector=Net())[1] == 16
     costs = 200, 8, 0, "costs"
@@ -130,12 +130,13 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, o
         assert all(value.equal(weights(tmp_path / "whole")[name]) for name, value in best.items())
 
 
-def test_a_folder_refuses_another_network_or_objective(tmp_path, maim):
+def test_a_folder_refuses_another_network_or_objective(tmp_path, maim, caplog):
     config = TrainConfig(**SHORT, design_snr_db=10)
     first = train(config, tmp_path / "run", selector=Net(), objective=weakness).best
     before = snapshot(tmp_path / "run")
     again = train(config, tmp_path / "run", selector=Net(), objective=weakness).best
     assert_close(again.state_dict(), first.state_dict())
+    assert "its weights replace the selector's own" in caplog.text
     (deeper := Net()).layers.append(nn.Tanh())
     for net, objective in (deeper, weakness), (Net(), strength), (Net(), None):
         with pytest.raises(ValueError, match="holds a different run"):
@@ -313,6 +314,7 @@ def test_an_objective_with_its_own_random_numbers_is_warned_of(caplog):
         ({}, {"selector": nn.Identity()}, "Identity has no parameters"),
         ({}, {"selector": Net().requires_grad_(False)}, "Net has no parameters"),
         ({}, {"selector": weakness}, "must be an nn.Module"),
+        ({}, {"selector": mt.make_selector("learned+refine", None, 4, QPSK)}, "cannot be trained"),
         ({}, {"objective": weakness}, "set design_snr_db"),
         ({}, {"objective": weakness, "selector": Net()}, "set design_snr_db"),
         ({}, {"selector": mt.LearnedCostSelector(8, QPSK, 2, 0.1)}, "selector is for 8 anchors"),
@@ -335,6 +337,22 @@ def test_a_mistake_is_named_and_claims_no_folder(tmp_path, settings, given, caus
     with pytest.raises(ValueError, match=cause):
         train(TrainConfig(**SHORT | settings), tmp_path / "run", **given)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_folder_tells_networks_apart_by_their_arguments(tmp_path):
+    train(TrainConfig(**SHORT), tmp_path, selector=Changed(lambda x: x + torch.randn_like(x)))
+    with pytest.raises(ValueError, match="different run"):
+        train(
+            TrainConfig(**SHORT), tmp_path, selector=Changed(lambda x: x + 9 * torch.randn_like(x))
+        )
+
+
+def test_a_subclass_with_its_own_kind_keeps_the_settings_of_its_base():
+    class Mine(mt.LearnedSelector):
+        kind = "mine"
+
+    module = SelectorTraining.from_config(TrainConfig(**TINY, pull=0.5), Mine(4, QPSK))
+    assert (module.config.variety, module.data.is_as_given) == (0.3, False)
 
 
 def test_a_nan_gradient_stops_the_run_before_it_reaches_the_weights(tmp_path):

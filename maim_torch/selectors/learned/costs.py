@@ -4,6 +4,8 @@ A network that only proposes anchors ties with local search. Here the network *i
 search lowers it. So whatever the loss teaches the network moves the anchors.
 """
 
+import logging
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -39,6 +41,7 @@ _CHUNK_PAIRS = 2**14  # so that the layers' values stay in the cache
 # The pairs of points in one pair table, beyond which a search takes a sample of the ports.
 _PAIRS_IN_TRAINING, _PAIRS_IN_SEARCH = 2**14, 2**17
 _LEAST_SAMPLE = 32
+_OTHER_SCALE = 4.0  # a factor on the power, beyond those of the training
 
 
 class CostNetwork(nn.Module):
@@ -49,6 +52,7 @@ class CostNetwork(nn.Module):
     """
 
     no: Tensor  # the noise power that it learns at
+    powers: Tensor  # [2], the lowest and the highest mean power of a channel that it learned on
 
     def __init__(
         self, num_receivers: int, no: float, like: Tensor, generator: torch.Generator | None
@@ -56,6 +60,7 @@ class CostNetwork(nn.Module):
         super().__init__()
         self.num_receivers = num_receivers
         self.register_buffer("no", like.new_tensor([no]))
+        self.register_buffer("powers", like.new_zeros(2))
         self.pair = _perceptron(6 + num_receivers**2, like, generator)
         self.point = _perceptron(1 + 2 * num_receivers, like, generator)
 
@@ -262,6 +267,7 @@ class LearnedCostSelector(TrainableSelector):
     def solve(self, problem: Problem) -> Tensor:
         problem = replace(problem, objective=BOUND, features=None, true_no=None)  # under +refine
         costs, ports = self._costs(problem)
+        self._warn_of_other_scale(ports)
         design = refine(
             problem, [scheme6(problem)], 1, generator_or_fixed(None, ports.ports.device)
         )
@@ -271,6 +277,16 @@ class LearnedCostSelector(TrainableSelector):
         for _ in range(2):  # the second time with the neighbors of the new anchors
             design = local_search(costs, near_anchors(ports, sample, design), design)
         return design
+
+    def _warn_of_other_scale(self, ports: Candidates) -> None:
+        lowest, highest = self.network.powers.tolist()
+        power = float(squared_norm(ports.features).mean(1).median())
+        if highest and not lowest / _OTHER_SCALE <= power <= highest * _OTHER_SCALE:
+            warnings.warn(
+                "h is far stronger or weaker than the channels on which these costs were learned, "
+                "so the anchors may be poor; scale it as in training",
+                stacklevel=1,
+            )
 
     def _costs(self, problem: Problem) -> tuple[LearnedCosts, Candidates]:
         """The learned costs, and all ports with the features that those read."""
@@ -309,6 +325,8 @@ class LearnedCostSelector(TrainableSelector):
 
     def _loss(self, problem: Problem, costs: LearnedCosts, ports: Candidates) -> Tensor:
         with torch.no_grad():
+            seen, powers = self.network.powers, squared_norm(ports.features).mean(1)
+            seen.copy_(torch.stack(torch.cat([powers.to(seen), seen[seen > 0]]).aminmax()))
             design = scheme6(problem)
             if (sample := _sample(costs, ports, _PAIRS_IN_TRAINING)) is not None:
                 is_kept = (
@@ -340,6 +358,18 @@ class LearnedCostSelector(TrainableSelector):
     ) -> tuple[Tensor, Tensor]:
         loss = self.loss(h, objective)
         return loss, loss.detach()
+
+
+def has_learned_costs(selector: nn.Module) -> bool:
+    """Whether ``selector`` is, or wraps, one with learned costs."""
+    return any(isinstance(each, LearnedCostSelector) for each in selector.modules())
+
+
+def warn_of_undoing(suffix: str) -> None:
+    """Say that the step ``suffix`` after learned costs works against them."""
+    logging.getLogger("maim_torch").warning(
+        "Warning: %s lowers the union bound, and so undoes what these costs have learned.", suffix
+    )
 
 
 def _logits(costs: LearnedCosts, ports: Candidates, own: Tensor) -> Tensor:

@@ -60,14 +60,18 @@ class LogitSelector(TrainableSelector):
     ) -> Self:
         raise ValueError(
             "it holds the weights of your own module. Load them into that module with "
-            "load_state_dict(safetensors.torch.load_file(path)), or pass --schemes module:factory"
+            "load_state_dict(safetensors.torch.load_file(path)), or name its factory in the "
+            "--schemes of maim benchmark"
         )
+
+    def in_own_precision(self, h: Tensor) -> Tensor:
+        """A copy of ``h``, which the network may change, in the precision of its weights."""
+        weights = next(self.network.parameters())
+        return h.to(torch.promote_types(weights.dtype, torch.complex64), copy=True)
 
     def logits(self, h: Tensor) -> Tensor:
         """The checked logits for ``h`` ``[K, Q, (F,) R]``, with −∞ outside each antenna's strip."""
-        weights = (each for each in self.network.parameters() if each.is_floating_point())
-        precision = torch.promote_types(next(weights, h).dtype, torch.complex64)
-        logits = self.network(h.to(precision, copy=True))  # it may change its input in place
+        logits = self.network(self.in_own_precision(h))
         return in_strips(logits, h, self.space, self.num_anchors, type(self.network).__name__)
 
     def solve(self, problem: Problem) -> Tensor:
@@ -87,4 +91,6 @@ class LogitSelector(TrainableSelector):
             entropy=entropy,
             generator=self.generator,
         ).mean()
-        return loss, loss.detach()
+        # Several processes need a gradient for every weight, also for those that no step uses.
+        nothing = sum(0 * each.sum().real for each in self.network.parameters())
+        return loss + nothing, loss.detach()

@@ -62,7 +62,7 @@ validate_every: 2
 validation_channels: 8
 held_out: 0.2
 inputs:
-  selector: custom 43820e4777662537
+  selector: custom d25005877b63e98a
   noise: 14.0 dB
   detector: built-in f69f82c83050ef64
 # end of the settings
