@@ -131,20 +131,34 @@ def gumbel_loss(
     flat = logits.reshape(-1, size, num_ports).to(problem.h.real.dtype)
     if not len(flat):
         return flat.sum((1, 2)).view(logits.shape[:-2])
-    noisy = flat + gumbel_noise(flat, generator)
+    loss = softmax_mean(*rated_moves(problem, flat, generator), temperature)
+    return (loss - entropy * entropy_of(flat)).mean(-1).view(logits.shape[:-2])
+
+
+def rated_moves(
+    problem: Problem, logits: Tensor, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """The noisy logits of the moves from a design that ``logits`` draw, and the moves' losses."""
+    noisy = logits + gumbel_noise(logits, generator)
     design = ports_from_logits(noisy)
-    noisy = noisy.masked_fill(taken_by_others(design, num_ports), -torch.inf)
-    with torch.no_grad(), torch.autocast(h.device.type, enabled=False):
+    noisy = noisy.masked_fill(taken_by_others(design, noisy.shape[-1]), -torch.inf)
+    with torch.no_grad(), torch.autocast(logits.device.type, enabled=False):
         if problem.has_pair_costs:
-            ports, losses = None, _log_bounds_if_moved(problem, design)
-        else:
-            ports = likeliest_ports(noisy, design)
-            losses = losses_if_moved(problem, design, ports)
-    loss = softmax_mean(noisy if ports is None else top(noisy, ports), losses, temperature)
-    if entropy:
-        log_shares = flat.log_softmax(-1)
-        loss = loss + entropy * (log_shares.exp() * log_shares.nan_to_num(neginf=0)).sum(-1)
-    return loss.mean(-1).view(logits.shape[:-2])
+            return noisy, _log_bounds_if_moved(problem, design)
+        losses = losses_if_moved(problem, design, ports := likeliest_ports(noisy, design))
+    return top(noisy, ports), losses
+
+
+def entropy_of(logits: Tensor) -> Tensor:
+    """The entropy in nats of each anchor's choice."""
+    log_shares = logits.log_softmax(-1)
+    return -(log_shares.exp() * log_shares.nan_to_num(neginf=0)).sum(-1)
+
+
+def standardized(losses: Tensor) -> Tensor:
+    """The ``losses`` of each anchor's moves less their mean, over the spread in the whole batch."""
+    excess = losses - losses.mean(-1, keepdim=True)
+    return excess / excess.std(correction=0).clamp(min=torch.finfo(excess.dtype).tiny)
 
 
 def _check_logits(logits: Tensor) -> None:

@@ -79,13 +79,14 @@ class TrainConfig(Devices, Setting):
     # Where a number's default is None, __post_init__ replaces it with the selector's own.
     steps: int = option(
         None,
-        "Number of optimizer steps; 2000, but 600 for fixed, and 200 for costs and an alphabet.",
+        "Number of optimizer steps; 2000, but 3000 for your own network, 600 for fixed, and 200 "
+        "for costs and an alphabet.",
         "COUNT",
         rule="count or zero",
     )
     batch_size: int = option(
         None,
-        "Channels per step on each device; 16, but 8 for costs, 128 for your own network, and "
+        "Channels per step on each device; 16, but 8 for costs, 256 for your own network, and "
         "4 for an alphabet.",
         "COUNT",
         rule="count",

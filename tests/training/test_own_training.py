@@ -72,7 +72,7 @@ def test_a_network_learns_and_ends_with_its_best_weights(tmp_path):
     config = TrainConfig(
         **SHORT | {"steps": 60, "validate_every": 20}, learning_rate=0.3, design_snr_db=10
     )
-    module = train(config, tmp_path, selector=net, objective=strength)
+    module = train(config, tmp_path, selector=net, objective=lambda *both: 1e-4 * strength(*both))
     assert module.best is net
     assert not net.training
     h = draw(8, REGION, 2, dtype=torch.cfloat)
@@ -100,7 +100,7 @@ def test_settings_that_nobody_gave_are_those_of_what_is_trained():
         return config.steps, config.batch_size, config.variety, config.kind().kind
 
     config = TrainConfig(**LINK, validation_channels=2, design_snr_db=10)
-    assert settings(config, selector=Net()) == (2000, 128, 0, "module")
+    assert settings(config, selector=Net()) == (3000, 256, 0, "module")
     assert settings(replace(config, batch_size=3), selector=Net())[1] == 3
     assert settings(TrainConfig(**LINK, batch_size=16), selector=Net())[1] == 16
     costs = 200, 8, 0, "costs"

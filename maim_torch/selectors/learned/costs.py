@@ -348,8 +348,7 @@ class LearnedCostSelector(TrainableSelector):
         first = torch.arange(0, few.ports.shape[1], tried.shape[2], device=tried.device)
         logits = _logits(costs, few, first.expand_as(own)).unflatten(2, tried.shape[1:])
         noisy = logits.diagonal(dim1=1, dim2=2).mT + noise.gather(-1, tried)
-        excess = losses - losses.mean(-1, keepdim=True)
-        excess = excess / excess.std(correction=0).clamp(min=torch.finfo(excess.dtype).tiny)
+        excess = relaxation.standardized(losses)
         mean = relaxation.softmax_mean(noisy, excess, _TEMPERATURE * self.temperature).mean()
         return losses[..., 0].mean() + (mean - mean.detach())
 

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from maim_torch.region import Region
+from maim_torch.selectors import relaxation
 from maim_torch.selectors.objectives import LossFunction
 from maim_torch.selectors.problem import Problem
-from maim_torch.selectors.relaxation import annealed, gumbel_loss, in_strips, ports_from_logits
+from maim_torch.selectors.relaxation import annealed, in_strips, ports_from_logits
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
 from maim_torch.signal import Signal
 
@@ -19,15 +20,15 @@ _ENTROPY_BONUS = 0.3, 0.01  # at the first step and at the last
 class LogitSelector(TrainableSelector):
     """Takes the ports that ``network`` favors, which maps ``h`` to logits ``[K, T·N, Q]``.
 
-    The network gets ``h`` at its true scale, and is trained on ``gumbel_loss`` at the noise power
-    ``no``. Its checkpoint is its plain state dict.
+    The network gets ``h`` at its true scale, and is trained on the terms of ``gumbel_loss`` at the
+    noise power ``no``. Its checkpoint is its plain state dict.
     """
 
     kind = serves = "module"
     format_version = 4
     defaults: ClassVar[dict[str, float]] = {
-        "steps": 2000,
-        "batch_size": 128,
+        "steps": 3000,
+        "batch_size": 256,
         "learning_rate": 2e-3,
         "variety": 0.0,
         "validate_every": 200,
@@ -84,13 +85,13 @@ class LogitSelector(TrainableSelector):
     def step_loss(
         self, h: Tensor, progress: float, recipe: Recipe, objective: LossFunction | None
     ) -> tuple[Tensor, Tensor]:
-        logits, entropy = self.logits(h), annealed(_ENTROPY_BONUS, progress)
-        loss = gumbel_loss(
-            *(logits, h, self.signal, self.no),
-            objective=objective,
-            entropy=entropy,
-            generator=self.generator,
-        ).mean()
+        goal = relaxation.with_new_draws(objective, self.generator)
+        problem, logits = self.pose(h, self.no, goal), self.logits(h).to(h.real.dtype)
+        noisy, losses = relaxation.rated_moves(problem, logits, self.generator)
+        shown = relaxation.softmax_mean(noisy, losses, 1).mean().detach()
+        if goal.is_users:  # whose scale is unknown, so that the bonus might swamp it
+            losses = relaxation.standardized(losses)
+        bonus = annealed(_ENTROPY_BONUS, progress) * relaxation.entropy_of(logits)
+        loss = (relaxation.softmax_mean(noisy, losses, 1) - bonus).mean()
         # Several processes need a gradient for every weight, also for those that no step uses.
-        nothing = sum(0 * each.sum().real for each in self.network.parameters())
-        return loss + nothing, loss.detach()
+        return loss + sum(0 * each.sum().real for each in self.network.parameters()), shown
