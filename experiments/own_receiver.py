@@ -144,6 +144,22 @@ def ratio_interval(above: Tensor, below: Tensor) -> list[float]:
     return ratios.quantile(torch.tensor([0.025, 0.975])).tolist()
 
 
+def standing_ber(factory: Callable, order: int, h: Tensor, no: float) -> float:
+    """The BER of QAM from the strongest port, or from the one of fewest errors if that is lower."""
+    symbols = mt.qam(order)
+
+    def errors(channels: Tensor, _: Tensor) -> Tensor:
+        llr, bits = transmit(factory(symbols), symbols, channels, no, SEARCH_USES)
+        return ((llr > 0) != bits).float().mean((1, 2))
+
+    strongest = mt.make_selector("coas", None, 1, symbols)
+    searched = mt.make_selector("coas+refine", None, 1, symbols, objective=errors)
+    return min(
+        float(bers(factory, symbols, each(h, no).channels, no).mean())
+        for each in (strongest, searched)
+    )
+
+
 def costs_row(name: str, steps: int | None, count: int) -> dict:
     factory, settings = CASES[name]
     config = TrainConfig(**LINK | settings, steps=steps)
@@ -159,20 +175,16 @@ def costs_row(name: str, steps: int | None, count: int) -> dict:
         key=lambda each: float(ber(search(other, each).channels, rounds=2).mean()),
     )
 
-    def searched(size: int, symbols: Tensor, h: Tensor) -> Tensor:
-        objective = cross_entropy(factory, symbols, SEARCH_USES)
-        selector = mt.make_selector("scheme6+refine", None, size, symbols, objective=objective)
-        return selector(h, no).channels
-
+    objective = cross_entropy(factory, symbols, SEARCH_USES)
+    on_loss = mt.make_selector("scheme6+refine", None, size, symbols, objective=objective)
     few = max(1, count // 4)  # since the direct search is slow
-    direct, direct_seconds = timed(searched, size, symbols, h[:few])
-    alone = mt.qam(size * len(symbols))
+    direct, direct_seconds = timed(lambda: on_loss(h[:few], no).channels)
     low, high = ratio_interval(plain, learned)
     return {
         "case": name,
         "scheme6+refine": 1e3 * float(plain.mean()),
         "at its best no": 1e3 * float(ber(search(h, best_no).channels).mean()),
-        "standing": 1e3 * float(bers(factory, alone, searched(1, alone, h), no).mean()),
+        "standing": 1e3 * standing_ber(factory, size * len(symbols), h, no),
         "learned": 1e3 * float(learned.mean()),
         "factor": float(plain.mean() / learned.mean()),
         "low": low,
