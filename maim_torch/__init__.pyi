@@ -8,6 +8,7 @@ from .detectors import ClusterDetector as ClusterDetector
 from .detectors import MLDetector as MLDetector
 from .detectors import TwoStageDetector as TwoStageDetector
 from .fitting import fit_paths as fit_paths
+from .fitting.posterior import ChannelPosterior as ChannelPosterior
 from .io import load_channels as load_channels
 from .io import paths_from_sionna as paths_from_sionna
 from .metrics.bound import log_union_bound as log_union_bound

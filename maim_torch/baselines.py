@@ -212,15 +212,17 @@ class Baseline(NamedTuple):
         center = h.shape[1] // 2 if region is None else int(region.center_ports(1))
         return torch.full((len(h), 1), center, device=h.device)
 
-    def channels(self, h: Tensor, ports: Tensor) -> Tensor:
+    def channels(self, h: Tensor, ports: Tensor, known: Tensor | None = None) -> Tensor:
         """The channel ``[K, 1, R]`` over which the QAM is sent from ``ports`` ``[K, 1]``.
 
         At the best port, subcarriers ``[K, 1, F, R]`` are listed from the strongest to the weakest.
-        That gives the higher order to the strongest, and any silence to the weakest.
+        That gives the higher order to the strongest, and any silence to the weakest. The
+        transmitter ranks them on the channel that it has ``known``, which is ``h`` by default.
         """
         at_port = channels_at(h, ports)
         if self.port == "best" and h.ndim == 4:
-            return at_ports(at_port, squared_norm(at_port).argsort(descending=True, stable=True))
+            ranked = at_port if known is None else channels_at(known, ports)
+            return at_ports(at_port, squared_norm(ranked).argsort(descending=True, stable=True))
         return torch.ones_like(at_port) if self.port == "none" else at_port
 
 

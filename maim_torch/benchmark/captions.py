@@ -48,6 +48,8 @@ _TERMS = {
     "position_error": Term("Position error on each axis (m)", "position error {} m"),
     "pilots": Term("Pilots per anchor", "pilots per anchor: {}", "perfect CSI"),
     "probes": Term("Probes", "{} probes", "all ports known"),
+    "probing": Term("Probing", "{} probes"),
+    "csi_correlation": Term("Correlation of the old channel", "CSI correlation {}"),
     "probe_snr_db": Term("SNR of a probe (dB)", "probes at {} dB"),
     "design_snr_db": Term("Es/N0 of the design (dB)", "designed for {} dB", "required SNR"),
     "num_channels": Term("Channels", "{} channels"),
@@ -61,7 +63,7 @@ _OF_RANDOM_CHANNELS = (
 _OF_THE_SIGNAL = "num_transmitters", "antenna_gap", "anchors", "order"
 _OF_THE_LINK = (
     *("dwell", "num_subcarriers", "bandwidth", "delay_spread", "max_travel", "code_rate"),
-    *("position_error", "pilots", "probes", "probe_snr_db"),
+    *("position_error", "pilots", "probes", "probing", "probe_snr_db", "csi_correlation"),
 )
 
 
@@ -101,7 +103,7 @@ def applies(config: BenchmarkConfig, key: str) -> bool:
         "line_ports": config.line_ports,
         "iid_ports": config.iid_ports,
         "antenna_gap": config.num_transmitters > 1,
-        "probe_snr_db": config.probes,
+        **dict.fromkeys(("probing", "probe_snr_db"), config.probes),
         **dict.fromkeys(("bandwidth", "delay_spread"), config.num_subcarriers),
         **dict.fromkeys(("channels", "normalize", *LAYOUT_OPTIONS), config.channels),
     }

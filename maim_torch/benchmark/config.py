@@ -62,12 +62,24 @@ class BenchmarkConfig(Devices, Setting):
     )
     probes: list[int] | None = option(
         None,
-        "The transmitter knows only the paths that fit this many noisy probes at random ports. "
-        "Several values give the gain against their number.",
+        "The transmitter knows only this many noisy probes. Several values give the gain against "
+        "their number.",
         "P",
         rule="count",
     )
+    probing: Literal["random", "adaptive"] = option(
+        "random",
+        "Fit paths to probes at random ports; or let a posterior choose each next probe, and "
+        "design for the bound that it expects.",
+    )
     probe_snr_db: float = option(20.0, "Mean SNR of a probe.", "DB", rule="snr")
+    csi_correlation: float = option(
+        1.0,
+        "Schemes select on an old channel, whose path gains have this correlation with the "
+        "present ones. /robust designs for it.",
+        "RHO",
+        rule="share",
+    )
     rates: bool = option(False, "Also write each scheme's information rates against the Es/N0.")
     save_channels: bool = option(
         False, "Also write the run's channels to channels.npz, which load_channels reads."
@@ -78,9 +90,9 @@ class BenchmarkConfig(Devices, Setting):
         "edas, gumbel, learned, fixed, or your own as module:factory. +refine, +continuous and "
         "/robust may follow a selector, in this order. With --pilots, /err_var after any name "
         "tells its detector the estimates' error. By default Schemes 1 to 6, scheme6+refine, "
-        "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1 and /robust need "
-        "a single transmit antenna, and no dwell or subcarriers. Scheme 1 also refuses a limit on "
-        "travel.",
+        "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1, and /robust "
+        "for a position error, need a single transmit antenna, and no dwell or subcarriers. "
+        "Scheme 1 also refuses a limit on travel.",
         "NAME",
         group="schemes",
     )
@@ -141,6 +153,8 @@ class BenchmarkConfig(Devices, Setting):
             raise ValueError(f"probes must list distinct values, got {self.probes}")
         if not self.probes and self.probe_snr_db != BenchmarkConfig.probe_snr_db:
             raise ValueError("probe_snr_db has no effect without probes; pass --probes")
+        if not self.probes and self.probing != "random":
+            raise ValueError("probing has no effect without probes; pass --probes")
         if self.probes and self.num_subcarriers is not None:
             raise ValueError("probes cannot serve num_subcarriers, since their fit knows no delays")
         if self.estimator == "importance":

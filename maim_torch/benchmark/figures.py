@@ -233,7 +233,7 @@ def _summary_panel(runs: Runs, rows: list[Row], metric: str) -> Panel:
     configs, label = [run.config for run in runs.values()], "Gain over Scheme 6"
     if any(config.num_transmitters > 1 for config in configs):
         label += " in each strip"
-    if any(config.probes for config in configs):
+    if any(config.probes or config.csi_correlation < 1 for config in configs):
         label += "\nwith perfect knowledge"
     return Panel(f"{label} (dB)", means, marks_zero=True)
 

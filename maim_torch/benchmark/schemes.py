@@ -18,6 +18,7 @@ from maim_torch._utils.geometry import channels_at
 from maim_torch.baselines import BASELINES, STANDING_SELECTOR, BitLoading
 from maim_torch.benchmark import link, transmitter
 from maim_torch.benchmark.config import DEFAULT_BASELINES, BenchmarkConfig
+from maim_torch.benchmark.csi import MeasuredCSI, TransmitterCSI
 from maim_torch.benchmark.link import Detection, Impairment, Transmission
 from maim_torch.benchmark.stages import (
     Anchors,
@@ -26,7 +27,7 @@ from maim_torch.benchmark.stages import (
     StageContext,
     blocks_in,
 )
-from maim_torch.benchmark.transmitter import Placement, PortSelection, TransmitterCSI
+from maim_torch.benchmark.transmitter import Placement, PortSelection
 from maim_torch.channel import awgn
 from maim_torch.runs import upgrade
 from maim_torch.runs.config import SchemeName, parse_scheme
@@ -149,7 +150,9 @@ class Scheme:
         impairments = chain(*self.impairments.values())
         found = {  # these keys are stored in config.yaml
             "knowledge": self.csi.fingerprint(truth),
-            "scheme": self.selection.fingerprint(truth),
+            "scheme": self.selection.fingerprint(
+                self.csi(truth) if self.csi.has_posterior else truth
+            ),
             "place": self.placement.fingerprint(truth),
             "link": "".join(stage.fingerprint(anchors) or "" for stage in impairments),
             "detector": self.detection.fingerprint(link.Trial(anchors, no)),
@@ -201,18 +204,33 @@ def build_schemes(
         raise ValueError("schemes and baselines are both empty")
     if config.checkpoint:
         entries = _with_checkpoint(entries, config.checkpoint)
+    stages = [MeasuredCSI(config, source, count) for count in config.probes or ()]
+    stages = stages or [MeasuredCSI(config, source)]
     schemes = [
-        _build_scheme(entry, config, source, error)
+        each
         for entry in entries
         for error in (config.position_error if entry.parts.is_robust else [None])
-    ]
-    csi_models = transmitter.csi_models(config, source)
-    schemes = [
-        replace(scheme, csi=stage)
-        for scheme in schemes
-        for stage in (csi_models if scheme.uses_channel else [scheme.csi])
+        for each in _with_csi(_build_scheme(entry, config, source, error), stages)
     ]
     return sorted(schemes, key=lambda scheme: not scheme.placement.moves)
+
+
+def _with_csi(scheme: Scheme, stages: list[MeasuredCSI]) -> list[Scheme]:
+    """Return ``scheme`` once with each of the run's ``stages`` of CSI, if it uses the channel."""
+    if not scheme.uses_channel:
+        return [scheme]
+    needs = {
+        "wants_posterior": scheme.selection.wants_posterior,
+        "allows_for_age": scheme.design_error is not None and stages[0].config.csi_correlation < 1,
+        "best_port": scheme.num_anchors * scheme.loading.signal.num_transmitters == 1,
+    }
+    own = [replace(stage, **needs) for stage in stages]  # type: ignore[arg-type]
+    if own[0].has_posterior and scheme.placement.uses_channel:
+        raise ValueError(
+            f"{scheme.name}: +continuous needs the paths, and a posterior has none. It comes with "
+            "adaptive probing, and with /robust on an old channel"
+        )
+    return [replace(scheme, csi=stage) for stage in own]
 
 
 def stored_entries(config: BenchmarkConfig, source: ChannelSource, stored: StoredRun) -> list[Any]:
@@ -338,7 +356,12 @@ def _build_scheme(
     loading = BitLoading.uniform(signal, config.anchors)
     if baseline:
         loading = baseline.loading(config.anchors, signal)
-    if parts.is_robust:
+    is_for_age = parts.is_robust and config.csi_correlation < 1
+    if is_for_age and design_error:
+        raise ValueError(
+            f"{entry.name} can design for a position_error or a csi_correlation, not both"
+        )
+    if parts.is_robust and not is_for_age:
         check_plain(signal, "/robust")
     _check_code_option(entry, config.code_rate)
     if parts.uses_err_var and not config.pilots:
@@ -369,7 +392,11 @@ def _build_scheme(
     if parts.placement != "port" and not has_anchors:
         raise ValueError(f"{parts.selector} has no anchors for +{parts.placement} to move")
     can_be_robust = placement.moves and (selector.can_be_robust or placement.can_be_robust)
-    if parts.is_robust and not can_be_robust:
+    if is_for_age and not selector.allows_for_doubt:
+        raise ValueError(
+            f"{entry.name}: for an old channel, /robust needs +refine, learned or gumbel"
+        )
+    if parts.is_robust and not (is_for_age or can_be_robust):
         raise ValueError(f"{entry.name}: /robust needs +refine or +continuous")
 
     detector: Detection
@@ -399,7 +426,7 @@ def _build_scheme(
         for error in errors
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
-    stages = transmitter.PerfectCSI(), selector, placement, impairments, detector
+    stages = TransmitterCSI(), selector, placement, impairments, detector
     rest = design_error, config.code_rate, entry.listed_as
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
@@ -413,4 +440,4 @@ def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
             f"same, or null for an uncoded design; got {own!r}"
         )
     if entry.parts.is_robust and own is not None:
-        raise ValueError(f"{entry.name} designs for a position error, so it takes no code_rate")
+        raise ValueError(f"{entry.name} designs for an uncoded link, so it takes no code_rate")

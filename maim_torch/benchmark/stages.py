@@ -1,7 +1,7 @@
 """The base class of a scheme's stages, and the data that pass between them.
 
-A scheme is a chain of five kinds of stage. The first three are in ``transmitter``, and the other
-two in ``link``:
+A scheme is a chain of five kinds of stage. The first is in ``csi``, the next two are in
+``transmitter``, and the last two in ``link``:
 
 1. ``TransmitterCSI`` gives the channel as the transmitter knows it.
 2. ``PortSelection`` chooses ports on that channel.
@@ -20,6 +20,7 @@ from torch import Tensor
 
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.channel import Paths
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.region import Region
 from maim_torch.runs.source import ChannelSource
 from maim_torch.signal import Signal
@@ -39,6 +40,7 @@ class ChannelBatch(NamedTuple):
     batch: slice  # which of the run's channels they are
     h: Tensor  # [K, Q, R]
     paths: Paths | None  # none for measured ports
+    posterior: ChannelPosterior | None = None  # if the estimate h is the mean of one
 
 
 class Anchors(NamedTuple):

@@ -1,8 +1,4 @@
-"""The transmitter's stages: its channel knowledge, the port selection and the placement.
-
-The transmitter designs its anchors on the channel state information (CSI) that it has. They are
-always evaluated on the true channel, so an error in the CSI shows as a loss.
-"""
+"""The transmitter's stages after its channel knowledge: the port selection and the placement."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -16,18 +12,15 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_code_rate, describe
-from maim_torch._utils.geometry import at_ports, channels_at
+from maim_torch._utils.geometry import channels_at
 from maim_torch.baselines import Baseline, BitLoading
-from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
-from maim_torch.channel import MAChannel, Paths, awgn
-from maim_torch.fitting import fit_sweep
+from maim_torch.channel import MAChannel, Paths
 from maim_torch.positions import optimize_positions
 from maim_torch.region import Region
 from maim_torch.runs import custom
 from maim_torch.runs.config import SchemeName
 from maim_torch.runs.options import noise_power
-from maim_torch.runs.source import ChannelSource, stream
 from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
 from maim_torch.selectors.checkpoint import holds_module, load_weights
@@ -42,87 +35,18 @@ SelectorFunction = Callable[[Tensor], Any]
 _SINGLE_ROUNDING = 1e-4  # relative, since a selector may compute in single precision
 
 
-class TransmitterCSI(Stage[ChannelBatch], ABC):
-    """The stage that gives the transmitter's channel state information (CSI).
-
-    ``probes`` is the number of measurements behind it, and ``None`` if the CSI is perfect.
-    """
-
-    probes: int | None = None
-
-    @abstractmethod
-    def __call__(self, truth: ChannelBatch) -> ChannelBatch:
-        """Return the transmitter's estimate of the true channels."""
-
-
-class PerfectCSI(TransmitterCSI):
-    """The paper's assumption: the transmitter knows the channel at every port exactly."""
-
-    def __call__(self, truth: ChannelBatch) -> ChannelBatch:
-        return truth
-
-
-class ProbedCSI(TransmitterCSI):
-    """CSI from a multipath model that is fitted to noisy measurements at a few random ports.
-
-    A probe at port q measures h_q + n, where n is complex Gaussian noise at ``probe_snr_db`` below
-    the mean channel power. ``fit_paths`` estimates the paths' gains and directions, and these give
-    the channel at all ports. The schemes of a run share one instance, and so one fit.
-    """
-
-    may_improve = True
-
-    def __init__(self, config: BenchmarkConfig, source: ChannelSource, probes: int) -> None:
-        if source.region is None:
-            raise ValueError("probes needs the ports' positions, and these channels have none")
-        if probes > len(source.ports):
-            raise ValueError(f"probes must be at most the {len(source.ports)} ports, got {probes}")
-        self.probes, self.region, self.config = probes, source.region, config
-        self.no = noise_power(config.probe_snr_db) * source.mean_power
-        self.wavelengths = source.file.wavelengths if source.file else None
-        self.revision = "" if self.wavelengths is None else " at own wavelengths"
-        self._fits: dict[tuple[int, int], Paths] = {}  # by batch
-
-    def __call__(self, truth: ChannelBatch) -> ChannelBatch:
-        if (key := (truth.batch.start, truth.batch.stop)) not in self._fits:
-            self._fits[key] = self._fit(truth)
-        paths = self._fits[key]
-        return ChannelBatch(truth.batch, MAChannel(self.region)(paths).to(truth.h.device), paths)
-
-    def fingerprint(self, example: ChannelBatch) -> None:
-        self(example)
-
-    def _fit(self, truth: ChannelBatch) -> Paths:
-        # Every port is drawn, so that a larger number of probes adds to a smaller one's.
-        generator, h = stream(self.config.seed, "probes", truth.batch.start), truth.h.cpu()
-        measured, ports = [], []
-        for channel in h:
-            ports.append(torch.randperm(len(channel), generator=generator)[: self.probes])
-            measured.append(awgn(channel, self.no, generator=generator))
-        chosen = torch.stack(ports)
-        samples = at_ports(torch.stack(measured), chosen)
-        own = None if self.wavelengths is None else self.wavelengths[truth.batch]
-        return fit_sweep(self.region.positions[chosen], samples, self.region.wavelength, own)
-
-
-# Each gives the stages that a run asks for, if any. A scheme runs once with each stage.
-CSI_MODELS: list[Callable[[BenchmarkConfig, ChannelSource], list[TransmitterCSI]]] = [
-    lambda config, source: [ProbedCSI(config, source, count) for count in config.probes or ()],
-]
-
-
-def csi_models(config: BenchmarkConfig, source: ChannelSource) -> list[TransmitterCSI]:
-    """Return each kind of CSI that the run asks for; by default that is perfect CSI alone."""
-    return [stage for make in CSI_MODELS for stage in make(config, source)] or [PerfectCSI()]
-
-
 class PortSelection(Stage[ChannelBatch], ABC):
     """The stage that chooses the ports.
 
     ``cells`` ``[Q]`` is set in Scheme 1, where the index bits name a cell and not an anchor.
+
+    Attributes:
+        allows_for_doubt: Whether it designs on a posterior, if the CSI comes with one.
+        wants_posterior: Whether it must have one.
     """
 
     cells: Tensor | None = None
+    allows_for_doubt = wants_posterior = False
 
     @abstractmethod
     def __call__(self, known: ChannelBatch) -> Tensor:
@@ -176,6 +100,9 @@ class CustomSelector(PortSelection):
         self.code = custom.source_code(select)  # a worker could not find that of a script
         self.run = custom.Inference(select, f"The selector {self.name}")
         self.has_warned = False
+        self.wants_posterior = custom.takes_posterior(select)
+        is_ours = isinstance(select, Selector) and not select.objective.is_users
+        self.allows_for_doubt = self.wants_posterior or (is_ours and select.allows_for_doubt)  # type: ignore[attr-defined]
         if self.config.max_travel:
             context.region("max_travel")
         self.space = Space(
@@ -202,7 +129,8 @@ class CustomSelector(PortSelection):
         config, h = self.config, known.h
         no = noise_power(config.design_snr_db) if isinstance(self.select, Selector) else None
         key = config.seed, "select", known.batch.start
-        chosen = self.run(key, [h], **({"no": no} if no else {}))
+        given = known.posterior if known.posterior and self.allows_for_doubt else h
+        chosen = self.run(key, [given], **({"no": no} if no else {}))
         ports: Any = getattr(chosen, "ports", chosen)
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
             ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
@@ -252,7 +180,7 @@ class _GivenPorts(Selector):
 class RefinedCustomSelector(PortSelection):
     """``+refine`` after a user's selector, which ``make_start`` builds from the other options."""
 
-    uses_channel = can_be_robust = may_improve = True
+    uses_channel = can_be_robust = may_improve = allows_for_doubt = True
 
     def __init__(self, context: StageContext, make_start: Callable[[], CustomSelector]) -> None:
         config, region, options = context.config, context.source.region, context.options
@@ -262,6 +190,7 @@ class RefinedCustomSelector(PortSelection):
         code_rate = options.pop("code_rate", config.code_rate)
         check_code_rate(code_rate, own.get("position_error"))
         self.start, self.no = make_start(), noise_power(config.design_snr_db)
+        self.wants_posterior = self.start.wants_posterior
         self.given = _GivenPorts(config.anchors, context.signal, region)
         self.given.set_antenna_gap(config.antenna_gap)
         self.given.max_travel = self.start.space.binding(config.anchors).max_travel
@@ -270,10 +199,13 @@ class RefinedCustomSelector(PortSelection):
     def __call__(self, known: ChannelBatch) -> Tensor:
         self.given.ports = self.start(known)
         with torch.no_grad():
-            return self.search.solve(self.search.problem(*self.search.normalize(known.h, self.no)))
+            return self.search.solve(self.search.pose(known.posterior or known.h, self.no))
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
-        return self.start.fingerprint(example)
+        found = self.start.fingerprint(example)
+        if example.posterior:  # which not every search takes
+            self(example)
+        return found
 
 
 class BuiltInSelector(PortSelection):
@@ -310,12 +242,16 @@ class BuiltInSelector(PortSelection):
         self.num_receivers = context.source.num_receivers
         self.no = noise_power(config.design_snr_db)
         self.uses_channel, self.may_improve = self.selector.uses_channel, optimizes(name.selector)
+        self.allows_for_doubt = self.selector.allows_for_doubt
 
     def __call__(self, known: ChannelBatch) -> Tensor:
-        return self.selector.forward(known.h, self.no).ports
+        return self.selector.forward(known.posterior or known.h, self.no).ports
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
-        self.selector.normalize(example.h, None)
+        if example.posterior:  # which not every selector takes
+            self(example)
+        else:
+            self.selector.normalize(example.h, None)
         return self.weights()
 
     def with_checkpoint(self, checkpoint: str) -> "BuiltInSelector | None":
@@ -400,7 +336,7 @@ class StaticPlacement(Placement):
         self.baseline = baseline
 
     def __call__(self, known: ChannelBatch, truth: ChannelBatch, ports: Tensor) -> Anchors:
-        return Anchors(self.baseline.channels(truth.h, ports))
+        return Anchors(self.baseline.channels(truth.h, ports, known.h))
 
 
 class ContinuousPlacement(Placement):

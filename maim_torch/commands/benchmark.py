@@ -19,7 +19,7 @@ def run(config: BenchmarkConfig, out: str) -> str:
     reference = "Scheme 6 in each strip" if config.num_transmitters > 1 else "Scheme 6"
     if config.max_travel:
         reference += " within the same travel"
-    if config.probes:
+    if config.probes or config.csi_correlation < 1:
         reference += " with perfect knowledge"
     notes = [
         f"Required Es/N0 is where the union bound is 1e-3, and gain is over {reference}; "
@@ -38,10 +38,14 @@ def run(config: BenchmarkConfig, out: str) -> str:
             f"Every scheme sends {config.num_bits()} bits in a block of {signal.block_size} "
             "symbols for each antenna; Es/N0 and rates count one use of one subcarrier."
         )
-    if config.probes:
+    seen = [f"{config.probing} probes at {config.probe_snr_db:g} dB"] if config.probes else []
+    seen += (
+        [f"an old channel of correlation {rho:g}"] if (rho := config.csi_correlation) < 1 else []
+    )
+    if seen:
         notes.append(
-            f"Schemes that use the channel saw only the fit to probes at {config.probe_snr_db:g} "
-            "dB, and are judged on the true channel."
+            f"Schemes that use the channel saw only {' of '.join(seen)}, and are judged on the "
+            "true channel."
         )
     counted = dict.fromkeys(
         row["scheme"] for row in results.points if row.get("estimator") == "count"

@@ -1,4 +1,4 @@
-"""Estimation of the channel between measured positions, by a fit of paths or by interpolation."""
+"""Estimation of the channel between measured positions, by a fit, a posterior or interpolation."""
 
 from maim_torch.fitting.paths import fit_paths, fit_sweep
 

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from maim_torch._utils.checks import describe
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.runs.source import DTYPE, as_global_stream
 from maim_torch.runs.stored import BUILT_IN, CUSTOM, fingerprint
 from maim_torch.selectors import Selector
@@ -66,6 +67,20 @@ def asks_for(function: Callable[..., Any], name: str) -> bool:
     if isinstance(function, functools.partial):
         return name not in function.keywords and asks_for(function.func, name)
     return not _is_ours(function) and name in inspect.signature(function).parameters
+
+
+def takes_posterior(function: Callable[..., Any]) -> bool:
+    """Tell whether a user's selector has a parameter ``posterior``, which must be its first."""
+    call = getattr(function, "forward", function)
+    try:
+        names = [*inspect.signature(call).parameters] if asks_for(call, "posterior") else []
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return False
+    if "posterior" in names[1:]:
+        raise ValueError(
+            "a selector gets a posterior in place of h, so it must be its first parameter"
+        )
+    return bool(names)
 
 
 def _is_ours(definition: object) -> bool:
@@ -122,11 +137,20 @@ class Inference:
         self.function, self.name, self.precision = function, name, DTYPE
 
     def __call__(
-        self, key: tuple[object, ...], signals: list[Tensor], *more: Any, **keywords: Any
+        self,
+        key: tuple[object, ...],
+        signals: Sequence[Tensor | ChannelPosterior],
+        *more: Any,
+        **keywords: Any,
     ) -> Any:
         """Call it on copies of the complex ``signals``. ``key`` names its random stream."""
-        device = self.device(signals[0])
-        copies = [each.to(device, self.precision, copy=True) for each in signals]
+        device = self.device(signals[0] if isinstance(signals[0], Tensor) else signals[0].power)
+        copies = [
+            each.to(device, self.precision, copy=True)
+            if isinstance(each, Tensor)
+            else each.to(device, self.precision)
+            for each in signals
+        ]
         with as_global_stream(*key, device=device), torch.no_grad(), eval_mode(self.function):
             return self.function(*copies, *more, **keywords)
 

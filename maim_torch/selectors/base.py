@@ -15,8 +15,10 @@ from maim_torch._utils.checks import (
 )
 from maim_torch._utils.geometry import at_ports
 from maim_torch._utils.seeds import draw_seed
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.region import Region
 from maim_torch.selectors.candidates import Candidates as Candidates  # users' costs import it
+from maim_torch.selectors.expected import ExpectedBound
 from maim_torch.selectors.objectives import (
     BOUND,
     Objective,
@@ -55,11 +57,16 @@ class Selector(SymbolModule):
     optimizing selector aims at the noise power ``no``, or without it at each channel's required
     SNR. With a ``Signal`` of several antennas, each gets N anchors among the ports of its strip.
 
+    A ``ChannelPosterior`` may stand for ``h``. An optimizing selector then lowers the expected
+    bound, and any other takes the mean. The selection's ``channels`` are the mean's.
+
     Attributes:
         uses_channel: Whether the ports depend on ``h``. If not, the transmitter needs no channel
             knowledge.
         optimizes_bound: Whether it minimizes the union bound of each channel. ``+refine`` then
             searches from Scheme 6 as well, so that it never ends worse than ``scheme6+refine``.
+        takes_posterior: Whether :meth:`solve` lowers the expected bound of a ``ChannelPosterior``.
+            If not, it gets the posterior's mean.
         settings: The attributes that ``print`` shows.
         serves_several: Whether :meth:`choose` designs several antennas together. If not,
             ``make_selector`` runs one such selector in each strip.
@@ -70,6 +77,7 @@ class Selector(SymbolModule):
 
     uses_channel: bool = True
     optimizes_bound: ClassVar[bool] = False
+    takes_posterior: ClassVar[bool] = False
     settings: ClassVar[tuple[str, ...]] = ()
     serves_several: ClassVar[bool] = False
     antenna_gap = 0.0
@@ -155,8 +163,12 @@ class Selector(SymbolModule):
                 ports[start : start + step] = self.solve(problem[start : start + step])
         return ports
 
-    def pose(self, h: Tensor, no: float | Tensor | None, objective: Objective = BOUND) -> Problem:
+    def pose(
+        self, h: Tensor | ChannelPosterior, no: float | Tensor | None, objective: Objective = BOUND
+    ) -> Problem:
         """Check the arguments of a call, and give their problem with the batch flattened."""
+        if isinstance(h, ChannelPosterior):
+            return self._pose_uncertain(h, no, objective)
         check_has_noise(objective, no)
         problem, flat = self.problem(*self.normalize(h, no)), self.signal.flatten(h)
         true_h = flat.detach().resolve_conj().reshape(problem.h.shape)
@@ -165,10 +177,55 @@ class Selector(SymbolModule):
             problem = replace(problem, objective=objective, features=true_h, true_no=true_no)
         return replace(problem, true_h=true_h)
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
+    @property
+    def allows_for_doubt(self) -> bool:
+        """Whether it, or a selector within it, ``takes_posterior``."""
+        return any(getattr(each, "takes_posterior", False) for each in self.modules())
+
+    def _pose_uncertain(
+        self, posterior: ChannelPosterior, no: float | Tensor | None, objective: Objective
+    ) -> Problem:
+        mean, own, other = posterior.mean, self.region, posterior.region.positions
+        if own is not None and not (
+            own.positions.shape == other.shape
+            and own.positions.to(other).allclose(other, atol=1e-4 * own.wavelength)
+        ):
+            raise ValueError("the posterior is of another region than the selector")
+        is_unsure = self.allows_for_doubt and bool(posterior.variance.any())
+        if is_unsure and objective.is_users:
+            raise ValueError(
+                "an objective is the whole goal, so it takes no posterior; pass its mean"
+            )
+        if is_unsure and self.signal.has_blocks:
+            raise ValueError(
+                "the expected bound of a posterior is that of single uses, so it takes no dwell or "
+                "subcarriers"
+            )
+        if is_unsure or not self.uses_channel:  # any start will do where nothing is known yet
+            phases = torch.arange(mean.shape[-2], device=mean.device).square().to(mean.real)
+            mean = mean.where(
+                mean.flatten(-2).any(-1)[..., None, None], (1j * phases).exp().unsqueeze(-1)
+            )
+        problem = self.pose(mean, no, objective)
+        if not is_unsure:
+            return problem
+        energy = posterior.power.flatten() * self.symbols.detach().abs().square().mean().to(
+            mean.real
+        )
+        return replace(
+            problem,
+            objective=ExpectedBound(posterior.feature_covariance),
+            features=posterior.features(),
+            true_no=None
+            if no is None
+            else noise_per_channel(no, posterior.batch, mean).detach() / energy,
+        )
+
+    def forward(self, h: Tensor | ChannelPosterior, no: float | Tensor | None = None) -> Selection:
         goal = self.objective
         problem = self.pose(h, no, self._seeded(goal) if isinstance(goal, OwnLoss) else goal)
-        ports, flat = self.solve_in_chunks(problem), self.signal.flatten(h)
+        ports = self.solve_in_chunks(problem)
+        flat = self.signal.flatten(h.mean if isinstance(h, ChannelPosterior) else h)
         if problem.true_no is not None and len(ports):
             with torch.no_grad():
                 check_is_allowed(problem.rate(ports.unsqueeze(1), problem.true_no))

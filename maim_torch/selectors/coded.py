@@ -12,6 +12,7 @@ from torch import Tensor
 
 from maim_torch._utils.geometry import at_ports, first_max
 from maim_torch.selectors.base import Selector
+from maim_torch.selectors.expected import ExpectedBound
 from maim_torch.selectors.objectives import BitwiseRate, UnionBound
 from maim_torch.selectors.problem import Problem
 from maim_torch.selectors.refine import Refine
@@ -46,6 +47,10 @@ class ForCode(Selector):
         return self.inner.deciding_weights(num_receivers)
 
     def solve(self, problem: Problem) -> Tensor:
+        if isinstance(problem.objective, ExpectedBound):
+            raise ValueError(
+                "the expected bound of a posterior is uncoded, so it takes no code_rate"
+            )
         signal, no = problem.signal, problem.no
         inner, goal = self.inner, BitwiseRate(self.code_rate)
         if no is not None:  # scaling h may have taken it to zero or infinity

@@ -30,6 +30,7 @@ from maim_torch.region import Region
 from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.classical import evenly_numbered
 from maim_torch.selectors.costs import BoundCosts, PairCosts
+from maim_torch.selectors.expected import difference_power
 from maim_torch.selectors.gumbel import ADAM_BETAS, RELABEL_EVERY, TEMPERATURE
 from maim_torch.selectors.offsets import JointCosts
 from maim_torch.selectors.relaxation import annealed, gumbel_noise, log_costs_if_moved, softmax_mean
@@ -99,12 +100,10 @@ class FadingCosts(BoundCosts):
         return torch.cat([ports, squared_norm(ports).unsqueeze(-1)], -1).mT
 
     def against(self, anchors: Tensor, prepared: Tensor) -> Tensor:
-        port_power, ratio = prepared[:, None, -1:].real, self.ratio.unsqueeze(-1)
-        parts = []
+        port_power, ratio, parts = prepared[:, -1].real, self.ratio, []
         for part in anchors.split(max(1, _CHUNK_TERMS // (len(ratio) * prepared.shape[-1])), 1):
-            covariance = (part.conj() @ prepared[:, :-1]).unsqueeze(2)
-            turned_power = squared_norm(part)[..., None, None] * ratio.abs().square()
-            variance = port_power + turned_power - 2 * (ratio.conj() * covariance).real
+            covariance = part.conj() @ prepared[:, :-1]
+            variance = difference_power(port_power, squared_norm(part), covariance, ratio)
             parts.append(self.weights @ (2 * self._error(variance)))
         return torch.cat(parts, 1)
 
@@ -173,7 +172,7 @@ class FixedSelector(TrainableSelector):
         "validate_every": 100,
         "validation_channels": 1024,
     }
-    uses_channel = optimizes_bound = False
+    uses_channel = optimizes_bound = takes_posterior = False
     serves_several = True
     format_version = 3  # a reader of version 2 knows one antenna only
     settings = ()

@@ -89,7 +89,7 @@ class GumbelSelector(Selector):
         generator: Draws the Gumbel noise. Without one, every call makes the same draws.
     """
 
-    optimizes_bound = serves_several = True
+    optimizes_bound = serves_several = takes_posterior = True
     settings = ("steps", "temperature")
 
     def __init__(

@@ -40,6 +40,7 @@ class Objective(ABC):
         lowest: Below this share, the loss no longer tells designs apart well.
         tie: A later design must be better by this much, which is far above rounding.
         is_users: Whether it is a user's, which takes the true scale and has an unknown cost.
+        effort: A factor on the searches of ``+refine`` on pair costs, if local minima are many.
         keeps_apart: Whether a relaxation must push the anchors apart, as at a very low SNR.
         position_error: The antenna's landing error that the loss accounts for, in meters.
     """
@@ -48,6 +49,7 @@ class Objective(ABC):
     lowest: ClassVar[float] = 1e-15
     tie: ClassVar[float] = 1e-3
     is_users: ClassVar[bool] = False
+    effort: ClassVar[int] = 1
     keeps_apart = False
     position_error = 0.0
 

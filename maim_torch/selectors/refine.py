@@ -23,6 +23,7 @@ from maim_torch._utils.geometry import at_ports
 from maim_torch.fitting.interpolation import Interpolator
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.costs import PairCosts
+from maim_torch.selectors.expected import ExpectedBound
 from maim_torch.selectors.moves import search_on_loss
 from maim_torch.selectors.objectives import BOUND, objective_for
 from maim_torch.selectors.offsets import JointCosts
@@ -71,6 +72,7 @@ def refine(
         simpler = problem.simplified()
         starts = [*starts, refine(simpler, starts, effort, generator), *_feasible_starts(problem)]
         return search_on_loss(problem, problem.best(starts), generator, effort)
+    effort *= problem.objective.effort
     rough = _rough_starts(problem, starts[-1], effort, generator)
     first_passes, passes = _PASSES[problem.form]
     if problem.objective.follows_snr:
@@ -189,6 +191,7 @@ class Refine(Selector):
     """
 
     settings = ("effort", "position_error")
+    takes_posterior = True
 
     def __init__(
         self,
@@ -230,6 +233,8 @@ class Refine(Selector):
         return {f"start.{name}": value for name, value in weights.items()}
 
     def solve(self, problem: Problem) -> Tensor:
+        if self.position_error and isinstance(problem.objective, ExpectedBound):
+            raise ValueError("a design for a position_error takes no posterior; pass its mean")
         starts = self.start.search_starts(problem)
         if getattr(self.start, "inner", self.start).optimizes_bound:
             starts += scheme6_in_travel(problem) if self.max_travel else [scheme6(problem)]

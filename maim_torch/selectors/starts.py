@@ -77,7 +77,7 @@ def set_up(problem: Problem, below_db: float, is_quick: bool = False) -> SetUp:
         mended = search_in_turns(costs, problem.candidates(costs, reference), reference, 1)
         return SetUp(problem.costs(mended, below_db, is_rough=True), antennas, reference)
     costs, (ports,) = problem.costs(reference, below_db), problem.strips
-    if problem.form == "uses":
+    if problem.form == "uses" and problem.features is None:
         ports = spread_evenly(ports, max(_CANDIDATES, 12 * problem.num_anchors))
     else:
         assert isinstance(costs, BoundCosts)

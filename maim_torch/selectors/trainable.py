@@ -15,7 +15,11 @@ from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.classical import EachStrip, Scheme6
+from maim_torch.selectors.expected import ExpectedBound
 from maim_torch.selectors.objectives import LossFunction
+from maim_torch.selectors.problem import Problem
+from maim_torch.selectors.refine import refine
+from maim_torch.selectors.search import generator_or_fixed
 from maim_torch.selectors.storage import save_selector
 from maim_torch.signal import Signal
 
@@ -93,6 +97,7 @@ class TrainableSelector(Selector, ABC):
     }
 
     optimizes_bound = True
+    takes_posterior: ClassVar[bool] = True
     settings: ClassVar[tuple[str, ...]] = ("temperature",)
     reference = "Scheme 6"
     network: nn.Module
@@ -124,6 +129,13 @@ class TrainableSelector(Selector, ABC):
 
         ``progress`` runs from 0 at the first step to 1 at the last.
         """
+
+    def solve(self, problem: Problem) -> Tensor:
+        design = super().solve(problem)
+        if not isinstance(problem.objective, ExpectedBound):
+            return design
+        # The networks have learned on known channels, so their design on the mean is only a start.
+        return refine(problem, [design], 1, generator_or_fixed(None, design.device))
 
     def step_loss(
         self, h: Tensor, progress: float, recipe: Recipe, objective: LossFunction | None

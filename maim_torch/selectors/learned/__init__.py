@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from maim_torch._utils.checks import check_complex
 from maim_torch._utils.geometry import at_ports, port_powers
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.metrics.bound import TARGET_BER, union_bound
 from maim_torch.selectors.base import Selection, Selector
 from maim_torch.selectors.classical import scheme6_ports
@@ -69,9 +69,8 @@ class HeadlineSelector(LearnedSelector):
     def search_starts(self, problem: Problem) -> list[Tensor]:
         return [(self if problem.h.shape[-1] == 1 else self._greedy[0]).solve(problem)]
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
-        check_complex("h", h, "Q, R")
-        if h.shape[-1] == 1:
+    def forward(self, h: Tensor | ChannelPosterior, no: float | Tensor | None = None) -> Selection:
+        if not isinstance(h, Tensor) or h.shape[-1:] in ((), (1,)):
             return super().forward(h, no)
         if self.training:
             warnings.warn(f"no gradient reaches this selector's weights; {_ADVICE}", stacklevel=2)
@@ -129,7 +128,7 @@ class GreedyWithSecondStart(GreedyOrScheme6):
         targets.symbols.detach().copy_(self.symbols.detach())
         return targets.train(self.training)
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
+    def forward(self, h: Tensor | ChannelPosterior, no: float | Tensor | None = None) -> Selection:
         return heir.forward(h, no) if (heir := self._heir()) else super().forward(h, no)
 
     def normalize(

@@ -207,7 +207,7 @@ class LearnedCostSelector(TrainableSelector):
         "validation_channels": 64,
     }
     settings = ("num_receivers", "no")
-    takes_objective = True
+    takes_objective, takes_posterior = True, False
     network: CostNetwork
 
     def __init__(

@@ -28,8 +28,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from maim_torch._utils.checks import check_complex, check_count, check_positive, describe
+from maim_torch._utils.checks import check_count, check_positive, describe
 from maim_torch._utils.geometry import at_ports, first_max, port_powers, squared_norm
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.metrics.bound import log_union_bound
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selection
@@ -381,9 +382,8 @@ class GreedySelector(TrainableSelector):
             shape
         )
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
-        check_complex("h", h, "Q, R")
-        if not (self.training and h.numel()):
+    def forward(self, h: Tensor | ChannelPosterior, no: float | Tensor | None = None) -> Selection:
+        if not (self.training and isinstance(h, Tensor) and h.numel()):
             return super().forward(h, no)
         scaled, symbols, _ = self.normalize(h, no)
         draws, h = self._draw(scaled, symbols, 1), self.signal.flatten(h)

@@ -36,7 +36,7 @@ class LogitSelector(TrainableSelector):
     }
     settings = ("no",)
     serves_several = takes_objective = True
-    stores_symbols = False
+    stores_symbols = takes_posterior = False
 
     def __init__(
         self,

@@ -30,6 +30,7 @@ from maim_torch._utils.geometry import (
     squared_norm,
 )
 from maim_torch.channel import MAChannel, sample_paths
+from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.metrics.bound import required_snr_db
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selection
@@ -209,8 +210,8 @@ class LearnedSelector(TrainableSelector):
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         return self._best_head(relative_to_strongest(h), symbols, no)[0]
 
-    def forward(self, h: Tensor, no: float | Tensor | None = None) -> Selection:
-        if not (self.training and h.numel()):
+    def forward(self, h: Tensor | ChannelPosterior, no: float | Tensor | None = None) -> Selection:
+        if not (self.training and isinstance(h, Tensor) and h.numel()):
             return super().forward(h, no)
         scaled, symbols, noise = self.normalize(h, no)
         with torch.autocast(h.device.type, enabled=False):
