@@ -124,20 +124,20 @@ def errors(max_channels: int) -> list[dict]:
     return rows
 
 
-def room_paths(size: int, receivers: int = 1) -> mt.Paths:
+def rich_paths(size: int, receivers: int = 1) -> mt.Paths:
     """Draw ``size`` rich-scattering channels of 200 paths, the l-th with amplitude 1/l."""
-    room = mt.sample_paths(size, 200, receivers, generator=stream("off grid", "room"), dtype=DTYPE)
+    rich = mt.sample_paths(size, 200, receivers, generator=stream("off grid", "room"), dtype=DTYPE)
     decay = 1 / torch.arange(1, 201, dtype=torch.double).unsqueeze(-1)
-    room.gains *= decay / decay.square().mean().sqrt()
-    return room
+    rich.gains *= decay / decay.square().mean().sqrt()
+    return rich
 
 
 def probes(max_channels: int) -> list[dict]:
-    """Loss in dB against perfect knowledge, from probes at 20 dB. A room has 200 paths."""
+    """Loss in dB against perfect knowledge, from probes at 20 dB."""
     size = min(16, max_channels)
     few = mt.sample_paths(size, 12, generator=stream("off grid", "few"), dtype=DTYPE)
     rows = []
-    for name, paths in {"12 paths": few, "room": room_paths(size)}.items():
+    for name, paths in {"12 paths": few, "200 paths": rich_paths(size)}.items():
         link, generator = Link("headline", size, paths), stream("off grid", "probes")
         perfect_db = link.snr_db(link.move(link.select("learned+refine")))
         for count in 64, 128, 256:
@@ -163,10 +163,10 @@ def anchors_from_fit(fit: mt.Paths, region: mt.Region, symbols: Tensor) -> Tenso
 
 
 def area(max_channels: int) -> list[dict]:
-    """Loss in dB against perfect knowledge of the whole region, from 64 probes in a room."""
+    """Loss in dB against perfect knowledge of the whole region, from 64 probes of 200 paths."""
     rows, size = [], min(16, max_channels)
     for receivers in 1, 2:
-        link = Link("headline", size, room_paths(size, receivers))
+        link = Link("headline", size, rich_paths(size, receivers))
         perfect_db = link.snr_db(link.move(link.select("learned+refine")))
         for side in 20 / 3, 3.0, 2.0, 1.0:
             # The same pattern and noise as in probes(), shrunk to the square.

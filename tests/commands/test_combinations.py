@@ -46,6 +46,9 @@ ROWS = {
     "`+continuous`": f"{BENCHMARK} --schemes scheme6+continuous scheme6",
     "Files": f"{SCHEME6} --channels channels.csv --wavelength 0.3",
     "Probes": f"{SCHEME6} --probes 8",
+    "Adaptive probes": f"{SCHEME6} --probes 8 --probing adaptive",
+    "An old channel ": f"{SCHEME6} --csi-correlation 0.9",
+    "An old channel,": f"{SEARCH}/robust --csi-correlation 0.9",
     "Pilots": f"{SCHEME6} scheme6/err_var --pilots 1",
     "Position error, simulated": f"{SCHEME6} --position-error 0.003",
     "Position error, designed for": f"{SEARCH}/robust --position-error 0.003",
@@ -71,6 +74,7 @@ CAUSES = {
     "7": "takes no part in training",
     "8": "target network|training of fixed",
     "9": "learned costs",
+    "10": "expected bound|uncoded link",
 }
 
 
@@ -79,7 +83,7 @@ def cells():
     lines = [line.split("|")[1:-1] for line in page.splitlines() if line.startswith("|")]
     (_, *columns), _, *rows = ([cell.strip() for cell in line] for line in lines)
     for title, *answers in rows:
-        [row] = [key for key in ROWS if title.startswith(key)]
+        [row] = [key for key in ROWS if f"{title} ".startswith(key)]
         for column, answer in zip(columns, answers, strict=True):
             is_of_selectors = answer == "Yes" and row.startswith(("Schemes", "`learned", "Those"))
             if answer and ROWS[row] and not (is_of_selectors and "without" not in column):
@@ -129,7 +133,7 @@ def check_run(folder):
                 region.positions[places.long()] if row["ports"] else places.double().view(-1, 2)
             )
             check_feasible(places[None], region, count, max_travel=limit)
-        if "scheme6" in rows and not config["probes"]:  # the fit may mislead the search
+        if "scheme6" in rows and not config["probes"] and config["csi_correlation"] == 1:
             paper = float(rows["scheme6"]["required_snr_db"])
             assert all(
                 float(row["required_snr_db"]) <= paper + 0.01
@@ -156,4 +160,4 @@ def test_a_pair_runs_or_is_refused_for_its_reason(maim, tmp_path, monkeypatch, r
         check_run(Path("run"))
     else:
         assert status == 2
-        assert re.search(CAUSES[re.fullmatch(r"No \((\d)\)", answer)[1]], remarks.splitlines()[-1])
+        assert re.search(CAUSES[re.fullmatch(r"No \((\d+)\)", answer)[1]], remarks.splitlines()[-1])

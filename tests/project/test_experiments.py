@@ -297,13 +297,13 @@ def test_off_grid_position_error_costs_less_when_designed_for(run):
 
 def test_off_grid_fit_to_many_probes_is_nearly_perfect_for_few_paths_only(run):
     rows = table(run("off_grid.py probes --max-channels 1"), "channel")
-    few, room = (row for row in rows if row["probes"] == 256)
+    few, rich = (row for row in rows if row["probes"] == 256)
     assert abs(few["from the fit"]) < 0.5
     assert few["among the probes"] > 2
-    assert room["from the fit"] > 1
+    assert rich["from the fit"] > 1
 
 
-def test_off_grid_small_area_beats_the_whole_room_with_one_antenna(run):
+def test_off_grid_small_area_beats_the_whole_region_with_one_antenna(run):
     rows = table(run("off_grid.py area --max-channels 2"), "antennas")
     loss = {(row["antennas"], row["side (wavelengths)"]): row["mean"] for row in rows}
     assert 0 < loss[1, 1] < loss[1, 6.667]
