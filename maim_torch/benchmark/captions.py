@@ -49,7 +49,7 @@ _TERMS = {
     "pilots": Term("Pilots per anchor", "pilots per anchor: {}", "perfect CSI"),
     "probes": Term("Probes", "{} probes", "all ports known"),
     "probing": Term("Probing", "{} probes"),
-    "csi_correlation": Term("Correlation of the old channel", "CSI correlation {}"),
+    "csi_correlation": Term("Correlation of the old and the present channel", "CSI correlation {}"),
     "probe_snr_db": Term("SNR of a probe (dB)", "probes at {} dB"),
     "design_snr_db": Term("Es/N0 of the design (dB)", "designed for {} dB", "required SNR"),
     "num_channels": Term("Channels", "{} channels"),

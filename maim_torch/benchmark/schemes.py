@@ -150,14 +150,24 @@ class Scheme:
         impairments = chain(*self.impairments.values())
         found = {  # these keys are stored in config.yaml
             "knowledge": self.csi.fingerprint(truth),
-            "scheme": self.selection.fingerprint(
-                self.csi(truth) if self.csi.has_posterior else truth
-            ),
+            "scheme": self._selection_fingerprint(truth),
             "place": self.placement.fingerprint(truth),
             "link": "".join(stage.fingerprint(anchors) or "" for stage in impairments),
             "detector": self.detection.fingerprint(link.Trial(anchors, no)),
         }
         return {f"{role} {self.name}": value for role, value in found.items() if value}
+
+    def _selection_fingerprint(self, truth: ChannelBatch) -> str | None:
+        if not self.csi.has_posterior:
+            return self.selection.fingerprint(truth)
+        known = self.csi(truth)
+        try:
+            return self.selection.fingerprint(known)
+        except ValueError as error:
+            raise ValueError(
+                f"{self.name} fails on its posterior: {error}. Scheme 6 takes the mean, and random "
+                "probing without /robust needs no posterior"
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -228,7 +238,7 @@ def _with_csi(scheme: Scheme, stages: list[MeasuredCSI]) -> list[Scheme]:
     if own[0].has_posterior and scheme.placement.uses_channel:
         raise ValueError(
             f"{scheme.name}: +continuous needs the paths, and a posterior has none. It comes with "
-            "adaptive probing, and with /robust on an old channel"
+            "adaptive probing, with /robust on an old channel, and to a selector that asks for it"
         )
     return [replace(scheme, csi=stage) for stage in own]
 

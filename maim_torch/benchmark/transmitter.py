@@ -101,7 +101,10 @@ class CustomSelector(PortSelection):
         self.run = custom.Inference(select, f"The selector {self.name}")
         self.has_warned = False
         self.wants_posterior = custom.takes_posterior(select)
-        is_ours = isinstance(select, Selector) and not select.objective.is_users
+        # A user's subclass may do anything with its h.
+        is_ours = (
+            isinstance(select, Selector) and self.code is None and not select.objective.is_users
+        )
         self.allows_for_doubt = self.wants_posterior or (is_ours and select.allows_for_doubt)  # type: ignore[attr-defined]
         if self.config.max_travel:
             context.region("max_travel")

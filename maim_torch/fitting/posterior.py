@@ -6,6 +6,7 @@ from copy import copy
 from numbers import Integral, Real
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,7 +85,7 @@ class ChannelPosterior:
         if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
             raise ValueError(f"batch must be a size or a shape, got {batch!r}")
         self.region, self.num_receivers = region, int(num_receivers)
-        self.batch, self._power = torch.Size(sizes), power
+        self.batch, self._power = torch.Size(map(int, sizes)), power
         self._begin(
             torch.empty(
                 0, device=region.positions.device, dtype=torch.get_default_dtype().to_complex()
@@ -208,7 +209,7 @@ class ChannelPosterior:
         check_memory(
             f"a posterior of {total:,} probes", 3 * new._variance.numel() * total * samples.itemsize
         )
-        _warn_of_other_power(new._scaled, new._no)
+        _warn_of_other_power(new._scaled)
         if self._learns and (fitted := _probes_in_fit(total)) > before:
             new._learn(fitted)
         else:
@@ -226,14 +227,10 @@ class ChannelPosterior:
         self._condition(*probes)
 
     def _checked(self, ports: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
-        ports = ports if isinstance(ports, Tensor) else torch.as_tensor(ports)
-        if (
-            ports.is_floating_point()
-            or ports.is_complex()
-            or ports.dtype == torch.bool
-            or not ports.ndim
-        ):
+        given = ports.numpy(force=True) if isinstance(ports, Tensor) else np.asarray(ports)
+        if given.dtype.kind not in "iu" or not given.ndim:
             raise ValueError(f"ports must be integers [..., P], got {describe(ports)}")
+        ports = torch.from_numpy(given.astype(np.int64))
         check_complex("samples", samples, "P, R")
         wanted = [*self.batch, ports.shape[-1], self.num_receivers]
         if [*samples.shape] != wanted or ports.shape[:-1] not in ((), self.batch):
@@ -286,7 +283,7 @@ class ChannelPosterior:
         # Of equal ports, the one nearest to the middle tells of the most others.
         tilt = 1 - 1e-3 * places.abs() / places.abs().max().clamp(min=1e-9)
         plan, chosen = copy(self), self._ports[:, :0]
-        if self._learns and _FIRST_GUESS <= self._ports.shape[1] < _FIRST_FIT:
+        if self._learns and len(no) and _FIRST_GUESS <= self._ports.shape[1] < _FIRST_FIT:
             # So few probes say too little for a belief, but enough to guess where to look.
             plan._learn(self._ports.shape[1])
         while True:
@@ -330,7 +327,7 @@ class ChannelPosterior:
             copy(h) if isinstance(h, cls) else cls._exact(region, h, power),
             float(correlation),
         )
-        if not new.region.positions.equal(region.positions):
+        if not (isinstance(region, Region) and new.region.positions.equal(region.positions)):
             raise ValueError("the posterior is of another region")
         new._mean, new._explained, new._learns = rho * new._mean, rho * new._explained, False
         new._variance = rho**2 * new._variance + (1 - rho**2) * new._prior.variance.unsqueeze(1)
@@ -385,9 +382,9 @@ def _worth(mean: Tensor, variance: Tensor, no: Tensor, best_port: bool) -> Tenso
     return learnable * variance.sqrt() * (strength + 0.8 * doubt).square()
 
 
-def _warn_of_other_power(samples: Tensor, no: Tensor) -> None:
+def _warn_of_other_power(samples: Tensor) -> None:
     """Warn of ``samples`` ``[K, P, R]`` that unit power can hardly have given."""
-    ratios = squared_norm(samples).mean(1) / samples.shape[-1] / (1 + no.mean(1))
+    ratios = squared_norm(samples).mean(1) / samples.shape[-1]
     lowest = 10 ** (-2 - 4 / samples[0].numel())  # a few samples may lie in a fade
     if (is_far := (ratios > _TOO_STRONG) | (ratios < lowest)).any():
         warnings.warn(

@@ -26,6 +26,8 @@ _NO_EXTENT = 1e-4  # in wavelengths
 _MAX_ITERATIONS = 32
 _PRUNE_AFTER, _KEPT_WAVES = 8, 384  # by then the other directions are fading for good
 _DOUBT, _DOUBT_SAMPLES, _ERROR_FACTOR = 0.2, 16, 1.5
+_NEAR, _ANYWHERE = 2.0, 0.1  # times the doubt
+_CLUSTER_SPREAD = 0.15  # of the directions' cosines
 _CHUNK_VALUES = 2**21
 
 
@@ -47,6 +49,11 @@ class _Axis(NamedTuple):
         directions = torch.arange(-steps, steps + 1).to(coordinates) / max(1, steps)
         phasors = torch.exp(2j * math.pi * torch.outer(distinct, directions))
         return cls(directions.to(like.real), phasors.to(like), index.to(like.device))
+
+    def blur(self) -> Tensor:
+        """``[I, I]``: how much of its power a direction lends to each other one."""
+        gaps = (self.directions.unsqueeze(1) - self.directions) / _CLUSTER_SPREAD
+        return (-gaps.square() / 2).clamp(min=-30).exp()
 
     def at(self, ports: Tensor) -> Tensor:
         return self.phasors[self.rows[ports]]
@@ -117,8 +124,9 @@ class Prior:
     def learned(self, ports: Tensor, samples: Tensor, no: Tensor) -> Self:
         """The prior under which ``samples`` ``[K, P, R]`` at ``ports`` ``[K, P]`` are likeliest.
 
-        Such an estimate trusts itself too much. So some power stays isotropic: a share that falls
-        with the number of samples, and more than the probes' leave-one-out error.
+        Such an estimate trusts itself too much. So power is added, by a doubt that falls with the
+        number of samples and rises with their leave-one-out error. Paths come in clusters, so most
+        of it goes near the directions that were found.
         """
         radii = torch.hypot(self.x.directions.unsqueeze(1), self.y.directions)
         spacing = 2 / max(2, max(radii.shape) - 1)
@@ -139,7 +147,11 @@ class Prior:
                 waves, samples[k], no[k], start / start.sum()
             )
         doubt = _DOUBT * min(1, _DOUBT_SAMPLES / samples[0].numel()) ** 1.5
-        return replace(self, isotropic=doubt + _ERROR_FACTOR * errors, powers=powers)
+        doubt = doubt + _ERROR_FACTOR * errors
+        near = self.x.blur() @ powers @ self.y.blur() * is_wave
+        near = near / near.sum((1, 2), True).clamp(min=torch.finfo(near.dtype).tiny)
+        powers = powers + _NEAR * doubt[:, None, None] * near
+        return replace(self, isotropic=_ANYWHERE * doubt, powers=powers)
 
 
 def _sparse_bayesian_learning(

@@ -196,16 +196,18 @@ class Selector(SymbolModule):
             raise ValueError(
                 "an objective is the whole goal, so it takes no posterior; pass its mean"
             )
-        if is_unsure and self.signal.has_blocks:
+        if self.num_subcarriers or (is_unsure and self.dwell > 1):
             raise ValueError(
-                "the expected bound of a posterior is that of single uses, so it takes no dwell or "
-                "subcarriers"
+                "a posterior and its expected bound are those of single uses, so they take no dwell "
+                "or subcarriers"
             )
         if is_unsure or not self.uses_channel:  # any start will do where nothing is known yet
             phases = torch.arange(mean.shape[-2], device=mean.device).square().to(mean.real)
             mean = mean.where(
                 mean.flatten(-2).any(-1)[..., None, None], (1j * phases).exp().unsqueeze(-1)
             )
+        elif not mean.flatten(-2).any(-1).all():
+            raise ValueError("this selector takes the posterior's mean, which is still zero")
         problem = self.pose(mean, no, objective)
         if not is_unsure:
             return problem

@@ -12,7 +12,7 @@ greedy and the Gumbel-softmax minimize any sum of this form, through :class:`Pai
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -38,6 +38,8 @@ class PairCosts(ABC):
     is negative, and A and B are symmetric in their two anchors.
     """
 
+    # Whether a search must not let rounding decide between equally good swaps of labels.
+    breaks_ties: ClassVar[bool] = False
     hamming: Tensor  # [N, N], between the anchors' labels
 
     @abstractmethod

@@ -64,6 +64,7 @@ def difference_power(port: Tensor, anchor: Tensor, product: Tensor, ratio: Tenso
 class ExpectedCosts(BoundCosts):
     """The expected bound as pair costs. The features are a posterior's."""
 
+    breaks_ties = True  # since its restarts go on from the labels
     covariance: Covariance = field(default=torch.mul)
 
     @property

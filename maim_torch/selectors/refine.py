@@ -146,7 +146,7 @@ def _restart(problem: Problem, ports: Tensor, count: int, generator: torch.Gener
             start[:, label] = port.where(is_free, start[:, label])
         found = local_search(costs, candidates, start)
         new, old = (costs.total(anchors_of([candidates], each)[:, 0]) for each in (found, ports))
-        ports = found.where((new < old).unsqueeze(-1), ports)
+        ports = found.where((new < (1 - BOUND.tie * costs.breaks_ties) * old).unsqueeze(-1), ports)
     return ports
 
 
@@ -234,7 +234,7 @@ class Refine(Selector):
 
     def solve(self, problem: Problem) -> Tensor:
         if self.position_error and isinstance(problem.objective, ExpectedBound):
-            raise ValueError("a design for a position_error takes no posterior; pass its mean")
+            raise ValueError("a design for a position_error takes no posterior, only its mean")
         starts = self.start.search_starts(problem)
         if getattr(self.start, "inner", self.start).optimizes_bound:
             starts += scheme6_in_travel(problem) if self.max_travel else [scheme6(problem)]

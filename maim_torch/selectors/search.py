@@ -95,7 +95,7 @@ def local_search(
     state = SearchState.start(costs, candidates, candidates.indices_of(ports), own_costs=own_costs)
     result, active = ports.clone(), torch.arange(len(ports), device=ports.device)
     for _ in range(max_sweeps):
-        swap_labels(state)
+        (relabel if costs.breaks_ties else swap_labels)(state)
         moved = sweep(state)
         result[active] = state.ports()
         if not moved.any():

@@ -92,6 +92,15 @@ def test_a_network_in_single_precision_takes_a_posterior_also_before_refine():
     assert not seen_by("posterior").variance.any()  # without probes all is known
 
 
+def test_a_users_subclass_that_wraps_a_search_gets_the_mean():
+    class Wrapper(mt.selectors.Selector):
+        def forward(self, h, no=None):
+            return self.inner(h / h.abs().max())
+
+    (wrapper := Wrapper(4, QPSK)).inner = mt.make_selector("scheme6+refine", None, 4, QPSK)
+    assert np.isfinite(column(run(None, {"mine": wrapper}, **ADAPTIVE), "mine")).all()
+
+
 def test_a_standing_antenna_gets_as_many_probes_of_its_own():
     results = run(baselines=["qam_best_mean", "qam"], **ADAPTIVE)
     assert [row["probes"] for row in results.summary] == [10, 10, None]

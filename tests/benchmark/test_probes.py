@@ -77,7 +77,7 @@ def test_probes_are_as_noisy_as_their_snr_says(monkeypatch):
         errors.append(samples - SOURCE.at(slice(0, 3), positions))
         return SOURCE.paths(slice(0, 3))
 
-    monkeypatch.setattr("maim_torch.benchmark.transmitter.fit_sweep", fit)
+    monkeypatch.setattr("maim_torch.benchmark.csi.fit_sweep", fit)
     run_benchmark(replace(CONFIG, schemes=["scheme6"], baselines=[], probes=144, probe_snr_db=10))
     assert float(errors[0].abs().square().mean()) == pytest.approx(0.1, rel=0.15)
 

@@ -152,6 +152,14 @@ def test_an_old_channel_and_new_probes_combine_by_the_formulas():
     assert np.allclose(power * later.feature_covariance(features, features)[0], covariance.T)
 
 
+def test_numpy_integers_and_an_empty_batch_serve():
+    posterior, h = mt.ChannelPosterior(SMALL, batch=np.int64(2)), draw(2)
+    assert (
+        posterior.update(np.uint8([3, 140])[::-1], h[:, :2], 0.1).ports.tolist() == [[140, 3]] * 2
+    )
+    assert probed(h[:0], SMALL, 17).mean.shape == (0, 144, 1)
+
+
 def test_bad_input_is_named():
     posterior, one = mt.ChannelPosterior(SMALL), torch.ones(1, 1, dtype=C128)
     calls = {

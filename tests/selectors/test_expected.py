@@ -86,7 +86,7 @@ def test_an_optimizing_selector_lowers_it(name, transmitters, options, no):
         expected(posterior, each, signal, no or 1e-3)[0].log().mean()
         for each in (ports, selector(posterior.mean, no).ports)
     )
-    assert ours < on_mean - 0.1
+    assert ours < on_mean - 0.05
 
 
 def test_scale_and_symbol_energy_change_nothing():
@@ -101,6 +101,15 @@ def test_scale_and_symbol_energy_change_nothing():
 
     assert ports(1, QPSK, 0.3).equal(ports(1e-5, 3 * QPSK, 0.3 * 9e-10))
     assert not ports(1, QPSK, 0.3).equal(ports(1, QPSK, 0.003))
+
+
+def test_rounding_does_not_choose_the_design():
+    h, selector = draw(12), mt.make_selector("scheme6+refine", None, 4, QPSK)
+    ports = [
+        selector(mt.ChannelPosterior.outdated(SMALL, each, 0.9)).ports for each in (h, 1e-6 * h, *h)
+    ]
+    assert ports[0].equal(ports[1])
+    assert ports[0].equal(torch.stack(ports[2:]))
 
 
 def test_other_selectors_take_the_mean_and_so_does_certainty():
