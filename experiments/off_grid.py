@@ -1,14 +1,15 @@
 """Measure what anchors between the ports gain, and what knowing only a few probes loses.
 
-python experiments/off_grid.py [settings] [errors] [probes] [area] [drift]
+python experiments/off_grid.py [settings] [errors] [probes] [area] [drift] [calibration]
 
 Each name prints one table. In that order, the results are in
 docs/results/probes.md#leaving-the-grid, docs/results/probes.md#position-error,
-docs/results/probes.md#how-many-probes, docs/results/probes.md#a-small-area-can-beat-a-large-one and
-docs/results/probes.md#drift.
+docs/results/probes.md#how-many-probes, docs/results/probes.md#a-small-area-can-beat-a-large-one,
+docs/results/probes.md#drift and docs/results/probes.md#how-sure-the-posterior-is.
 """
 
 import argparse
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -214,8 +215,34 @@ def drift(max_channels: int) -> list[dict]:
     return rows
 
 
+def calibration(max_channels: int) -> list[dict]:
+    """The percentage of the channel's values within the posterior's 95% discs, by the probes."""
+    region, size, rows = mt.Region.grid(), min(32, max_channels), []
+    laws = {
+        f"12 paths, R = {count}": mt.sample_paths(
+            size, 12, count, generator=stream("off grid", "sure")
+        )
+        for count in (1, 2)
+    }
+    for name, paths in (laws | {"200 paths, R = 1": rich_paths(size)}).items():
+        h = mt.MAChannel(region)(paths).cfloat()
+        h /= h.abs().square().mean().sqrt()
+        measured = mt.awgn(h, 0.01, generator=stream("off grid", "probes"))
+        posterior, row = mt.ChannelPosterior(region, h.shape[-1], batch=size), {"channel": name}
+        for count in range(1, 65):
+            ports = posterior.next_probes()
+            posterior = posterior.update(ports, measured.take_along_dim(ports[..., None], 1), 0.01)
+            if count in (8, 16, 32, 64):
+                errors = (h - posterior.mean).abs().square() / posterior.variance.unsqueeze(-1)
+                row[str(count)] = 100 * float((errors < -math.log(0.05)).float().mean())
+        rows.append(row)
+    return rows
+
+
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (settings, errors, probes, area, drift)}
+    tables = {
+        table.__name__: table for table in (settings, errors, probes, area, drift, calibration)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help="The tables to print; by default all.")
     parser.add_argument("--max-channels", type=int, default=64, help="A limit for each setting.")

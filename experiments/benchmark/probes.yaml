@@ -1,4 +1,4 @@
-# Gain against the number of probes, each at 20 dB, over Scheme 6 with perfect knowledge.
+# Gain against many random probes, each at 20 dB, over Scheme 6 with perfect knowledge.
 schemes: [scheme6, scheme6+refine, learned+refine, learned+refine+continuous]
 baselines: [qam_best_peak]
 probes: [40, 48, 64, 96, 128, 256]

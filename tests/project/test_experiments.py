@@ -303,6 +303,12 @@ def test_off_grid_fit_to_many_probes_is_nearly_perfect_for_few_paths_only(run):
     assert rich["from the fit"] > 1
 
 
+def test_off_grid_posterior_covers_most_of_the_channel(run):
+    rows = table(run("off_grid.py calibration --max-channels 3"), "channel")
+    assert len(rows) == 3
+    assert all(70 < row[count] <= 100 for row in rows for count in ("8", "16", "32", "64"))
+
+
 def test_off_grid_small_area_beats_the_whole_region_with_one_antenna(run):
     rows = table(run("off_grid.py area --max-channels 2"), "antennas")
     loss = {(row["antennas"], row["side (wavelengths)"]): row["mean"] for row in rows}
