@@ -86,11 +86,8 @@ class ChannelPosterior:
             raise ValueError(f"batch must be a size or a shape, got {batch!r}")
         self.region, self.num_receivers = region, int(num_receivers)
         self.batch, self._power = torch.Size(map(int, sizes)), power
-        self._begin(
-            torch.empty(
-                0, device=region.positions.device, dtype=torch.get_default_dtype().to_complex()
-            )
-        )
+        dtype = torch.get_default_dtype().to_complex()
+        self._begin(torch.empty(0, device=region.positions.device, dtype=dtype))
 
     def _begin(self, like: Tensor) -> None:
         """Know nothing, in the precision and on the device of the complex ``like``."""
@@ -166,14 +163,8 @@ class ChannelPosterior:
         new, like = copy(self), torch.empty(0, device=device, dtype=dtype)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                own = (
-                    like
-                    if value.is_complex()
-                    else like.real
-                    if value.is_floating_point()
-                    else device
-                )
-                setattr(new, name, value.to(own))
+                real = like.real.dtype if value.is_floating_point() else value.dtype
+                setattr(new, name, value.to(device, dtype if value.is_complex() else real))
         new._prior = self._prior.to(self.region, like)
         return new
 
@@ -191,17 +182,11 @@ class ChannelPosterior:
             new._begin(samples)
         count, size = self.batch.numel(), ports.shape[-1]
         ports = ports.to(new._ports).expand(*self.batch, size).reshape(count, size)
-        samples = (
-            samples.detach()
-            .to(new._samples)
-            .resolve_conj()
-            .reshape(count, size, self.num_receivers)
-        )
+        samples = samples.detach().to(new._samples).resolve_conj()
+        samples = samples.reshape(count, size, self.num_receivers)
         no = _checked_noise(no, torch.Size([*self.batch, size]), samples).reshape(count, size)
-        new._ports, new._samples = (
-            torch.cat([new._ports, ports], 1),
-            torch.cat([new._samples, samples], 1),
-        )
+        new._ports = torch.cat([new._ports, ports], 1)
+        new._samples = torch.cat([new._samples, samples], 1)
         new._no = torch.cat([new._no, no / new._amplitude.square().unsqueeze(1)], 1)
         total = before + size
         if not (size and count):
@@ -323,10 +308,8 @@ class ChannelPosterior:
             )
         if isinstance(h, cls) and power is not None:
             raise ValueError("a posterior has its own power")
-        new, rho = (
-            copy(h) if isinstance(h, cls) else cls._exact(region, h, power),
-            float(correlation),
-        )
+        new = copy(h) if isinstance(h, cls) else cls._exact(region, h, power)
+        rho = float(correlation)
         if not (isinstance(region, Region) and new.region.positions.equal(region.positions)):
             raise ValueError("the posterior is of another region")
         new._mean, new._explained, new._learns = rho * new._mean, rho * new._explained, False

@@ -198,8 +198,8 @@ class Selector(SymbolModule):
             )
         if self.num_subcarriers or (is_unsure and self.dwell > 1):
             raise ValueError(
-                "a posterior and its expected bound are those of single uses, so they take no dwell "
-                "or subcarriers"
+                "a posterior and its expected bound are those of single uses, so they take "
+                "no dwell or subcarriers"
             )
         if is_unsure or not self.uses_channel:  # any start will do where nothing is known yet
             phases = torch.arange(mean.shape[-2], device=mean.device).square().to(mean.real)
