@@ -373,7 +373,7 @@ def _build_scheme(
         )
     if parts.is_robust and not is_for_age:
         check_plain(signal, "/robust")
-    _check_code_option(entry, config.code_rate)
+    _check_code_option(entry, config)
     if parts.uses_err_var and not config.pilots:
         raise ValueError(f"{entry.name} needs --pilots; without them the receiver's CSI is exact")
     options = dict(entry.options)
@@ -441,8 +441,9 @@ def _build_scheme(
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 
-def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
+def _check_code_option(entry: _Entry, config: BenchmarkConfig) -> None:
     """Refuse a design that does not go with the run's ``code_rate``. One for no code does."""
+    code_rate = config.code_rate
     own = entry.options.get("code_rate", code_rate)
     if code_rate is not None and own not in (code_rate, None):
         raise ValueError(
@@ -450,4 +451,5 @@ def _check_code_option(entry: _Entry, code_rate: float | None) -> None:
             f"same, or null for an uncoded design; got {own!r}"
         )
     if entry.parts.is_robust and own is not None:
-        raise ValueError(f"{entry.name} designs for an uncoded link, so it takes no code_rate")
+        goal = "an uncoded link" if config.csi_correlation < 1 else "a position error"
+        raise ValueError(f"{entry.name} designs for {goal}, so it takes no code_rate")
