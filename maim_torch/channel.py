@@ -9,14 +9,14 @@ them at the antenna's positions. With a delay for each path, it does so on sever
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Number
+from numbers import Number
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from maim_torch._utils import SPEED_OF_LIGHT
-from maim_torch._utils.batches import align_noise, batch_shape, divided
+from maim_torch._utils.batches import align_noise, batch_shape, batch_sizes, divided
 from maim_torch._utils.checks import (
     check_complex,
     check_count,
@@ -201,9 +201,7 @@ def sample_paths(
         >>> sample_paths(32, num_paths=12, num_receivers=4).gains.shape
         torch.Size([32, 12, 4])
     """
-    sizes = tuple(batch) if isinstance(batch, Sequence) else (batch,)
-    if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
-        raise ValueError(f"batch must be a size or a shape, got {batch!r}")
+    sizes = batch_sizes(batch)
     check_count("num_paths", num_paths)
     check_count("num_receivers", num_receivers)
     check_positive("k_factor", k_factor, allow_zero=True)

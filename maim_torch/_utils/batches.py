@@ -1,12 +1,21 @@
 """Broadcasting and flattening of batch axes, and scaling that is safe for very small values."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_noise_values, check_positive, describe
+
+
+def batch_sizes(batch: int | Sequence[int]) -> tuple[int, ...]:
+    """The argument ``batch``, which is a number of channels or a shape, as a checked shape."""
+    sizes = tuple(batch) if isinstance(batch, Sequence) else (batch,)
+    if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
+        raise ValueError(f"batch must be a size or a shape, got {batch!r}")
+    return sizes
 
 
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:

@@ -106,9 +106,6 @@ class MeasuredCSI(TransmitterCSI):
             else ChannelBatch(truth.batch, posterior.mean, None, posterior)
         )
 
-    def fingerprint(self, example: ChannelBatch) -> None:
-        self(example)
-
     def _older(self, truth: ChannelBatch) -> ChannelBatch:
         """The channel when it was measured, whose gains correlate as ρ with the present ones."""
         config, rho, paths = self.config, self.config.csi_correlation, truth.paths

@@ -158,9 +158,9 @@ class Scheme:
         return {f"{role} {self.name}": value for role, value in found.items() if value}
 
     def _selection_fingerprint(self, truth: ChannelBatch) -> str | None:
-        if not self.csi.has_posterior:
+        known = self.csi(truth)  # which also tries that stage out
+        if known.posterior is None:
             return self.selection.fingerprint(truth)
-        known = self.csi(truth)
         try:
             return self.selection.fingerprint(known)
         except ValueError as error:

@@ -21,7 +21,7 @@ from maim_torch.region import Region
 from maim_torch.runs import custom
 from maim_torch.runs.config import SchemeName
 from maim_torch.runs.options import noise_power
-from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
+from maim_torch.runs.stored import weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
 from maim_torch.selectors.checkpoint import holds_module, load_weights
 from maim_torch.selectors.learned.costs import has_learned_costs, warn_of_undoing
@@ -167,8 +167,7 @@ class CustomSelector(PortSelection):
         """Hash the selector's code, its choices on the first channels, and any weights."""
         ports = self.run.tried(lambda: self(example))
         found = custom.code_fingerprint(str(ports.tolist()), self.code)
-        weights = {} if self.code is None else custom.weights_of(self.select)
-        return found + WITH_WEIGHTS + weights_fingerprint(weights) if weights else found
+        return found if self.code is None else custom.with_weights(found, self.select)
 
 
 class _GivenPorts(Selector):

@@ -3,14 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from copy import copy
-from numbers import Integral, Real
+from numbers import Real
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from maim_torch._utils.batches import align_noise, noise_per_channel
+from maim_torch._utils.batches import batch_sizes, noise_per_channel
 from maim_torch._utils.checks import check_complex, check_count, check_memory, describe
 from maim_torch._utils.geometry import at_ports, squared_norm
 from maim_torch.fitting.prior import Prior, cholesky
@@ -81,9 +81,7 @@ class ChannelPosterior:
         if not isinstance(region, Region):
             raise ValueError(f"region must be a Region, got {describe(region)}")
         check_count("num_receivers", num_receivers)
-        sizes = tuple(batch) if isinstance(batch, Sequence) else (batch,)
-        if not all(isinstance(size, Integral) and size >= 0 for size in sizes):
-            raise ValueError(f"batch must be a size or a shape, got {batch!r}")
+        sizes = batch_sizes(batch)
         self.region, self.num_receivers = region, int(num_receivers)
         self.batch, self._power = torch.Size(map(int, sizes)), power
         dtype = torch.get_default_dtype().to_complex()
@@ -184,7 +182,8 @@ class ChannelPosterior:
         ports = ports.to(new._ports).expand(*self.batch, size).reshape(count, size)
         samples = samples.detach().to(new._samples).resolve_conj()
         samples = samples.reshape(count, size, self.num_receivers)
-        no = _checked_noise(no, torch.Size([*self.batch, size]), samples).reshape(count, size)
+        no = noise_per_channel(no, torch.Size([*self.batch, size]), samples, allow_zero=True)
+        no = no.detach().reshape(count, size)
         new._ports = torch.cat([new._ports, ports], 1)
         new._samples = torch.cat([new._samples, samples], 1)
         new._no = torch.cat([new._no, no / new._amplitude.square().unsqueeze(1)], 1)
@@ -337,16 +336,6 @@ class ChannelPosterior:
         new._mean = h.reshape(new._mean.shape) / new._amplitude[:, None, None]
         new._variance, new._unknown = torch.zeros_like(new._variance), 0.0
         return new
-
-
-def _checked_noise(no: float | Tensor, shape: torch.Size, like: Tensor) -> Tensor:
-    noise = align_noise(no, shape, like, allow_zero=True).detach()
-    if (
-        not (noise.isfinite() & (noise >= 0)).all()
-        or torch.broadcast_shapes(noise.shape, shape) != shape
-    ):
-        raise ValueError(f"no must be finite, not negative, and fit the probes {[*shape]}")
-    return noise.expand(shape)
 
 
 def _probes_in_fit(count: int) -> int:

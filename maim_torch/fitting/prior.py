@@ -107,12 +107,14 @@ class Prior:
             [self._of_waves(each, ports) for each in some.split(step, 1)], 1
         )
 
+    def _waves(self, ports: Tensor) -> Tensor:
+        """``[K, P, I, J]``: the phasor of each direction at ``ports`` ``[K, P]``."""
+        return self.x.at(ports).unsqueeze(-1) * self.y.at(ports).unsqueeze(-2)
+
     def _of_waves(self, some: Tensor, ports: Tensor) -> Tensor:
         assert self.powers is not None
         x, y = self.x, self.y
-        gains = (
-            self.powers.unsqueeze(1) * (x.at(some).unsqueeze(-1) * y.at(some).unsqueeze(-2)).conj()
-        )
+        gains = self.powers.unsqueeze(1) * self._waves(some).conj()
         (columns, width), rows = x.phasors.shape, len(y.phasors)
         if columns * (width + rows) >= ports.shape[1] * width:
             return (x.at(ports).unsqueeze(1) @ gains * y.at(ports).unsqueeze(1)).sum(-1)
@@ -140,9 +142,7 @@ class Prior:
         powers, errors = no.new_zeros(len(ports), *is_wave.shape), no.new_zeros(len(ports))
         step = max(1, _CHUNK_VALUES // 8 // size)
         for k in (slice(start, start + step) for start in range(0, len(ports), step)):
-            waves = (self.x.at(ports[k]).unsqueeze(-1) * self.y.at(ports[k]).unsqueeze(-2))[
-                ..., is_wave
-            ]
+            waves = self._waves(ports[k])[..., is_wave]
             powers[k, is_wave], errors[k] = _sparse_bayesian_learning(
                 waves, samples[k], no[k], start / start.sum()
             )

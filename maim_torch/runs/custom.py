@@ -19,7 +19,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from maim_torch._utils.checks import describe
 from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.runs.source import DTYPE, as_global_stream
-from maim_torch.runs.stored import BUILT_IN, CUSTOM, fingerprint
+from maim_torch.runs.stored import BUILT_IN, CUSTOM, WITH_WEIGHTS, fingerprint, weights_fingerprint
 from maim_torch.selectors import Selector
 from maim_torch.signal import Signal
 
@@ -106,6 +106,12 @@ def code_fingerprint(behavior: str, code: str | None) -> str:
     """Hash what a selector or detector did in a trial, together with its :func:`source_code`."""
     found = fingerprint(f"{behavior}{code or ''}".encode())
     return (BUILT_IN if code is None else CUSTOM) + found
+
+
+def with_weights(found: str, function: Callable[..., Any]) -> str:
+    """Join the fingerprint ``found`` with that of the weights of ``function``, if it has any."""
+    weights = weights_of(function)
+    return found + WITH_WEIGHTS + weights_fingerprint(weights) if weights else found
 
 
 def owning_module(function: Callable[..., Any]) -> nn.Module | None:

@@ -115,14 +115,18 @@ class Problem:
     def _features(self) -> Tensor:
         return self.h if self.features is None else self.features
 
+    @property
+    def objective_no(self) -> Tensor | None:
+        """The noise power at the scale of what the objective reads."""
+        return self.no if self.true_no is None else self.true_no
+
     def anchors(self, design: Tensor) -> Tensor:
         """What the objective reads of the anchors, ``[K, T·N, R]`` or ``[K, T·N, F, R]``."""
         return self.signal.unflatten(at_ports(self._features, design))
 
     def noise(self, design: Tensor, below_db: float = 0) -> Tensor:
         """The noise power ``[K]`` at which to improve on ``design``; see ``Objective.noise``."""
-        no = self.no if self.true_no is None else self.true_no
-        return self.objective.noise(self.anchors(design), self.signal, no, below_db)
+        return self.objective.noise(self.anchors(design), self.signal, self.objective_no, below_db)
 
     def costs(self, design: Tensor, below_db: float = 0, is_rough: bool = False) -> Costs:
         """The pair costs at that noise power, which heed any limit on travel."""
@@ -171,7 +175,7 @@ class Problem:
         if len(designs) == 1:
             return designs[0]
         ports, tie = torch.stack(list(designs), 1), self.objective.tie if tie is None else tie
-        scores = self.rate(ports, self.no if self.true_no is None else self.true_no)
+        scores = self.rate(ports, self.objective_no)
         winner = (scores + tie * torch.arange(len(designs), device=ports.device)).argmin(1)
         return ports[torch.arange(len(ports), device=ports.device), winner]
 

@@ -200,13 +200,13 @@ def taken_by_others(design: Tensor, num_ports: int) -> Tensor:
     return is_own.any(1, keepdim=True) & ~is_own
 
 
-def likeliest_ports(noisy: Tensor, design: Tensor, count: int = RATED_PORTS) -> Tensor:
-    """``[K, T·N, count]``: each anchor's own port, and then those of its largest ``noisy`` logits.
+def likeliest_ports(noisy: Tensor, design: Tensor) -> Tensor:
+    """``[K, T·N, P]``: each anchor's own port, and then those of its largest ``noisy`` logits.
 
     Where too few ports are allowed, its own fills the list.
     """
-    own = design.unsqueeze(-1)
-    logits, ports = noisy.detach().scatter(-1, own, torch.inf).topk(min(count, noisy.shape[-1]))
+    own, count = design.unsqueeze(-1), min(RATED_PORTS, noisy.shape[-1])
+    logits, ports = noisy.detach().scatter(-1, own, torch.inf).topk(count)
     return ports.where(~logits.isneginf(), own)
 
 
@@ -220,8 +220,7 @@ def top(noisy: Tensor, ports: Tensor) -> Tensor:
 def losses_if_moved(problem: Problem, design: Tensor, ports: Tensor) -> Tensor:
     """The objective ``[K, T·N, P]`` with each anchor on each of its :func:`likeliest_ports`."""
     moves = [moved(design, anchor, own[:, 1:]) for anchor, own in enumerate(ports.unbind(1))]
-    no = problem.no if problem.true_no is None else problem.true_no
-    losses = problem.rate(torch.cat([design.unsqueeze(1), *moves], 1), no)
+    losses = problem.rate(torch.cat([design.unsqueeze(1), *moves], 1), problem.objective_no)
     if not losses.isfinite().all():
         raise ValueError(
             "objective is infinite for a design, so it gives no gradient; give a finite penalty "

@@ -272,10 +272,11 @@ class SelectorTraining(Training):
         channels = selector(self.data.validation.to(self.device), selector.no).channels
         no = channels.real.new_full((len(channels),), selector.no)
         # Every validation meets the same draws, and enough of them to tell two designs apart.
+        repeats = min(_MAX_REPEATS, math.ceil(_VALIDATION_RATINGS / len(channels)))
         goals = [
             relaxation.with_new_draws(self.objective, stream(self.config.seed, "validation", each))
-            for each in range(-(-_VALIDATION_RATINGS // len(channels)))
-        ][:_MAX_REPEATS]
+            for each in range(repeats)
+        ]
         losses = (
             torch.stack([goal.loss(channels, selector.signal, no) for goal in goals]).mean(0).cpu()
         )
@@ -366,6 +367,5 @@ def _kind_to_train(config: TrainConfig, data: TrainingChannels) -> type[Trainabl
     if config.network or config.detector:
         return config.kind()
     kinds, sizes = kinds_serving(config.selector), (data.validation.shape[-1], 1 + len(data.mixed))
-    kinds = [kind for kind in kinds if not kind.takes_objective]
     kinds = [kind for kind in kinds if kind.serves_several or config.make_signal().is_plain]
     return next((kind for kind in kinds if kind.suits(*sizes)), kinds[0])

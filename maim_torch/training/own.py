@@ -11,7 +11,6 @@ from maim_torch._utils.seeds import draw_seed
 from maim_torch.channel import awgn
 from maim_torch.runs import custom
 from maim_torch.runs.source import DTYPE, as_global_stream, stream
-from maim_torch.runs.stored import WITH_WEIGHTS, weights_fingerprint
 from maim_torch.selectors import Selector
 from maim_torch.selectors.learned.logits import LogitSelector
 from maim_torch.selectors.objectives import LossFunction, objective_for
@@ -133,5 +132,4 @@ def objective_fingerprint(
         )
     function = objective.receiver.function if isinstance(objective, CrossEntropy) else objective
     found = custom.code_fingerprint(behavior, custom.source_code(function))
-    weights = custom.weights_of(function)
-    return found + WITH_WEIGHTS + weights_fingerprint(weights) if weights else found
+    return custom.with_weights(found, function)
