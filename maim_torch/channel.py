@@ -164,13 +164,14 @@ def sample_paths(
     angles: str = "paper",
     k_factor: float = 0,
     delay_spread: float = 0,
+    receive_correlation: float = 0,
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Paths:
     r"""Draw the paths of random Rayleigh or Rician fading channels of unit mean power.
 
-    The gains are independent across paths and receive antennas, and the directions across paths.
+    The paths are independent, and by default so are a path's gains at the receive antennas.
     For Rayleigh fading each gain is :math:`\mathcal{CN}(0, 1/L)`. For Rician fading with the factor
     :math:`K > 0`, the first path is the line of sight:
 
@@ -192,10 +193,16 @@ def sample_paths(
         delay_spread: The mean of the delays in seconds, which are exponential and independent of
             the gains. That makes an exponential power delay profile with this RMS delay spread. A
             line of sight has the delay zero. By default no delays are drawn.
+        receive_correlation: r in [0, 1]. Each path's gains at the receive antennas i and j then
+            correlate as :math:`r^{|i - j|}`, which is Loyka's exponential model. A line of sight
+            keeps its constant power. A seed gives the first antenna the same gains for any r.
 
     References:
         Clarke, "A statistical theory of mobile-radio reception", Bell System Technical Journal
         47(6), 1968.
+
+        Loyka, "Channel capacity of MIMO architecture using the exponential correlation matrix",
+        IEEE Communications Letters 5(9), 2001.
 
     Example:
         >>> sample_paths(32, num_paths=12, num_receivers=4).gains.shape
@@ -206,6 +213,9 @@ def sample_paths(
     check_count("num_receivers", num_receivers)
     check_positive("k_factor", k_factor, allow_zero=True)
     check_positive("delay_spread", delay_spread, allow_zero=True)
+    check_positive("receive_correlation", receive_correlation, allow_zero=True)
+    if receive_correlation > 1:
+        raise ValueError(f"receive_correlation must be in [0, 1], got {receive_correlation!r}")
     if not isinstance(angles, str) or angles not in _ANGLE_LAWS:
         raise ValueError(f"angles must be one of {', '.join(_ANGLE_LAWS)}, got {describe(angles)}")
     if k_factor and num_paths == 1:
@@ -221,13 +231,37 @@ def sample_paths(
     if delay_spread:  # drawn last, so that a seed gives the same paths with and without them
         shares = torch.rand(shape, dtype=uniform.dtype, device=device, **draws_from(generator))
         delays = -delay_spread * (-shares).log1p()
+    phasors = _correlated_phasors(gains[..., :1, :].sgn(), receive_correlation)
+    gains = correlated(gains, receive_correlation)
     if not k_factor:
         return Paths(gains / math.sqrt(num_paths), directions, delays)
-    direct = gains[..., :1, :].sgn() * math.sqrt(k_factor)
+    direct = phasors * math.sqrt(k_factor)
     scattered = gains[..., 1:, :] / math.sqrt(num_paths - 1)
     if delays is not None:
         delays[..., 0] = 0
     return Paths(torch.cat([direct, scattered], -2) / math.sqrt(k_factor + 1), directions, delays)
+
+
+def correlated(independent: Tensor, r: float) -> Tensor:
+    """Mix Gaussians ``[..., R]`` of equal power, so that entries i and j correlate as r^|i − j|."""
+    if not r:
+        return independent
+    antennas = [independent[..., 0]]
+    for own in independent.unbind(-1)[1:]:
+        antennas.append(r * antennas[-1] + math.sqrt(1 - r**2) * own)
+    return torch.stack(antennas, -1)
+
+
+def _correlated_phasors(uniform: Tensor, r: float) -> Tensor:
+    """The same for phasors, which must keep their unit power.
+
+    The phase takes a random step from each antenna to the next. This Möbius map turns a uniform
+    phasor into such a step with the mean r, which has the wrapped Cauchy distribution.
+    """
+    if not r:
+        return uniform
+    steps = (uniform[..., 1:] + r) / (1 + r * uniform[..., 1:])
+    return torch.cat([uniform[..., :1], steps], -1).cumprod(-1)
 
 
 def subcarrier_offsets(num_subcarriers: int, bandwidth: float) -> Tensor:

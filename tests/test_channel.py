@@ -300,3 +300,28 @@ def test_subcarriers_need_delays_and_offsets_from_the_carrier():
         channel(paths, torch.zeros(2, 2))
     with pytest.raises(ValueError, match="of the 12 paths"):
         mt.Paths(paths.gains, paths.directions, paths.delays[:5])
+
+
+@pytest.mark.parametrize("k_factor", [0, 10])
+@pytest.mark.parametrize("r", [0.3, 0.9, 1])
+def test_receive_antennas_correlate_as_the_power_of_their_distance(r, k_factor):
+    def draw(r):
+        generator = torch.Generator().manual_seed(1)
+        return mt.sample_paths(
+            40_000, 3, 4, k_factor=k_factor, receive_correlation=r, generator=generator
+        )
+
+    paths, plain = draw(r), draw(0)
+    h = paths.gains.sum(1)
+    wanted = torch.tensor([[r ** abs(i - j) for j in range(4)] for i in range(4)])
+    assert (h.T @ h.conj() / len(h) - wanted).abs().max() < 0.02
+    assert paths.gains[..., 0].equal(plain.gains[..., 0])
+    assert paths.directions.equal(plain.directions)
+    if k_factor:
+        assert (paths.gains[:, 0].abs().square() - 10 / 11).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("r", [-0.1, 1.1, math.nan, "0.5", 0.5j])
+def test_a_receive_correlation_out_of_range_is_refused(r):
+    with pytest.raises(ValueError, match="receive_correlation must be"):
+        mt.sample_paths(2, 3, 2, receive_correlation=r)

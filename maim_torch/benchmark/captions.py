@@ -35,6 +35,7 @@ _TERMS = {
     "angles": Term("Law of the angles", "{} angles"),
     "k_factor": Term("Rice factor K", "K = {}"),
     "num_receivers": Term("Receive antennas R", "R = {}"),
+    "receive_correlation": Term("Correlation of the receive antennas", "receive correlation {}"),
     "num_transmitters": Term("Transmit antennas T", "T = {}"),
     "antenna_gap": Term("Gap between the strips (m)", "gap {} m"),
     "anchors": Term("Anchors N", "N = {}"),
@@ -58,7 +59,7 @@ _TERMS = {
 }
 _OF_RANDOM_CHANNELS = (
     *("num_paths", "correlation", "line_ports", "iid_ports", "half_width", "wavelength"),
-    *("angles", "k_factor", "num_receivers"),
+    *("angles", "k_factor", "num_receivers", "receive_correlation"),
 )
 _OF_THE_SIGNAL = "num_transmitters", "antenna_gap", "anchors", "order"
 _OF_THE_LINK = (
@@ -97,7 +98,7 @@ def applies(config: BenchmarkConfig, key: str) -> bool:
     if config.channels and key in _OF_RANDOM_CHANNELS:
         return key not in ("num_paths", "num_receivers") and bool(config.given(key))
     if config.iid_ports and key in (*_OF_RANDOM_CHANNELS, "frequency"):
-        return key in ("iid_ports", "num_receivers")
+        return key in ("iid_ports", "num_receivers", "receive_correlation")
     needs = {
         "correlation": not config.line_ports,
         "line_ports": config.line_ports,

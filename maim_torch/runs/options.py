@@ -263,6 +263,13 @@ class Channels(Ports):
     k_factor: float = option(
         0.0, "Rice's K of a random channel, linear.", "K", rule="positive or zero"
     )
+    receive_correlation: float = option(
+        0.0,
+        "Correlation of neighboring receive antennas in a random channel; antennas n apart have "
+        "its n-th power.",
+        "CORRELATION",
+        rule="share",
+    )
     delay_spread: float = option(
         0.0,
         "Mean of a random channel's exponential delays, for --num-subcarriers.",
@@ -301,8 +308,8 @@ class Channels(Ports):
             )
         if self.delay_spread >= 1:
             raise ValueError(f"delay_spread is in seconds, as in 50e-9; got {self.delay_spread:g}")
-        if self.delay_spread and self.channels is not None:
-            raise ValueError("delay_spread describes random channels, not those of a file")
+        if self.channels is not None and (own := self.given("delay_spread", "receive_correlation")):
+            raise ValueError(f"{own[0]} describes random channels, not those of a file")
         if self.delay_spread and self.num_subcarriers is None:
             raise ValueError("delay_spread has no effect on one carrier; pass --num-subcarriers")
 
@@ -336,6 +343,8 @@ class Channels(Ports):
         if self.iid_ports:
             unused = self.given("num_paths", "wavelength", "frequency", *self._grid_options())
             warn_of_no_effect(unused, "independent ports have neither paths nor positions")
+        if self.num_receivers == 1:
+            warn_of_no_effect(self.given("receive_correlation"), "there is one receive antenna")
         if self.line_ports:
             warn_of_no_effect(self.given("correlation"), "--line-ports sets the ports' spacing")
         if self.offsets() is None:
@@ -368,6 +377,7 @@ class Channels(Ports):
             angles=self.angles,
             k_factor=self.k_factor,
             delay_spread=self.delay_spread,
+            receive_correlation=self.receive_correlation,
             generator=generator,
             dtype=dtype,
         )
@@ -378,13 +388,16 @@ class Channels(Ports):
     def draw_iid(
         self, batch: tuple[int, ...], generator: "Generator", dtype: "dtype | None" = None
     ) -> "Tensor":
-        """Draw channels ``[*batch, Q, R]`` whose entries are independent and CN(0, 1)."""
+        """Draw channels ``[*batch, Q, R]`` whose ports are independent and CN(0, 1)."""
         import torch
+
+        from maim_torch.channel import correlated
 
         assert self.iid_ports
         shape = *batch, self.iid_ports, self.num_receivers
         dtype = dtype or torch.get_default_dtype().to_complex()
-        return torch.randn(shape, generator=generator, dtype=dtype)
+        independent = torch.randn(shape, generator=generator, dtype=dtype)
+        return correlated(independent, self.receive_correlation)
 
     def _warn_of_overridden(self, channels: "ChannelSet") -> None:
         super()._warn_of_overridden(channels)

@@ -14,6 +14,7 @@ _MIX_KEYS = (
     *("anchors", "order", "alphabet", "symbols", "num_receivers", "num_paths", "half_width"),
     *("correlation", "angles", "k_factor", "line_ports", "iid_ports", "num_transmitters"),
     *("antenna_gap", "dwell", "num_subcarriers", "bandwidth", "delay_spread"),
+    "receive_correlation",
     *("variety", "batch_size", "num_designs", "validation_channels"),
 )
 _ALPHABET_DEFAULTS = {
