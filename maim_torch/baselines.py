@@ -99,9 +99,11 @@ class BitLoading:
         ]
         return torch.stack(terms).logsumexp(0)
 
-    def required_snr_db(self, channels: Tensor, code_rate: float | None = None) -> Tensor:
-        """The Es/N0 ``[K]`` at which the bound is 1e-3, or one code for all parts works."""
-        objective = objective_for(code_rate=code_rate)
+    def required_snr_db(
+        self, channels: Tensor, code_rate: float | None = None, target: float = TARGET_BER
+    ) -> Tensor:
+        """The Es/N0 ``[K]`` at which the bound is ``target``, or one code for all parts works."""
+        objective = objective_for(code_rate=code_rate, target=target)
         if self.is_uniform:
             return objective.required_snr_db(channels, self.signal)
 
@@ -195,11 +197,13 @@ class Baseline(NamedTuple):
         region: Region | None,
         loading: BitLoading | None = None,
         code_rate: float | None = None,
+        target: float = TARGET_BER,
     ) -> Tensor:
         """The antenna's port ``[K, 1]`` for each of the channels ``h`` ``[K, Q, R]``.
 
         Channels ``[K, Q, F, R]`` need the ``loading``, and their best port depends on the
-        ``code_rate``. Without a ``region``, the center is the port in the middle of the list.
+        ``code_rate`` or the ``target`` BER. Without a ``region``, the center is the port in the
+        middle of the list.
         """
         assert self.port != "searched"
         if self.port == "best" and h.ndim == 3:
@@ -208,7 +212,7 @@ class Baseline(NamedTuple):
             assert loading is not None
             if code_rate is not None:
                 return _best_coded_ports(h, loading, code_rate).unsqueeze(-1)
-            return torch.stack([_best_port(each, loading) for each in h]).unsqueeze(-1)
+            return torch.stack([_best_port(each, loading, target) for each in h]).unsqueeze(-1)
         center = h.shape[1] // 2 if region is None else int(region.center_ports(1))
         return torch.full((len(h), 1), center, device=h.device)
 
@@ -298,7 +302,7 @@ def _best_coded_ports(h: Tensor, loading: BitLoading, code_rate: float) -> Tenso
 
 
 @torch.no_grad()
-def _best_port(h: Tensor, loading: BitLoading) -> Tensor:
+def _best_port(h: Tensor, loading: BitLoading, target: float) -> Tensor:
     """The port of ``h`` ``[Q, F, R]`` on which ``loading`` has the lowest required SNR.
 
     One deep fade rules the error rate, so the total power would be a poor guide. At the required
@@ -311,10 +315,10 @@ def _best_port(h: Tensor, loading: BitLoading) -> Tensor:
     best = first_max(gains[:, loading.parts[-1].subcarriers][:, -1])
     rounding = torch.finfo(h.dtype).eps ** 0.5
     while True:
-        snr_db = loading.required_snr_db(channels[best].unsqueeze(0)).clamp(max=_HIGHEST_SNR_DB)
-        no = 10 ** (-float(snr_db) / 10)
+        snr_db = loading.required_snr_db(channels[best].unsqueeze(0), target=target)
+        no = 10 ** (-min(float(snr_db), _HIGHEST_SNR_DB) / 10)
         # A large alphabet's bound is too slow for all ports, and a lower limit rules out most.
-        ports = ports[(_least_bound(gains[ports], loading, no) <= TARGET_BER) | (ports == best)]
+        ports = ports[(_least_bound(gains[ports], loading, no) <= target) | (ports == best)]
         bounds = loading.loss(channels[ports], no)
         is_better = bounds < bounds[ports == best] - rounding
         if not is_better.any():

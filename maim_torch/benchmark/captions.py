@@ -7,6 +7,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.io.options import LAYOUT_OPTIONS
 from maim_torch.plots.figures import scheme_label
@@ -48,6 +50,9 @@ _TERMS = {
     "code_rate": Term("Code rate", "code rate {}", "uncoded"),
     "position_error": Term("Position error on each axis (m)", "position error {} m"),
     "pilots": Term("Pilots per anchor", "pilots per anchor: {}", "perfect CSI"),
+    "pilot_budget": Term("Pilots of each link", "{} pilots in all", "perfect CSI"),
+    "required_ber": Term("Required BER", "required BER {}"),
+    "reference": Term("Reference of the gains", "gains over {}", "Scheme 6"),
     "probes": Term("Probes", "{} probes", "all ports known"),
     "probing": Term("Probing", "{} probes"),
     "csi_correlation": Term("Correlation of the old and the present channel", "CSI correlation {}"),
@@ -64,7 +69,8 @@ _OF_RANDOM_CHANNELS = (
 _OF_THE_SIGNAL = "num_transmitters", "antenna_gap", "anchors", "order"
 _OF_THE_LINK = (
     *("dwell", "num_subcarriers", "bandwidth", "delay_spread", "max_travel", "code_rate"),
-    *("position_error", "pilots", "probes", "probing", "probe_snr_db", "csi_correlation"),
+    *("position_error", "pilots", "pilot_budget", "probes", "probing", "probe_snr_db"),
+    *("csi_correlation", "required_ber"),
 )
 
 
@@ -91,6 +97,11 @@ def setting_text(key: str, value: Any) -> str:
     return (
         value_text(key, value) if value is None else term(key).form.format(value_text(key, value))
     )
+
+
+def ber_text(ber: float) -> str:
+    """Return an error rate as in 1e-3 or 3.8e-3."""
+    return np.format_float_scientific(ber, trim="-", exp_digits=1)
 
 
 def applies(config: BenchmarkConfig, key: str) -> bool:

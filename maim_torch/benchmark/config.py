@@ -21,6 +21,7 @@ GROWING = (
     "rates",
 )
 _MAX_POINTS = 1000
+_LOWEST_REQUIRED_BER = 1e-14  # the searches work down to a bound of 1e-15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +61,12 @@ class BenchmarkConfig(Devices, Setting):
         "COUNT",
         rule="positive",
     )
+    pilot_budget: float | None = option(
+        None,
+        "Pilot symbols of each link in all, which its anchors share evenly; instead of --pilots.",
+        "COUNT",
+        rule="positive",
+    )
     probes: list[int] | None = option(
         None,
         "The transmitter knows only this many noisy probes. Several values give the gain against "
@@ -88,7 +95,7 @@ class BenchmarkConfig(Devices, Setting):
         None,
         "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, coas, "
         "edas, gumbel, learned, fixed, or your own as module:factory. +refine, +continuous and "
-        "/robust may follow a selector, in this order. With --pilots, /err_var after any name "
+        "/robust may follow a selector, in this order. With pilots, /err_var after any name "
         "tells its detector the estimates' error. By default Schemes 1 to 6, scheme6+refine, "
         "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1, and /robust "
         "for a position error, need a single transmit antenna, and no dwell or subcarriers. "
@@ -102,6 +109,19 @@ class BenchmarkConfig(Devices, Setting):
         "qam_fixed_port where fixed runs, and by qam_standing with several transmit antennas "
         "that move at every use of one carrier.",
         "NAME",
+    )
+    reference: str | None = option(
+        None,
+        "The scheme or baseline of this run over which gains are taken; by default Scheme 6 with "
+        "perfect knowledge.",
+        "NAME",
+    )
+    required_ber: float = option(
+        1e-3,
+        "The BER at which the required, averaged and simulated Es/N0 are taken, and for which the "
+        "schemes design.",
+        "BER",
+        rule="positive",
     )
     checkpoint: str | None = option(
         None, "A trained selector, for the schemes of its kind; by default a shipped one.", "FILE"
@@ -131,7 +151,8 @@ class BenchmarkConfig(Devices, Setting):
     )
     target_ber: float = option(
         None,
-        "A curve stops after its first point below this: by default 2e-5, with importance 1e-12.",
+        "A curve stops after its first point below this: by default 2e-5, with importance 1e-12, "
+        "and at most a fiftieth of --required-ber.",
         "BER",
         rule="positive or zero",
     )
@@ -142,11 +163,23 @@ class BenchmarkConfig(Devices, Setting):
 
         if self.snr_start is None:
             object.__setattr__(self, "snr_start", 0.0 if self.code_rate is None else -10.0)
-        if self.target_ber is None:
+        if has_no_target := self.target_ber is None:
             object.__setattr__(
                 self, "target_ber", 1e-12 if self.estimator == "importance" else 2e-5
             )
         super().__post_init__()
+        if has_no_target and self.given("required_ber"):
+            object.__setattr__(self, "target_ber", min(self.target_ber, self.required_ber / 50))
+        if not _LOWEST_REQUIRED_BER <= self.required_ber < 0.5:
+            raise ValueError(
+                f"required_ber must be in [{_LOWEST_REQUIRED_BER}, 0.5), got {self.required_ber!r}"
+            )
+        if self.given("required_ber") and self.code_rate is not None:
+            raise ValueError("required_ber is for an uncoded link, so it takes no code_rate")
+        if self.pilots and self.pilot_budget:
+            raise ValueError("pass pilots for each anchor or a pilot_budget for all, and not both")
+        if not isinstance(self.reference, str | None):
+            raise ValueError(f"reference must be a scheme's name, got {self.reference!r}")
         if not self.position_error or len({*self.position_error}) < len(self.position_error):
             raise ValueError(f"position_error must list distinct values, got {self.position_error}")
         if self.probes and len({*self.probes}) < len(self.probes):
@@ -165,6 +198,15 @@ class BenchmarkConfig(Devices, Setting):
             )
         if len(self.snr_points()) > 1 and len(self.position_error) > 1:
             raise ValueError("several position errors need a single Es/N0; pass --snr-db")
+
+    @property
+    def has_pilots(self) -> bool:
+        """Whether the receiver estimates the channel."""
+        return bool(self.pilots or self.pilot_budget)
+
+    def pilots_each(self, num_places: int) -> float | None:
+        """Return the pilots from each place of a link that sends from ``num_places`` in all."""
+        return self.pilot_budget / num_places if self.pilot_budget else self.pilots
 
     def snr_points(self) -> list[float]:
         """Return the Es/N0 values to simulate, in dB and in rising order."""

@@ -19,13 +19,12 @@ from maim_torch.benchmark.stages import blocks_in
 from maim_torch.benchmark.statistics import limit_without_errors, mean_curve_with_limits
 from maim_torch.metrics.averaged import averaged_crossings
 from maim_torch.metrics.bound import TARGET_BER
-from maim_torch.selectors.objectives import BOUND, objective_for
 
 Row = dict[str, Any]
 
 WIDEST_STEP_DB = 4.0  # over which a straight line follows a curve to about 0.4 dB
 PARTING_DB = 0.5  # between the averaged and the simulated Es/N0; less may be the interpolation
-_CONFIRMING_BER = 2 * TARGET_BER  # some point after a crossing must be shown to lie below this
+_CONFIRMING = 2  # some point after a crossing must be shown to lie below this times the target
 
 
 def averaged_interval(design: Design) -> tuple[float | None, float | None, float | None]:
@@ -37,7 +36,7 @@ def averaged_interval(design: Design) -> tuple[float | None, float | None, float
     if not design.columns:
         return None, None, None
     channels, loading = design.anchors(slice(None)).channels, design.scheme.loading
-    objective = objective_for(code_rate=design.scheme.code_rate)
+    objective = design.scheme.objective
     required = design.columns["required_snr_db"]
 
     def loss(no: float) -> Tensor:
@@ -48,7 +47,7 @@ def averaged_interval(design: Design) -> tuple[float | None, float | None, float
         loss,
         required,
         partial(mean_curve_with_limits, worst=worst, tail_db=design.tail_db, sweeps=design.sweeps),
-        is_steep=loading.signal.has_blocks and objective is BOUND,
+        is_steep=loading.signal.has_blocks and design.scheme.code_rate is None,
         target=objective.target,
     ).tolist()
     is_sample = len(channels) > 1 if design.sweeps is None else design.sweeps.any()
@@ -64,7 +63,7 @@ def with_drawn_limits(config: BenchmarkConfig, points: list[Row]) -> list[Row]:
     count has missed by chance, or without any errors for the wrong frames.
     """
     signal, block_bits = config.make_signal(), config.num_bits()
-    frame_bits = block_bits * (blocks_in(FRAME_USES, signal) if config.pilots else 1)
+    frame_bits = block_bits * (blocks_in(FRAME_USES, signal) if config.has_pilots else 1)
 
     def limit(point: Row) -> float:
         if not point["bits"]:  # importance sampling misses nothing
@@ -106,34 +105,34 @@ def _crossing_of_limit(scheme: Row, points: list[Row], key: str) -> float | None
 
 
 def is_rough(scheme: Row, points: list[Row], widest_step_db: float = WIDEST_STEP_DB) -> bool:
-    """Tell whether the points around a BER of 1e-3 lie far apart, or one has no errors."""
+    """Tell whether the points around the target lie far apart, or one has no errors."""
     if (around := _around_target(scheme, points)) is None:
         return False
     return bool(around[1]["snr_db"] - around[0]["snr_db"] > widest_step_db or not around[1]["ber"])
 
 
 def is_unconfirmed(scheme: Row, points: list[Row]) -> bool:
-    """Tell whether the curve falls below 1e-3 only at points too short to rule out a floor."""
-    curve = _own_rows(scheme, points)
-    has_fallen = len(curve) > 1 and curve[-1]["ber"] < TARGET_BER <= max(r["ber"] for r in curve)
+    """Tell whether the curve falls below the target only at points too short to show a floor."""
+    curve, target = _own_rows(scheme, points), _target(scheme)
+    has_fallen = len(curve) > 1 and curve[-1]["ber"] < target <= max(r["ber"] for r in curve)
     has_snrs = has_fallen and curve[0]["snr_db"] < curve[-1]["snr_db"]
     return has_snrs and _around_target(scheme, points) is None
 
 
 def parts_from_bound(scheme: Row, points: list[Row]) -> bool:
-    """Tell whether a curve that has a bound crosses 1e-3 clearly before that bound does."""
+    """Tell whether a curve that has a bound crosses the target clearly before that bound does."""
     curve, averaged = _own_rows(scheme, points), scheme.get("averaged_snr_db")
     if averaged is None or any(row["bound"] is None for row in curve):
         return False
     crossing = simulated_snr_db(scheme, curve)
     if crossing is None or is_rough(scheme, curve):  # the first point below the target is certain
-        below = (row["snr_db"] for row in curve if drawn_limit(row) < TARGET_BER)
+        below = (row["snr_db"] for row in curve if drawn_limit(row) < _target(scheme))
         crossing = min(below, default=math.inf)
     return bool(averaged - crossing > PARTING_DB)
 
 
 def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
-    """Return the Es/N0 at which a scheme's simulated BER last falls below 1e-3, if it does.
+    """Return the Es/N0 at which a scheme's simulated BER last falls below the target, if it does.
 
     The logarithm of the BER is interpolated linearly between the two points around the crossing. A
     point without errors counts as its upper confidence limit.
@@ -141,7 +140,7 @@ def simulated_snr_db(scheme: Row, points: list[Row]) -> float | None:
     if (around := _around_target(scheme, points)) is None:
         return None
     (first_db, first), (second_db, second) = ((row["snr_db"], ber_or_limit(row)) for row in around)
-    share = math.log(first / TARGET_BER) / math.log(first / second) if second else 1.0
+    share = math.log(first / _target(scheme)) / math.log(first / second) if second else 1.0
     return float(first_db + share * (second_db - first_db))
 
 
@@ -155,6 +154,11 @@ def _simulated_coded_snr_db(scheme: Row, rates: list[Row], wanted: float, key: s
         if 0 < second_db - first_db <= WIDEST_STEP_DB and first < wanted <= second:
             return float(np.interp(wanted, [first, second], [first_db, second_db]))
     return None
+
+
+def _target(scheme: Row) -> float:
+    """The summary has this column only if the run has set it."""
+    return float(scheme.get("required_ber", TARGET_BER))
 
 
 def _own_rows(scheme: Row, rows: list[Row]) -> list[Row]:
@@ -179,16 +183,16 @@ def ber_or_limit(point: Row) -> float:
 
 
 def _around_target(scheme: Row, points: list[Row]) -> tuple[Row, Row] | None:
-    """Return the last point at or above 1e-3 and the next one, if the curve ends below 1e-3."""
-    curve = _own_rows(scheme, points)
+    """Return the last point at or above the target and the next one, if the curve ends below."""
+    curve, target = _own_rows(scheme, points), _target(scheme)
     # A few long blocks without errors have a high upper limit, which must not undo a crossing.
-    if len(curve) > 1 and not curve[-1]["ber"] and 0 < curve[-2]["ber"] < TARGET_BER:
+    if len(curve) > 1 and not curve[-1]["ber"] and 0 < curve[-2]["ber"] < target:
         curve.pop()
-    above = [index for index, row in enumerate(curve) if ber_or_limit(row) >= TARGET_BER]
+    above = [index for index, row in enumerate(curve) if ber_or_limit(row) >= target]
     # Several position errors come with a single SNR, and so make no curve.
     if not above or curve[above[-1]]["snr_db"] == curve[-1]["snr_db"]:
         return None
     last, *later = curve[above[-1] :]
     # A point that met no wrong block by chance may lie far below a floor.
-    is_confirmed = min(map(drawn_limit, later)) < _CONFIRMING_BER
+    is_confirmed = min(map(drawn_limit, later)) < _CONFIRMING * target
     return (last, later[0]) if last["ber"] and is_confirmed else None

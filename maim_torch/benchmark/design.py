@@ -140,8 +140,9 @@ def _record(scheme: Scheme, truth: ChannelBatch) -> dict[str, Any]:
     record = {key: value.tolist() for key, value in places.items() if value is not None}
     if not is_baseline:
         record["seconds"] = time.perf_counter() - start
+    required = loading.required_snr_db(anchors.channels, scheme.code_rate, scheme.required_ber)
     return record | {
-        "required_snr_db": loading.required_snr_db(anchors.channels, scheme.code_rate).tolist(),
+        "required_snr_db": required.tolist(),
         "min_distance": loading.min_distance(anchors.channels).tolist(),
     }
 

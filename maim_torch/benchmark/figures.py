@@ -8,6 +8,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
+from textwrap import fill
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -27,10 +28,12 @@ from maim_torch.benchmark.sweep import (
     swept_key,
 )
 from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
+from maim_torch.plots.figures import literal
 from maim_torch.runs.options import ebn0_db
 
 _log = logging.getLogger("maim_torch")
 
+_LABEL_CHARACTERS = 36  # of one line beside a panel
 _ESN0 = "$E_s/N_0$"
 _RATE_LABELS = {"rate": "Mutual information (bit/use)", "bitwise_rate": "Bitwise rate (bit/use)"}
 _SNR_LABELS = {
@@ -215,8 +218,8 @@ def _warn_of_weak_points(runs: Runs, rows: list[Row], metric: str) -> None:
     )
     if rough and metric == "simulated_snr_db":
         _log.warning(
-            "Warning: the simulated Es/N0 is rough for %s: the points around 1e-3 lie far apart, "
-            "or one has no errors.",
+            "Warning: the simulated Es/N0 is rough for %s: the points around the required BER lie "
+            "far apart, or one has no errors.",
             ", ".join(rough),
         )
 
@@ -226,11 +229,17 @@ def _is_finite(value: float | None) -> bool:
 
 
 def _summary_panel(runs: Runs, rows: list[Row], metric: str) -> Panel:
+    given = {row["scheme"]: row["scheme_label"] for row in rows}
     if not (means := _means(rows, metric, *METRICS[metric])):
         raise ValueError(f"no chosen scheme has a {metric}")
     if metric != "gain_db":
         return Panel(_SNR_LABELS[metric], means)
     configs, label = [run.config for run in runs.values()], "Gain over Scheme 6"
+    if len(names := {config.reference for config in configs}) > 1:
+        return Panel("Gain over each run's reference (dB)", means, marks_zero=True)
+    if (name := names.pop()) is not None:
+        words = literal((captions.scheme_labels([name], configs) | given)[name])
+        return Panel(fill(f"Gain over {words} (dB)", _LABEL_CHARACTERS), means, marks_zero=True)
     if any(config.num_transmitters > 1 for config in configs):
         label += " in each strip"
     if any(config.probes or config.csi_correlation < 1 for config in configs):
@@ -241,7 +250,9 @@ def _summary_panel(runs: Runs, rows: list[Row], metric: str) -> Panel:
 def _summary_note(runs: Runs, metrics: list[str]) -> str:
     """Say at which goal the summary's ``metrics`` are taken."""
     configs, is_simulated = [run.config for run in runs.values()], metrics == ["simulated_snr_db"]
-    uncoded = f"a {'BER' if is_simulated else 'union bound'} of $10^{{-3}}$"
+    bers = {config.required_ber for config in configs}
+    level = _as_power(bers.pop()) if len(bers) == 1 else "each run's required BER"
+    uncoded = f"a {'BER' if is_simulated else 'union bound'} of {level}"
     goals = dict.fromkeys(
         "the limit of an ideal code" if each.code_rate else uncoded for each in configs
     )
@@ -249,6 +260,11 @@ def _summary_note(runs: Runs, metrics: list[str]) -> str:
     return f"Taken at {' or '.join(goals)}" + (
         ",\non a link without impairments." if is_ideal else "."
     )
+
+
+def _as_power(ber: float) -> str:
+    factor, exponent = captions.ber_text(ber).split("e")
+    return f"$10^{{{exponent}}}$" if factor == "1" else rf"${factor} \cdot 10^{{{exponent}}}$"
 
 
 def _means(rows: list[Row], mean: str, low: str, high: str) -> list[Row]:
@@ -344,7 +360,8 @@ def _labelled(
         curve = (name, *details) if run_labels else tuple(details)
         words = scheme_labels[name][row["scheme"]], run_labels and run_labels[name], *details
         variant = variants.setdefault(curve, len(variants)) if curve else None
-        return row | {"label": ", ".join(each for each in words if each), "variant": variant}
+        label = ", ".join(each for each in words if each)
+        return row | {"label": label, "scheme_label": words[0], "variant": variant}
 
     return [labelled(row) for row in rows]
 

@@ -136,9 +136,7 @@ class PilotEstimation(Impairment):
 # Each takes a context and a position error, and gives its stage if the run asks for it.
 IMPAIRMENTS: list[Callable[[StageContext, float], Impairment | None]] = [
     lambda context, error: PositionError(context, error) if error else None,
-    lambda context, _: (
-        PilotEstimation(context.config.pilots, context.signal) if context.config.pilots else None
-    ),
+    lambda context, _: PilotEstimation(context.pilots, context.signal) if context.pilots else None,
 ]
 
 
@@ -188,7 +186,7 @@ class BuiltInDetector(Detection):
 
     def __init__(self, context: StageContext, detector: MLDetector) -> None:
         self.detector, self.num_bits = detector, context.config.num_bits()
-        self.pilots = context.config.pilots if context.uses_err_var else None
+        self.pilots = context.pilots if context.uses_err_var else None
 
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
         if not self.pilots:
@@ -214,7 +212,7 @@ class BlockDetector(Detection):
 
     def __init__(self, context: StageContext, loading: BitLoading) -> None:
         self.loading = loading
-        self.pilots = context.config.pilots if context.uses_err_var else None
+        self.pilots = context.pilots if context.uses_err_var else None
 
     def __call__(self, y: Tensor, channels: Tensor, no: float, key: object) -> Tensor:
         if self.pilots:  # the signs of max-log LLRs are the bits of the likeliest block
@@ -256,7 +254,7 @@ class CustomDetector(Detection):
             raise ValueError(f"{name} must take err_var= for /err_var: {self.run.err_var_problem}")
         self.may_omit_err_var = not (self.run.needs_err_var or context.uses_err_var)
         takes_err_var = context.uses_err_var or self.run.asks_for_err_var
-        self.pilots = context.config.pilots if takes_err_var else None
+        self.pilots = context.pilots if takes_err_var else None
         if self.pilots:  # earlier releases passed none, so a run that they began counts again
             self.revision = " err_var"
 

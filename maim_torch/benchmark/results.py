@@ -36,9 +36,9 @@ class Results(RunTables):
 
     Attributes:
         config: The settings of the run.
-        summary: For each scheme, the mean Es/N0 at which the union bound is 1e-3, and the gain
-            over Scheme 6 with its 95% confidence interval. With ``config.code_rate``, every
-            Es/N0 here is instead that at which the bitwise rate reaches the code's.
+        summary: For each scheme, the mean Es/N0 at which the union bound is the required BER, and
+            the gain over the reference with its 95% confidence interval. With ``config.code_rate``,
+            every Es/N0 here is instead that at which the bitwise rate reaches the code's.
         channels: The same figures, and the anchors, for each scheme and channel.
         points: For each scheme and SNR, the uncoded BER with its interval, and the mean bound.
         counts: The errors and the bound for each scheme, SNR and channel.

@@ -25,7 +25,7 @@ from maim_torch.benchmark.growth import (
 from maim_torch.benchmark.journal import Journal
 from maim_torch.benchmark.rates import rate_rows
 from maim_torch.benchmark.results import Results, load_results
-from maim_torch.benchmark.schemes import Scheme, build_schemes, reference_scheme
+from maim_torch.benchmark.schemes import Scheme, build_schemes, reference_places, reference_scheme
 from maim_torch.benchmark.simulate import Point, Simulation
 from maim_torch.benchmark.statistics import effective_channel_count, neighbors_look_alike
 from maim_torch.benchmark.table_files import FILES
@@ -61,7 +61,7 @@ def run_benchmark(
     r"""Simulate the bit error rate (BER) of each scheme in ``config``, on the same channels.
 
     Each scheme selects its anchors on every channel, and is rated by the Es/N0 at which its union
-    bound is :math:`10^{-3}`. Then a Monte Carlo simulation sends :math:`S` uses, or blocks, of
+    bound is ``required_ber``. Then a Monte Carlo simulation sends :math:`S` uses, or blocks, of
     :math:`B` random bits over each of the :math:`K` channels, and counts the errors :math:`e_k`:
 
     .. math::
@@ -96,6 +96,8 @@ def run_benchmark(
     schemes = opened.schemes(
         built, lambda: stored is not None and has_grown(stored, config, source, built)
     )
+    if config.reference is not None:
+        reference_places(schemes, config.reference)
     if config.save_channels:
         if out is None:
             raise ValueError("save_channels needs a folder to write to; pass out=")
@@ -103,6 +105,11 @@ def run_benchmark(
     _check_block_fits(config, source)
     _warn_of_dependent_channels(source)
     config.warn_of_idle_alphabet()
+    if config.given("required_ber") and config.target_ber > config.required_ber:
+        logging.getLogger("maim_torch").warning(
+            "Warning: the curves may stop at the target_ber of %g, before the required_ber.",
+            config.target_ber,
+        )
     if not any(each.selection.may_improve or each.placement.may_improve for each in schemes):
         warn_of_no_effect(config.given("design_snr_db"), "no scheme optimizes its anchors")
     return launch(partial(_run, config, source, schemes, out), config)
@@ -248,15 +255,17 @@ def _measure(schemes: list[Scheme], simulation: Simulation) -> Results:
     """Select all anchors, simulate all curves, and fill the tables."""
     config, source, journal = simulation.config, simulation.source, simulation.journal
     progress = partial(tqdm, mininterval=1, smoothing=0, disable=not journal.group.is_rank_zero)
-    with progress(
-        desc="selecting", total=(len(schemes) + 1) * len(source.names), unit="channel"
-    ) as bar:
-        reference = make_design(
-            reference_scheme(config, source), source, journal, bar.update, "reference"
-        )
-        designs = [make_design(scheme, source, journal, bar.update) for scheme in schemes]
+    total = (len(schemes) + (config.reference is None)) * len(source.names)
+    with progress(desc="selecting", total=total, unit="channel") as bar:
+        design_of = partial(make_design, source=source, journal=journal, advance=bar.update)
+        if config.reference is None:
+            references = [design_of(reference_scheme(config, source), purpose="reference")]
+            references *= len(schemes)
+        designs = [design_of(scheme) for scheme in schemes]
+    if config.reference is not None:
+        references = [designs[place] for place in reference_places(schemes, config.reference)]
     results = Results(config, inputs=source.inputs, from_file=source.from_file)
-    for design in designs:
+    for design, reference in zip(designs, references, strict=True):
         results.summary.append(summary_row(design, reference))
         results.channels.extend(channel_rows(design, reference, source))
 

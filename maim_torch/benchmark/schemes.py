@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -29,6 +30,7 @@ from maim_torch.benchmark.stages import (
 )
 from maim_torch.benchmark.transmitter import Placement, PortSelection
 from maim_torch.channel import awgn
+from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.runs import upgrade
 from maim_torch.runs.config import SchemeName, parse_scheme
 from maim_torch.runs.source import ChannelSource
@@ -36,6 +38,7 @@ from maim_torch.runs.stored import StoredRun
 from maim_torch.selectors import SELECTORS, make_selector
 from maim_torch.selectors.checkpoint import checkpoint_selector
 from maim_torch.selectors.learned.logits import LogitSelector
+from maim_torch.selectors.objectives import Objective, objective_for
 from maim_torch.signal import Modulator, check_plain
 
 _CHUNK_USES = 2**12
@@ -59,6 +62,7 @@ class Scheme:
     detection: Detection
     design_error: float | None = None  # the position error that /robust designs for
     code_rate: float | None = None  # the run's, by which the anchors are rated
+    required_ber: float = TARGET_BER  # the run's, by which they are rated without a code
     listed_as: object = None  # its entry in the settings, unless it was passed as a function
     is_replaced: bool = False  # so that the results that the folder has under its name must go
     tag: str = ""  # sets its keys apart from those of the run as it began
@@ -68,6 +72,11 @@ class Scheme:
         """N, of each antenna. A QAM baseline has one."""
         signal, num_bits, *_ = self.loading.parts[0]
         return 1 << (num_bits - signal.num_bits(1)) // signal.num_transmitters
+
+    @property
+    def objective(self) -> Objective:
+        """What the run rates the anchors by."""
+        return objective_for(code_rate=self.code_rate, target=self.required_ber)
 
     @property
     def key(self) -> str:
@@ -254,8 +263,35 @@ def stored_entries(config: BenchmarkConfig, source: ChannelSource, stored: Store
 
 
 def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
-    """Build Scheme 6 with perfect CSI in each antenna's strip, the reference for all gains."""
+    """Build Scheme 6 with perfect CSI in each antenna's strip, the default reference."""
     return _build_scheme(_read_entry("scheme6", {}), config, source, None)
+
+
+def reference_places(schemes: list[Scheme], name: str) -> list[int]:
+    """Return for each of ``schemes`` the place of the one called ``name`` to compare it with.
+
+    A name may stand for several: one for each number of probes, or for each position error that it
+    is designed for. The one with the same of both is then meant.
+    """
+    named = {place: each for place, each in enumerate(schemes) if each.name == name}
+    if not named:
+        listed = ", ".join(dict.fromkeys(each.name for each in schemes))
+        raise ValueError(f"reference must be one of the run's {listed}; got {name!r}")
+    if not all(each.selection.bound_holds for each in named.values()):
+        raise ValueError(f"{name} has no required Es/N0, so it cannot be the reference")
+
+    def place_for(scheme: Scheme) -> int:
+        fitting = [*named]
+        for setting in attrgetter("csi.probes"), attrgetter("design_error"):
+            fitting = [n for n in fitting if setting(named[n]) == setting(scheme)] or fitting
+        if len(fitting) > 1 and scheme.selection.bound_holds:
+            raise ValueError(
+                f"the reference {name} has a design for each of several probes or position errors, "
+                f"and {scheme.name} has only one; choose another reference, or run each value alone"
+            )
+        return fitting[0]
+
+    return [place_for(each) for each in schemes]
 
 
 def _read_entry(
@@ -374,11 +410,23 @@ def _build_scheme(
     if parts.is_robust and not is_for_age:
         check_plain(signal, "/robust")
     _check_code_option(entry, config)
-    if parts.uses_err_var and not config.pilots:
-        raise ValueError(f"{entry.name} needs --pilots; without them the receiver's CSI is exact")
-    options = dict(entry.options)
+    if parts.uses_err_var and not config.has_pilots:
+        raise ValueError(
+            f"{entry.name} needs --pilots or --pilot-budget; without them the receiver's CSI is "
+            "exact"
+        )
+    num_places = loading.signal.num_transmitters * (1 if baseline else config.anchors)
+    if parts.selector == "scheme1":  # whose receiver must know every port
+        num_places = len(source.ports)
     context = StageContext(
-        config, source, entry.name, loading.signal, options, design_error, parts.uses_err_var
+        config,
+        source,
+        entry.name,
+        loading.signal,
+        dict(entry.options),
+        design_error,
+        parts.uses_err_var,
+        config.pilots_each(num_places),
     )
 
     placement = transmitter.PLACEMENTS[parts.placement](context)
@@ -437,7 +485,7 @@ def _build_scheme(
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
     stages = TransmitterCSI(), selector, placement, impairments, detector
-    rest = design_error, config.code_rate, entry.listed_as
+    rest = design_error, config.code_rate, config.required_ber, entry.listed_as
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 

@@ -65,6 +65,7 @@ class StageContext:
     options: dict[str, Any] = field(default_factory=dict)  # a stage removes those that it uses
     design_error: float | None = None  # the position error that /robust designs for
     uses_err_var: bool = False  # whether the name ends in /err_var
+    pilots: float | None = None  # for each anchor
 
     def region(self, purpose: str) -> Region:
         """Return the region, or raise an error that says that ``purpose`` needs positions."""

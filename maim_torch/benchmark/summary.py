@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from maim_torch.benchmark.captions import ber_text
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.crossings import (
     PARTING_DB,
@@ -39,9 +40,11 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
         columns["simulated_snr_db"] = "simulated Es/N0 (dB)"
     if parted:  # the figure to quote needs its interval
         columns |= {"simulated_low": "low", "simulated_high": "high"}
+    at_ber = f" at {ber_text(config.required_ber)}" if config.given("required_ber") else ""
+    over = "" if config.reference is None else f" over {printable(config.reference)}"
     columns |= {
-        "required_snr_db": "required Es/N0 (dB)",
-        "gain_db": "gain (dB)",
+        "required_snr_db": f"required Es/N0{at_ber} (dB)",
+        "gain_db": f"gain{over} (dB)",
         "gain_low": "95% low",
         "gain_high": "high",
         "min_distance": "min distance",
@@ -77,13 +80,14 @@ def _simulation_notes(
     unbounded: list[str],
     parted: str,
 ) -> list[str]:
+    ber = ber_text(config.required_ber)
     notes = [
-        "Simulated Es/N0 is where the simulated BER falls below 1e-3. It is empty where the "
+        f"Simulated Es/N0 is where the simulated BER falls below {ber}. It is empty where the "
         "simulated points do not cross that value."
     ]
     if parted:
         notes.append(
-            f"The union bound is loose for {parted}: the simulated BER reaches 1e-3 over "
+            f"The union bound is loose for {parted}: the simulated BER reaches {ber} over "
             f"{PARTING_DB:g} dB before the averaged bound does. Quote the simulated Es/N0."
         )
     if unbounded and (left_out := describe_impairments(config)):
@@ -99,12 +103,12 @@ def _simulation_notes(
     notes += _standing_notes(config)
     if rough := _names(summary, lambda row: is_rough(row, points)):
         notes.append(
-            f"The simulated Es/N0 is rough for {rough}: the points around 1e-3 lie more than "
+            f"The simulated Es/N0 is rough for {rough}: the points around {ber} lie more than "
             f"{WIDEST_STEP_DB:g} dB apart, or one has no errors."
         )
     if unconfirmed := _names(summary, lambda row: is_unconfirmed(row, points)):
         notes.append(
-            f"It is empty for {unconfirmed}, whose points below 1e-3 sent too few blocks to rule "
+            f"It is empty for {unconfirmed}, whose points below {ber} sent too few blocks to rule "
             "out an error floor above it. Raise --max-bits and --min-errors."
         )
     return notes
@@ -188,7 +192,7 @@ def describe_impairments(config: BenchmarkConfig) -> str:
     """Name what the run simulates and the union bound leaves out; "" if there is nothing."""
     named = {
         "the position error": any(config.position_error),
-        "the noisy channel estimates from pilots": config.pilots,
+        "the noisy channel estimates from pilots": config.has_pilots,
         "your own detector": any(
             isinstance(entry, dict) and entry.get("detector") is not None
             for entry in config.schemes or ()

@@ -155,7 +155,8 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
 
     if not _differ([(run.channels, run.counts) for run in runs.values()]):
         logging.getLogger("maim_torch").warning("Warning: %s changed nothing in these runs.", key)
-    rows = []
+    rows, configs = [], [run.config for run in runs.values()]
+    goal = [each for each in ("reference", "required_ber") if any(c.given(each) for c in configs)]
     for name, run in sorted(runs.items(), key=order):
         for row in run.summary:
             simulated = simulated_interval(run.config, row, run.curve_points, run.rates)
@@ -165,6 +166,7 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
                 {"run": name, key: _swept_value(name, run, key), "scheme": row["scheme"]}
                 | {each: row.get(each) for each in ("probes", "position_error") if each != key}
                 | {"bits_per_use": run.config.bits_per_use()}
+                | {each: getattr(run.config, each) for each in goal}
                 | {each: figures.get(each) for each in columns}
             )
     return rows

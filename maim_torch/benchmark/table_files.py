@@ -24,6 +24,7 @@ FILES = {
 _TYPES: dict[str, Callable[[str], Any]] = {
     "scheme": plain_cell,
     "channel": plain_cell,
+    "reference": plain_cell,
     "ports": str,
     "positions": str,
     "probes": int,

@@ -1,9 +1,8 @@
 """The rows of a benchmark's result tables.
 
-A scheme's required SNR on a channel is the Es/N0 at which its union bound is 1e-3, or with a code
-that at which its bitwise rate is the code rate's share of the bits. Its gain is the required SNR of
-Scheme 6 minus its own, in dB and on the same channel. With several transmit antennas, that
-reference is Scheme 6 in each strip.
+A scheme's required SNR on a channel is the Es/N0 at which its union bound is the required BER, or
+with a code that at which its bitwise rate is the code rate's share of the bits. Its gain is the
+reference's required SNR minus its own, in dB and on the same channel.
 """
 
 from collections.abc import Iterable
@@ -48,6 +47,8 @@ def summary_row(design: Design, reference: Design) -> Row:
         "code_rate": design.scheme.code_rate,
         "required_low": required_low,
         "required_high": required_high,
+        "reference": reference.scheme.name,
+        "required_ber": design.scheme.required_ber,
     }
 
 
@@ -70,6 +71,8 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
             "positions": places
             and _by_antenna((f"({x:.10g}, {y:.10g})" for x, y in places[k]), count),
             "code_rate": design.scheme.code_rate,
+            "reference": reference.scheme.name,
+            "required_ber": design.scheme.required_ber,
         }
         for k, name in enumerate(source.names)
     ]
@@ -121,8 +124,7 @@ def drop_unused_columns(config: BenchmarkConfig, *tables: list[Row]) -> None:
     """Remove the columns of features that the run does not use."""
     rows = [row for table in tables for row in table]
     unused = [key for key in _OPTIONAL if not any(row.get(key) for row in rows)]
-    if config.estimator == "count":
-        unused.append("estimator")
+    unused += [key for key in ("estimator", "reference", "required_ber") if not config.given(key)]
     for row in rows:
         for key in unused:
             row.pop(key, None)

@@ -16,6 +16,7 @@ from maim_torch._utils.geometry import channels_at
 from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
 from maim_torch.channel import MAChannel, Paths
+from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.positions import optimize_positions
 from maim_torch.region import Region
 from maim_torch.runs import custom
@@ -25,9 +26,10 @@ from maim_torch.runs.stored import weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
 from maim_torch.selectors.checkpoint import holds_module, load_weights
 from maim_torch.selectors.learned.costs import has_learned_costs, warn_of_undoing
+from maim_torch.selectors.objectives import UnionBound, objective_for
 from maim_torch.selectors.refine import Refine
 from maim_torch.selectors.relaxation import in_strips, ports_from_logits
-from maim_torch.signal import Signal, check_plain
+from maim_torch.signal import Signal, as_signal, check_plain
 from maim_torch.space import Space
 
 # It maps h [K, Q, R] to a Selection, to ports [K, T·N] as a tensor or a NumPy array, or to logits.
@@ -81,13 +83,13 @@ class BaselinePort(PortSelection):
     def __init__(self, context: StageContext, baseline: Baseline, loading: BitLoading) -> None:
         self.baseline, self.uses_channel = baseline, baseline.port == "best"
         self.region, self.loading = context.source.region, loading
-        self.code_rate = context.config.code_rate
+        self.code_rate, self.target = context.config.code_rate, context.config.required_ber
         if self.uses_channel:
             self.code_rate = context.options.pop("code_rate", self.code_rate)
             check_code_rate(self.code_rate)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
-        return self.baseline.ports(known.h, self.region, self.loading, self.code_rate)
+        return self.baseline.ports(known.h, self.region, self.loading, self.code_rate, self.target)
 
 
 class CustomSelector(PortSelection):
@@ -123,6 +125,7 @@ class CustomSelector(PortSelection):
         context.options.clear()
         link = context.source.region, config.anchors, custom.symbols_for_user(context.signal)
         settings = config.limits() | {"code_rate": config.code_rate, "checkpoint": weights}
+        settings["required_ber"] = config.required_ber if config.given("required_ber") else None
         select = custom.from_factory(path, link, settings, options)
         if weights and not custom.asks_for(custom.import_object(path, "selector"), "checkpoint"):
             load_weights(select, weights)
@@ -197,11 +200,13 @@ class RefinedCustomSelector(PortSelection):
         self.given.set_antenna_gap(config.antenna_gap)
         self.given.max_travel = self.start.space.binding(config.anchors).max_travel
         self.search = aimed(Refine(self.given, **own), code_rate, None)
+        self.bound = UnionBound(target=config.required_ber)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         self.given.ports = self.start(known)
         with torch.no_grad():
-            return self.search.solve(self.search.pose(known.posterior or known.h, self.no))
+            problem = self.search.pose(known.posterior or known.h, self.no, self.bound)
+            return self.search.solve(problem)
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
         found = self.start.fingerprint(example)
@@ -238,6 +243,7 @@ class BuiltInSelector(PortSelection):
             context.signal,
             antenna_gap=gap,
             code_rate=config.code_rate,
+            target=config.required_ber,
         )
         self.selector = self.build(options)
         self.options = options if name.start == "learned" and "checkpoint" not in options else None
@@ -284,12 +290,13 @@ def build_selector(
     options: Mapping[str, Any],
     antenna_gap: float = 0,
     code_rate: float | None = None,
+    target: float = TARGET_BER,
 ) -> Selector:
     """Make the selector with which the scheme ``name`` starts.
 
     The run's ``code_rate`` goes to a selector that optimizes, unless the options hold another.
-    ``+continuous`` takes the options ``position_error`` and ``code_rate`` too, so a selector before
-    it need not.
+    Without a code it aims at the BER ``target``. ``+continuous`` takes the options
+    ``position_error`` and ``code_rate`` too, so a selector before it need not.
     """
     if optimizes(name.selector):
         options = {"code_rate": code_rate, **options}
@@ -300,6 +307,7 @@ def build_selector(
     selector = make_selector(
         name.selector, region, num_anchors, symbols, antenna_gap=antenna_gap, **options
     )
+    selector.objective = UnionBound(target=target)
     if name.placement == "continuous" and has_learned_costs(selector):
         warn_of_undoing("+continuous")
     return selector
@@ -381,6 +389,7 @@ class ContinuousPlacement(Placement):
             **config.limits(),
             offsets=config.offsets(),
             code_rate=self.code_rate,
+            target=config.required_ber,
         )
 
 
@@ -397,6 +406,7 @@ def move_off_grid(
     max_travel: float | None = None,
     offsets: Tensor | None = None,
     code_rate: float | None = None,
+    target: float = TARGET_BER,
 ) -> Anchors:
     """Apply ``+continuous``, for the benchmark and for ``maim select``.
 
@@ -405,17 +415,19 @@ def move_off_grid(
     at ``offsets`` if there are any.
     """
     start = region.positions[ports.cpu()]
+    goal = objective_for(
+        as_signal(symbols), code_rate=code_rate, position_error=position_error, target=target
+    )
     positions = optimize_positions(
         known,
         region,
         start,
         symbols,
         no,
-        position_error=position_error,
         antenna_gap=antenna_gap,
         max_travel=max_travel,
         offsets=offsets,
-        code_rate=code_rate,
+        objective=goal,
     )
     return Anchors(MAChannel(region).at(true, positions, offsets), positions=positions)
 

@@ -5,10 +5,12 @@ from pathlib import Path
 import torch
 
 from maim_torch.benchmark import BenchmarkConfig, redraw, run_benchmark
+from maim_torch.benchmark.captions import ber_text
 from maim_torch.benchmark.config import PlotConfig
 from maim_torch.benchmark.run import CHANNELS_FILE
 from maim_torch.io.channel_set import SCALING
 from maim_torch.runs.source import as_global_stream
+from maim_torch.runs.tables import printable
 
 
 def run(config: BenchmarkConfig, out: str) -> str:
@@ -21,10 +23,13 @@ def run(config: BenchmarkConfig, out: str) -> str:
         reference += " within the same travel"
     if config.probes or config.csi_correlation < 1:
         reference += " with perfect knowledge"
+    if config.reference is not None:
+        reference = printable(config.reference)
+    ber = ber_text(config.required_ber)
     notes = [
-        f"Required Es/N0 is where the union bound is 1e-3, and gain is over {reference}; "
+        f"Required Es/N0 is where the union bound is {ber}, and gain is over {reference}; "
         "both are means over channels.",
-        "Averaged is the Es/N0 at which the mean bound is 1e-3; the worst channels rule it.",
+        f"Averaged is the Es/N0 at which the mean bound is {ber}; the worst channels rule it.",
     ]
     if config.code_rate is not None:
         notes = [

@@ -35,6 +35,7 @@ class ShiftedAnchors:
     min_shift: Tensor  # [K, N, D]
     max_shift: Tensor
     travel: TravelLimit | None
+    offsets: Tensor | None  # of the subcarriers
 
     @classmethod
     def build(
@@ -44,6 +45,7 @@ class ShiftedAnchors:
         start: Tensor,
         strips: StripLimits | None = None,
         travel: TravelLimit | None = None,
+        offsets: Tensor | None = None,
     ) -> "ShiftedAnchors":
         region, start = channel.region, start.to(paths.directions)
         axes = free_axes(region.positions, region.wavelength).to(start)
@@ -66,7 +68,8 @@ class ShiftedAnchors:
             least[..., 0].clamp_(min=back)
             most[..., 0].clamp_(max=ahead)
         expanded = replace(paths, gains=gains)
-        return cls(channel, paths, expanded, start, axes / wavenumber, box, least, most, travel)
+        limits = box, least, most, travel
+        return cls(channel, paths, expanded, start, axes / wavenumber, *limits, offsets)
 
     def __getitem__(self, channels: Tensor) -> "ShiftedAnchors":
         batched = "paths", "orders", "start", "min_shift", "max_shift"
@@ -74,6 +77,12 @@ class ShiftedAnchors:
 
     def positions(self, shift: Tensor) -> Tensor:
         return (self.start + shift @ self.meters_per_radian).clamp(*self.box)
+
+    def channels(self, shift: Tensor) -> Tensor:
+        """The anchors' channels. An anchor on a border keeps its gradient."""
+        positions = self.positions(shift.detach())
+        positions = positions + (shift - shift.detach()) @ self.meters_per_radian
+        return self.channel.at(self.paths, positions, self.offsets)
 
     def field(self, positions: Tensor) -> LocalField:
         num_axes = len(self.meters_per_radian)
@@ -93,7 +102,7 @@ class ShiftedAnchors:
         descent = -gradient.view_as(shift)
         if self.travel is None:
             is_free = torch.where(descent > 0, shift < self.max_shift, shift > self.min_shift)
-            step, failed = _newton_step(hessian, descent, is_free, damping)
+            step, failed = newton_step(hessian, descent, is_free, damping)
         else:
             system = hessian.clone()
             system.diagonal(dim1=1, dim2=2).add_(damping.unsqueeze(-1))
@@ -108,7 +117,7 @@ class ShiftedAnchors:
         return trial, (descent * step).sum((1, 2)), failed
 
 
-def _newton_step(
+def newton_step(
     hessian: Tensor, descent: Tensor, is_free: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The step ``[K, N, D]`` in the free coordinates, and where ``[K]`` rounding left none."""

@@ -16,7 +16,7 @@ from maim_torch.channel import MAChannel, Paths, check_offsets
 from maim_torch.metrics.bound import noise_at_snr
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
-from maim_torch.positions.newton import newton, quasi_newton
+from maim_torch.positions.newton import DESCENT_SAMPLES, newton, quasi_newton
 from maim_torch.positions.travel_limit import TravelLimit
 from maim_torch.region import CELL_TOLERANCE, Region
 from maim_torch.selectors.objectives import (
@@ -30,7 +30,6 @@ from maim_torch.selectors.objectives import (
 from maim_torch.signal import Signal, as_signal
 from maim_torch.strips import StripLimits, check_antenna_gap, strip_limits
 
-_DESCENT_SAMPLES = 2**12
 _CHUNK_TERMS = 2**18
 
 
@@ -46,7 +45,7 @@ def optimize_positions(
     max_travel: float | None = None,
     offsets: Tensor | None = None,
     code_rate: float | None = None,
-    objective: LossFunction | None = None,
+    objective: LossFunction | Objective | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
 
@@ -148,9 +147,11 @@ def optimize_positions(
         for first in range(0, len(start), step):
             part = slice(first, first + step)
             part_noise = None if noise is None else noise[part]
-            anchors = ShiftedAnchors.build(channel, paths[part], start[part], strips, travel)
+            anchors = ShiftedAnchors.build(
+                channel, paths[part], start[part], strips, travel, offsets
+            )
             moved[part] = _improve(
-                anchors, start[part], signal, offsets, part_noise, bound, _in_precision(goal, dtype)
+                anchors, start[part], signal, part_noise, bound, _in_precision(goal, dtype)
             )
     return moved.reshape(*batch, *positions.shape[-2:]).to(positions.device)
 
@@ -237,7 +238,6 @@ def _improve(
     anchors: ShiftedAnchors,
     start: Tensor,
     signal: Signal,
-    offsets: Tensor | None,
     no: Tensor | None,
     bound: NearBound | None,
     goal: Objective,
@@ -248,7 +248,7 @@ def _improve(
     """
 
     def channels_at(positions: Tensor) -> Tensor:
-        return anchors.channel.at(anchors.paths, positions, offsets)
+        return anchors.channel.at(anchors.paths, positions, anchors.offsets)
 
     # The descent sees only near pairs or few samples, and unrounded positions. So the exact value
     # judges its end.
@@ -258,7 +258,7 @@ def _improve(
         return goal.score(channels_at(positions), signal, no)
 
     def loss(channels: Tensor, no: Tensor) -> Tensor:
-        return goal.rough(_DESCENT_SAMPLES).loss(channels, signal, no)
+        return goal.rough(DESCENT_SAMPLES).loss(channels, signal, no)
 
     first = channels_at(start)
     if no is None and not goal.follows_snr:
@@ -266,15 +266,11 @@ def _improve(
     if bound is None and not goal.follows_snr:
         assert no is not None
         check_is_allowed(score(start))
-        shift = quasi_newton(anchors, loss, offsets, None, no, no, goal.draws(first, signal, no))
+        shift = quasi_newton(anchors, loss, None, no, no, goal.draws(first, signal, no))
     else:
         target = goal.target if no is None else goal.lowest
         aim = math.log(target), noise_at_snr(goal.required_snr_db(first, signal, target)), no
-        shift = (
-            quasi_newton(anchors, loss, offsets, *aim)
-            if bound is None
-            else newton(anchors, bound, *aim)
-        )
+        shift = quasi_newton(anchors, loss, *aim) if bound is None else newton(anchors, bound, *aim)
     end = anchors.positions(shift).to(start)
     if anchors.travel is not None:
         end = anchors.travel.draw_in(end)

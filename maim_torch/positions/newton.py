@@ -1,4 +1,4 @@
-"""Two descents on the anchors' positions: Newton's method, and a quasi-Newton one.
+"""Newton's method on the anchors' positions, and a quasi-Newton one on those or on their weights.
 
 Each step solves ``(Hessian + damping·I) · step = −gradient``. As in the Levenberg-Marquardt method,
 the damping falls after a step that helps and rises after one that does not. The bound of single
@@ -6,7 +6,7 @@ uses has a Hessian from its near pairs. Any other objective needs only a gradien
 changes the BFGS update estimates the Hessian.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,29 @@ from torch import Tensor
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound
 from maim_torch.selectors.objectives import LossFunction
+
+DESCENT_SAMPLES = 2**12  # of a sampled objective
+
+
+class Variables(Protocol):
+    """What the anchors' channels depend on, as a shift ``[K, N, D]`` from the start.
+
+    ``ShiftedAnchors`` describes the methods.
+    """
+
+    @property
+    def min_shift(self) -> Tensor: ...
+
+    @property
+    def max_shift(self) -> Tensor: ...
+
+    def __getitem__(self, channels: Tensor) -> Self: ...
+
+    def channels(self, shift: Tensor) -> Tensor: ...
+
+    def step(
+        self, shift: Tensor, gradient: Tensor, hessian: Tensor, damping: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]: ...
 
 
 class _Schedule(NamedTuple):
@@ -63,35 +86,34 @@ def newton(
 
 
 def quasi_newton(
-    anchors: ShiftedAnchors,
+    anchors: Variables,
     objective: LossFunction,
-    offsets: Tensor | None,
     target: float | None,
     no: Tensor,
     min_no: Tensor | None,
     keeps_rows: bool = False,
 ) -> Tensor:
-    """Like :func:`newton`, for any differentiable ``objective`` of the channels at ``offsets``.
+    """Like :func:`newton`, for any differentiable ``objective`` of the channels.
 
     Without a ``target`` the noise stays as it is, and the objective may have any scale. With
     ``keeps_rows`` all channels stop together, so that each keeps its random draws.
     """
 
-    def evaluate(anchors: ShiftedAnchors, shift: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+    def evaluate(anchors: Variables, shift: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """The value, its gradient ``[K, N·D]``, and its derivative by ln(no)."""
-        inputs = anchors.positions(shift).requires_grad_(), no.clone()
+        inputs = shift.clone().requires_grad_(), no.clone()
         with torch.enable_grad():
-            channels = anchors.channel.at(anchors.paths, inputs[0], offsets)
+            channels = anchors.channels(inputs[0])
             value = objective(channels, inputs[1].requires_grad_(target is not None)) / unit
             wanted = [each for each in inputs if each.requires_grad]
-            by_position, *by_noise = (
+            by_shift, *by_noise = (
                 torch.autograd.grad(value.sum(), wanted, allow_unused=True)
                 if value.requires_grad
                 else [None]
             )
-        if by_position is None:
+        if by_shift is None:
             raise ValueError("objective must be differentiable in channels, to move the positions")
-        gradient = (by_position @ anchors.meters_per_radian.T).flatten(1)
+        gradient = by_shift.flatten(1)
         return value.detach(), gradient, no * sum(each for each in by_noise if each is not None)
 
     min_no = torch.zeros_like(no) if min_no is None else min_no

@@ -174,8 +174,8 @@ class Selector(SymbolModule):
         true_h = flat.detach().resolve_conj().reshape(problem.h.shape)
         if objective.is_users and no is not None:
             true_no = noise_per_channel(no, flat.shape[:-2], h).detach()
-            problem = replace(problem, objective=objective, features=true_h, true_no=true_no)
-        return replace(problem, true_h=true_h)
+            problem = replace(problem, features=true_h, true_no=true_no)
+        return replace(problem, objective=objective, true_h=true_h)
 
     @property
     def allows_for_doubt(self) -> bool:
@@ -216,7 +216,7 @@ class Selector(SymbolModule):
         )
         return replace(
             problem,
-            objective=ExpectedBound(posterior.feature_covariance),
+            objective=ExpectedBound(posterior.feature_covariance, objective.target),
             features=posterior.features(),
             true_no=None
             if no is None

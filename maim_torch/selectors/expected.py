@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import squared_norm
+from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.metrics.crossing import crossing_snr_db
 from maim_torch.metrics.pairs import DifferenceWeights, PairWeights
 from maim_torch.selectors.costs import BoundCosts, slices
@@ -28,6 +29,7 @@ from maim_torch.signal import Signal
 
 # From the features of anchors [K, A, R + 2] and of ports [K, P, R + 2] to [K, A, P].
 Covariance = Callable[[Tensor, Tensor], Tensor]
+_Moments = tuple[Tensor, Tensor]  # of ports: the mean [K, P, R] and the variance [K, P]
 
 _EXACT_ANGLES, _SEARCH_ANGLES = 16, 3
 _NEGLIGIBLE_EXPONENT = -70.0  # lower ones would only give slow denormals
@@ -46,7 +48,7 @@ def expected_error(means: Tensor, variances: Tensor, num_receivers: int, num_ang
         square = math.sin((angle + 0.5) * math.pi / (2 * num_angles)) ** 2
         inverse = (variances + square).reciprocal_()
         error = (means * inverse).neg_().clamp_(min=_NEGLIGIBLE_EXPONENT).exp_()
-        total.addcmul_(error, inverse.mul_(square).pow_(num_receivers))
+        total.addcmul_(error, (inverse * square).pow_(num_receivers))
     return total / (2 * num_angles)
 
 
@@ -87,20 +89,23 @@ class ExpectedCosts(BoundCosts):
         for k in slices(count, max(1, _CHUNK_TERMS // (height * row))):
             covariance, snr = self.covariance(anchors[k], prepared[k]), self._snr(self.no[k])
             for a in slices(size, height):
-                terms = _pair_terms(anchors[k, a], prepared[k], covariance[:, a], self.ratio)
+                moments = _moments(anchors[k, a]), _moments(prepared[k])
+                terms = _pair_terms(*moments, covariance[:, a], self.ratio)
                 means, variances = (each.mul_(snr[:, None, :, None]) for each in terms)
                 errors = expected_error(means, variances, anchors.shape[-1] - 2, _SEARCH_ANGLES)
                 table[k, a] = 2 * self.weights @ errors
         return table
 
 
-def _moments(features: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(features: Tensor) -> _Moments:
     return features[..., :-2], features[..., -2].real
 
 
-def _pair_terms(anchors: Tensor, ports: Tensor, covariance: Tensor, ratio: Tensor) -> list[Tensor]:
+def _pair_terms(
+    anchors: _Moments, ports: _Moments, covariance: Tensor, ratio: Tensor
+) -> list[Tensor]:
     """‖m‖² and v of ``port − anchor·ratio``, both ``[K, A, C, P]``."""
-    (a, a_variance), (p, p_variance) = _moments(anchors), _moments(ports)
+    (a, a_variance), (p, p_variance) = anchors, ports
     return [
         difference_power(squared_norm(p), squared_norm(a), a.conj() @ p.mT, ratio),
         difference_power(p_variance, a_variance, covariance, ratio),
@@ -113,6 +118,7 @@ class ExpectedBound(Objective):
 
     effort = 5
     covariance: Covariance
+    target: float = TARGET_BER
 
     def has_pair_costs(self, signal: Signal) -> bool:
         return signal.num_transmitters == 1
@@ -156,29 +162,50 @@ class ExpectedBound(Objective):
         size, symbols = signal.anchors_each(channels.shape[1]), signal.symbols.to(channels)
         terms_of = _terms_of_one if signal.num_transmitters == 1 else _terms_of_several
         for k in slices(len(channels), max(1, 64 * _CHUNK_TERMS >> 2 * signal.num_bits(size))):
-            covariance = self.covariance(channels[k], channels[k])
-            means, variances, weights = terms_of(channels[k], covariance, symbols, size)
-            log_bound = partial(_log_bound, weights=weights, num_receivers=channels.shape[-1] - 2)
-            yield k, torch.complex(means.sqrt(), variances.sqrt()), log_bound
+            mean, covariance = self._law(channels[k])
+            *squares, weights = terms_of(mean, covariance, symbols, size)
+            log_bound = partial(_log_bound, weights=weights, num_receivers=mean.shape[-1])
+            tiny = torch.finfo(weights.dtype).tiny  # the root has no gradient at zero
+            yield k, torch.complex(*(each.clamp(min=tiny).sqrt() for each in squares)), log_bound
+
+    def _law(self, anchors: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean ``[K, A, R]`` and the covariance ``[K, A, A]`` of the anchors' channels."""
+        return _moments(anchors)[0], self.covariance(anchors, anchors)
+
+    def linear(self, anchors: Tensor) -> tuple[Objective, Tensor]:
+        """The same bound on other features, which a weight on an anchor simply multiplies."""
+        mean, covariance = self._law(anchors)
+        powers, axes = torch.linalg.eigh(covariance)
+        factor = axes.conj() * powers.clamp(min=0).sqrt().unsqueeze(1)
+        return _FactoredBound(self.covariance, self.target), torch.cat([mean, factor], -1)
+
+
+class _FactoredBound(ExpectedBound):
+    """The features of each of A anchors are its mean, and its row of a root of the covariance."""
+
+    def _law(self, anchors: Tensor) -> tuple[Tensor, Tensor]:
+        mean, factor = anchors.tensor_split([-anchors.shape[1]], -1)
+        return mean, factor.conj() @ factor.mT
 
 
 def _terms_of_one(
-    anchors: Tensor, covariance: Tensor, symbols: Tensor, size: int
+    mean: Tensor, covariance: Tensor, symbols: Tensor, size: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """‖m‖² and v ``[K, E]`` for E classes of differences of joint points, and their weights."""
     table = PairWeights.of(symbols, size)
     energy, ratio = table.classes.factored()
-    rows, columns = torch.triu_indices(size, size, device=anchors.device)
-    terms = _pair_terms(anchors, anchors, covariance, ratio)
+    rows, columns = torch.triu_indices(size, size, device=mean.device)
+    moments = mean, covariance.diagonal(dim1=1, dim2=2).real
+    terms = _pair_terms(moments, moments, covariance, ratio)
     means, variances = ((each.mT[:, rows, columns] * energy).flatten(1) for each in terms)
     return means, variances, table.unordered(rows, columns).flatten()
 
 
 def _terms_of_several(
-    anchors: Tensor, covariance: Tensor, symbols: Tensor, size: int
+    mean: Tensor, covariance: Tensor, symbols: Tensor, size: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The same for several antennas, as the first one's differences plus the others' offsets."""
-    count, mean = anchors.shape[1] // size, _moments(anchors)[0]
+    count = mean.shape[1] // size
     table = DifferenceWeights.of(symbols, size, count)
     # Both as coefficients on the anchors: [E, N] on the first antenna's, and [O, (T − 1)·N].
     own = table.own.coefficients

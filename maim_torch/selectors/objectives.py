@@ -111,6 +111,7 @@ class UnionBound(Objective):
     """The logarithm of the union bound on the BER."""
 
     keeps_apart: bool = False
+    target: float = TARGET_BER
 
     def loss(self, channels: Tensor, signal: Signal, no: Tensor | float) -> Tensor:
         return log_union_bound(channels, signal, no)
@@ -140,6 +141,7 @@ class RobustBound(Objective):
 
     follows_snr = False
     position_error: float = 0.0
+    target: float = TARGET_BER
 
     def loss(self, channels: Tensor, signal: Signal, no: Tensor | float) -> Tensor:
         assert isinstance(no, Tensor)
@@ -228,9 +230,15 @@ def objective_for(
     *,
     code_rate: float | None = None,
     position_error: float = 0,
-    function: LossFunction | None = None,
+    function: LossFunction | Objective | None = None,
+    target: float = TARGET_BER,
 ) -> Objective:
-    """The objective that a user's arguments name, of which at most one may be given."""
+    """The objective that a user's arguments name, of which at most one may be given.
+
+    A bound aims at the BER ``target``. The package itself may pass an objective as the function.
+    """
+    if isinstance(function, Objective):
+        return function
     check_positive("position_error", position_error, allow_zero=True)
     check_code_rate(code_rate, position_error)
     if function is not None:
@@ -244,8 +252,8 @@ def objective_for(
     if position_error:
         assert signal is not None
         check_plain(signal, "a design for a position_error")
-        return RobustBound(float(position_error))
-    return BOUND if code_rate is None else BitwiseRate(float(code_rate))
+        return RobustBound(float(position_error), target)
+    return UnionBound(target=target) if code_rate is None else BitwiseRate(float(code_rate))
 
 
 def check_has_noise(objective: Objective, no: object) -> None:

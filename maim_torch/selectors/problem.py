@@ -21,7 +21,7 @@ from maim_torch.selectors.candidates import (
     worth_trying,
 )
 from maim_torch.selectors.costs import BoundCosts, PairCosts, slices
-from maim_torch.selectors.objectives import BOUND, Costs, Objective
+from maim_torch.selectors.objectives import BOUND, Costs, Objective, UnionBound
 from maim_torch.signal import Signal
 from maim_torch.space import Space
 from maim_torch.travel import TRAVEL_TOLERANCE
@@ -82,10 +82,15 @@ class Problem:
     def has_pair_costs(self) -> bool:
         return self.objective.has_pair_costs(self.signal)
 
+    @property
+    def bound(self) -> Objective:
+        """The plain union bound, at the objective's BER."""
+        return UnionBound(target=self.objective.target)
+
     def simplified(self) -> Self:
         """A like problem whose designs are good starts: the bound's, or that of single uses."""
         if self.features is not None:  # the objective is not the plain bound
-            return replace(self, objective=BOUND, features=None, true_no=None)
+            return replace(self, objective=self.bound, features=None, true_no=None)
         return replace(self, signal=self.signal.single_use(), no=None)
 
     @property

@@ -25,7 +25,7 @@ from maim_torch.selectors.base import Selector
 from maim_torch.selectors.costs import PairCosts
 from maim_torch.selectors.expected import ExpectedBound
 from maim_torch.selectors.moves import search_on_loss
-from maim_torch.selectors.objectives import BOUND, objective_for
+from maim_torch.selectors.objectives import BOUND, RobustBound, objective_for
 from maim_torch.selectors.offsets import JointCosts
 from maim_torch.selectors.problem import Form, Problem
 from maim_torch.selectors.search import (
@@ -240,7 +240,7 @@ class Refine(Selector):
             starts += scheme6_in_travel(problem) if self.max_travel else [scheme6(problem)]
         if self.position_error:
             slopes = self.position_error * self._interpolator.slopes(problem.h).flatten(2)
-            robust = objective_for(self.signal, position_error=self.position_error)
+            robust = RobustBound(float(self.position_error), problem.objective.target)
             problem = replace(
                 problem, objective=robust, features=torch.cat([problem.h, slopes], -1)
             )

@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
-from maim_torch.metrics.bound import required_snr_db
+from maim_torch.metrics.bound import TARGET_BER, required_snr_db
 from maim_torch.modulation import ALPHABETS
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selector
@@ -132,10 +132,16 @@ class TrainableSelector(Selector, ABC):
 
     def solve(self, problem: Problem) -> Tensor:
         design = super().solve(problem)
-        if not isinstance(problem.objective, ExpectedBound):
+        if not self.optimizes_bound:
             return design
-        # The networks have learned on known channels, so their design on the mean is only a start.
-        return refine(problem, [design], 1, generator_or_fixed(None, design.device))
+        if isinstance(problem.objective, ExpectedBound):
+            # The networks have learned on known channels, so their design is only a start.
+            return refine(problem, [design], 1, generator_or_fixed(None, design.device))
+        if problem.no is None and problem.objective.target != TARGET_BER:
+            # Without a noise power they aim at the usual BER.
+            again = super().solve(replace(problem, no=problem.noise(design)))
+            return problem.best([design, again])
+        return design
 
     def step_loss(
         self, h: Tensor, progress: float, recipe: Recipe, objective: LossFunction | None

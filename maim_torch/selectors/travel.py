@@ -57,7 +57,7 @@ def best_neighborhoods(problem: Problem, sets: Neighborhoods) -> tuple[Tensor, T
     best = torch.zeros_like(strong[:, :1])
     for _ in range(2):  # the first round shows at which SNR the best design works
         channels = signal.unflatten(at_ports(h, at_ports(designs, best)[:, 0]))
-        noise = BOUND.noise(channels, signal, problem.no)
+        noise = problem.bound.noise(channels, signal, problem.no)
         costs = bound_costs(signal, num_anchors, noise.repeat_interleave(strong.shape[1]))
         log_bounds = costs.total(anchors).log().view_as(strong)
         best = (log_bounds / BOUND.tie).round().argsort(stable=True)[:, :_NUM_TRIED]
@@ -69,7 +69,7 @@ def scheme6_in_travel(problem: Problem) -> list[Tensor]:
     if problem.form != "turns":
         return []
     signal = replace(problem.signal, num_transmitters=1)
-    alone = Problem(problem.h, signal, problem.num_anchors, None, Space(None))
+    alone = Problem(problem.h, signal, problem.num_anchors, None, Space(None), problem.bound)
     sets = problem.space.neighborhoods(problem.num_anchors)
     return [
         torch.cat([alone.best(best_neighborhoods(alone, each)[1].unbind(1)) for each in sets], 1)

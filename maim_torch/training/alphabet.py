@@ -103,7 +103,7 @@ class AlphabetTraining(Training):
         goal = objective_for(code_rate=self.config.code_rate)
         snr_db = partial(goal.rough(_STEP_SAMPLES).required_snr_db, signal=signal)
         first = snr_db(selector(h).channels)
-        if goal is BOUND:
+        if goal == BOUND:
             return first
         # A selector with a code_rate would run seven times, and compare on many more samples.
         no = torch.pow(10, -first.detach().nan_to_num(posinf=0) / 10)
