@@ -19,6 +19,7 @@ from .metrics.information import information_rate as information_rate
 from .modulation import psk as psk
 from .modulation import qam as qam
 from .positions import optimize_positions as optimize_positions
+from .precoding import optimize_weights as optimize_weights
 from .region import Region as Region
 from .region import port_spacing as port_spacing
 from .selectors import LearnedCostSelector as LearnedCostSelector
