@@ -26,7 +26,7 @@ from maim_torch.metrics.information import information_rate
 from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.selectors.objectives import BOUND, Objective, objective_for
-from maim_torch.signal import Signal, as_signal
+from maim_torch.signal import Signal, as_signal, check_no_blocks
 
 _HIGHEST_SNR_DB = 120.0  # at which ports are compared if the best so far never meets the target
 # The SNRs at which an alphabet's rate is tabulated to compare ports, and the samples for each.
@@ -136,12 +136,12 @@ class Baseline(NamedTuple):
             transmit antenna selection; on one carrier it has the largest ‖h‖². ``"center"`` is a
             fixed antenna under fading. ``"none"`` is the AWGN channel, with h = 1 at every receive
             antenna. ``"searched"`` keeps all T antennas, on the ports that ``STANDING_SELECTOR``
-            finds for one anchor each.
+            finds for one anchor each. ``"svd"`` keeps them too, and precodes.
         equal_power: Whether the QAM has unit mean power, or the peak power of the alphabet that it
             is compared with. Both are totals over the antennas, so T changes neither.
     """
 
-    port: Literal["none", "best", "center", "searched"]
+    port: Literal["none", "best", "center", "searched", "svd"]
     equal_power: Literal["mean", "peak"]
 
     def loading(self, num_anchors: int, symbols: Tensor | Signal) -> BitLoading:
@@ -151,6 +151,12 @@ class Baseline(NamedTuple):
         mean power both have the same least distance, and under a peak power both reach the peak.
         """
         rival = as_signal(symbols)
+        if self.port == "svd":
+            # Its alphabets change with the channel. So its 2^B received points stand for anchors,
+            # which send the symbol 1, and the bound and the detector take it like any other link.
+            check_no_blocks(rival, "qam_svd with several antennas")
+            one = rival.symbols.new_ones(1)
+            return BitLoading.uniform(Signal(one), 2 ** rival.num_bits(num_anchors))
         count = rival.num_transmitters if self.port == "searched" else 1
         bits, num_higher = divmod(rival.num_bits(num_anchors) // count, rival.block_size)
         uses = {bits + 1: num_higher, bits: rival.block_size - num_higher}
@@ -205,7 +211,7 @@ class Baseline(NamedTuple):
         ``code_rate`` or the ``target`` BER. Without a ``region``, the center is the port in the
         middle of the list.
         """
-        assert self.port != "searched"
+        assert self.port not in ("searched", "svd")
         if self.port == "best" and h.ndim == 3:
             return first_max(squared_norm(h)).unsqueeze(-1)
         if self.port == "best":
@@ -237,6 +243,7 @@ BASELINES = {
     "qam_best_peak": Baseline("best", "peak"),
     "qam_fixed_port": Baseline("center", "mean"),
     "qam_standing": Baseline("searched", "mean"),
+    "qam_svd": Baseline("svd", "mean"),
 }
 
 

@@ -94,12 +94,12 @@ class BenchmarkConfig(Devices, Setting):
     schemes: list[str | dict[str, Any]] | None = option(
         None,
         "scheme1, scheme1/two_stage, scheme1/cluster, or a selector: scheme2 ... scheme6, coas, "
-        "edas, gumbel, learned, fixed, or your own as module:factory. +refine, +continuous and "
-        "/robust may follow a selector, in this order. With pilots, /err_var after any name "
-        "tells its detector the estimates' error. By default Schemes 1 to 6, scheme6+refine, "
-        "the learned ones, and fixed if the checkpoint is of that kind. Scheme 1, and /robust "
-        "for a position error, need a single transmit antenna, and no dwell or subcarriers. "
-        "Scheme 1 also refuses a limit on travel.",
+        "edas, gumbel, learned, fixed, or your own as module:factory. +refine, +continuous, "
+        "+precode and /robust may follow a selector, in this order. With pilots, /err_var after "
+        "any name tells its detector the estimates' error. By default Schemes 1 to 6, "
+        "scheme6+refine, the learned ones, and fixed if the checkpoint is of that kind. Scheme 1, "
+        "and /robust for a position error, need a single transmit antenna, and no dwell or "
+        "subcarriers. Scheme 1 also refuses a limit on travel.",
         "NAME",
         group="schemes",
     )
@@ -107,7 +107,7 @@ class BenchmarkConfig(Devices, Setting):
         DEFAULT_BASELINES,
         "The QAM baselines to add; each may end in /err_var. The default ones are joined by "
         "qam_fixed_port where fixed runs, and by qam_standing with several transmit antennas "
-        "that move at every use of one carrier.",
+        "that move at every use of one carrier. qam_svd precodes those antennas.",
         "NAME",
     )
     reference: str | None = option(

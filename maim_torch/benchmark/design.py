@@ -27,7 +27,7 @@ class Design:
     """A scheme with its anchors on all channels of a run.
 
     ``columns`` holds arrays with a row for each channel, under those of these names that apply:
-    ``channels``, ``ports`` or ``positions``, ``required_snr_db``, ``min_distance`` and ``seconds``.
+    the fields of ``Anchors``, ``required_snr_db``, ``min_distance`` and ``seconds``.
     The last is the time that the selection took.
     """
 
@@ -96,7 +96,8 @@ def make_design(
         batches = source.batches[start : start + step]
         records += journal.map(key, task, batches)
         advance(batches[-1].stop - batches[0].start)
-    columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in records[0]}
+    names = dict.fromkeys(key for each in records for key in each)
+    columns = {key: np.concatenate([_rows(each, key) for each in records]) for key in names}
     stored = {key: torch.from_numpy(columns[key]) for key in Anchors._fields if key in columns}
     if "channels" in stored:
         stored["channels"] = torch.view_as_complex(stored["channels"]).to(DTYPE)
@@ -105,6 +106,9 @@ def make_design(
             _check_same_channels(stored["channels"], stored["ports"], h)
     else:
         stored["channels"] = torch.cat([_channels(source, each, stored) for each in source.batches])
+    if "weights" in stored:
+        stored["weights"] = torch.view_as_complex(stored["weights"]).to(DTYPE)
+        stored["channels"] = Anchors(**stored).precoded(stored["channels"])
 
     def anchors(batch: slice) -> Anchors:
         return Anchors(**{key: value[batch] for key, value in stored.items()})
@@ -133,21 +137,28 @@ def _record(scheme: Scheme, truth: ChannelBatch) -> dict[str, Any]:
     """Design one batch of channels, and return the result as the journal stores it."""
     known, start = scheme.csi(truth), time.perf_counter()
     anchors, loading = scheme.anchors(known, truth), scheme.loading
-    places = anchors._replace(channels=torch.view_as_real(anchors.channels))._asdict()
+    places = {
+        key: torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+        for key, value in anchors._asdict().items()
+        if value is not None
+    }
     is_baseline = isinstance(scheme.selection, BaselinePort)
     if loading.signal.num_subcarriers and not is_baseline:
         del places["channels"]  # they would take a megabyte for each channel of a wide band
-    record = {key: value.tolist() for key, value in places.items() if value is not None}
+    record = {key: value.tolist() for key, value in places.items()}
     if not is_baseline:
         record["seconds"] = time.perf_counter() - start
-    required = loading.required_snr_db(anchors.channels, scheme.code_rate, scheme.required_ber)
+    channels = anchors.precoded(anchors.channels)
+    required = loading.required_snr_db(channels, scheme.code_rate, scheme.required_ber)
     return record | {
         "required_snr_db": required.tolist(),
-        "min_distance": loading.min_distance(anchors.channels).tolist(),
+        "min_distance": loading.min_distance(channels).tolist(),
     }
 
 
 def _rows(record: dict[str, Any], key: str) -> Any:
     """Return one value for each channel. The batch's time is divided evenly among them."""
     count = len(record["required_snr_db"])
+    if key not in record:  # a user's selector has left this batch without weights
+        return np.tile([1.0, 0.0], (*np.shape(record["ports"]), 1))
     return [record[key] / count] * count if key == "seconds" else record[key]

@@ -9,6 +9,7 @@ through, or the channels that the receiver is given.
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from maim_torch.channel import awgn
 from maim_torch.detectors import ClusterDetector, MLDetector, TwoStageDetector
 from maim_torch.detectors.base import Method
 from maim_torch.modulation import bits_to_labels, labels_to_bits
+from maim_torch.precoding.weights import weighted
 from maim_torch.runs import custom
 from maim_torch.runs.source import stream
 from maim_torch.runs.stored import weights_fingerprint
@@ -92,9 +94,11 @@ class PositionError(Impairment):
             *index.shape, 2, generator=generator, dtype=h_actual.real.dtype
         )
         if anchors.positions is not None:
-            return self.source.at(batch, at_ports(anchors.positions, index) + offsets)
-        assert anchors.ports is not None
-        return self.source.off_port(batch, anchors.ports.gather(1, index), offsets, generator)
+            h = self.source.at(batch, at_ports(anchors.positions, index) + offsets)
+        else:
+            assert anchors.ports is not None
+            h = self.source.off_port(batch, anchors.ports.gather(1, index), offsets, generator)
+        return h if anchors.weights is None else weighted(h, anchors.weights.gather(1, index))
 
     def max_blocks(self, anchors: Anchors) -> int | None:
         return max(1, _CHUNK_LANDINGS // self.channels_each)
@@ -109,7 +113,8 @@ class PilotEstimation(Impairment):
     unless it is given no / P as ``err_var``. The pilots' own time and energy are not counted.
 
     Each anchor is sounded alone, with the whole transmit power, so the error does not depend on the
-    number of transmit antennas.
+    number of transmit antennas. Its pilots carry its weight, as its symbols do. Under SVD precoding
+    each antenna is sounded, and the receiver is told the precoder and the loading.
 
     References:
         J.-J. van de Beek, O. Edfors, M. Sandell, S. K. Wilson and P. O. Börjesson, "On channel
@@ -126,7 +131,14 @@ class PilotEstimation(Impairment):
         padded = torch.nn.functional.pad(y.flatten(2), (0, 0, 0, -y.shape[1] % self.frame_length))
         frames = padded.reshape(len(y), -1, self.frame_length, *y.shape[2:])
         each_frame = channels.unsqueeze(1).expand(-1, frames.shape[1], *channels.shape[1:])
-        estimates = awgn(each_frame, transmission.no / self.count, generator=transmission.generator)
+        anchors, generator = transmission.anchors, transmission.generator
+        with_error = partial(awgn, no=transmission.no / self.count, generator=generator)
+        if anchors.weights is None or anchors.stream_bits is None:
+            estimates = with_error(each_frame)
+        else:
+            shape = len(y), anchors.weights.shape[-1], frames.shape[1] * y.shape[-1]
+            errors = anchors.precoded(with_error(y.new_zeros(shape)))
+            estimates = each_frame + errors.unflatten(-1, (frames.shape[1], -1)).transpose(1, 2)
         return frames.flatten(0, 1), estimates.flatten(0, 1)
 
     def max_blocks(self, anchors: Anchors) -> int | None:

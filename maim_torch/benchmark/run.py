@@ -110,7 +110,7 @@ def run_benchmark(
             "Warning: the curves may stop at the target_ber of %g, before the required_ber.",
             config.target_ber,
         )
-    if not any(each.selection.may_improve or each.placement.may_improve for each in schemes):
+    if not any(each.optimizes for each in schemes):
         warn_of_no_effect(config.given("design_snr_db"), "no scheme optimizes its anchors")
     return launch(partial(_run, config, source, schemes, out), config)
 

@@ -21,6 +21,7 @@ from maim_torch.benchmark import link, transmitter
 from maim_torch.benchmark.config import DEFAULT_BASELINES, BenchmarkConfig
 from maim_torch.benchmark.csi import MeasuredCSI, TransmitterCSI
 from maim_torch.benchmark.link import Detection, Impairment, Transmission
+from maim_torch.benchmark.precoding import AnchorWeights, Precoding, SvdPorts, SvdPrecoding
 from maim_torch.benchmark.stages import (
     Anchors,
     ChannelBatch,
@@ -58,6 +59,7 @@ class Scheme:
     csi: TransmitterCSI
     selection: PortSelection
     placement: Placement
+    precoding: Precoding
     impairments: dict[float, list[Impairment]]
     detection: Detection
     design_error: float | None = None  # the position error that /robust designs for
@@ -98,12 +100,17 @@ class Scheme:
     @property
     def may_improve(self) -> bool:
         """Whether a later version may find other anchors."""
-        return self.csi.may_improve or self.selection.may_improve or self.placement.may_improve
+        return self.csi.may_improve or self.optimizes
+
+    @property
+    def optimizes(self) -> bool:
+        """Whether it searches for its anchors or their weights."""
+        return any(each.may_improve for each in (self.selection, self.placement, self.precoding))
 
     @property
     def uses_channel(self) -> bool:
         """Whether its anchors depend on the transmitter's knowledge of the channel."""
-        return self.selection.uses_channel or self.placement.uses_channel
+        return any(each.uses_channel for each in (self.selection, self.placement, self.precoding))
 
     def bound_holds(self, position_error: float) -> bool:
         """Tell whether the union bound is valid for the curve with this position error."""
@@ -111,8 +118,9 @@ class Scheme:
         return all(stage.bound_holds for stage in [*stages, *self.impairments[position_error]])
 
     def anchors(self, known: ChannelBatch, truth: ChannelBatch) -> Anchors:
-        """Design the anchors on the ``known`` channels, and evaluate them on the true ones."""
-        return self.placement(known, truth, self.selection(known))
+        """Design the anchors on the ``known`` channels, and give the true ones at their places."""
+        ports, weights = self.selection.with_weights(known)
+        return self.precoding(known, self.placement(known, truth, ports)._replace(weights=weights))
 
     def max_blocks(self, anchors: Anchors, position_error: float) -> int:
         """Return how many blocks of each channel to :meth:`send` at once."""
@@ -170,6 +178,7 @@ class Scheme:
         known = self.csi(truth)  # which also tries that stage out
         if known.posterior is None:
             return self.selection.fingerprint(truth)
+        self.precoding.fingerprint(known)
         try:
             return self.selection.fingerprint(known)
         except ValueError as error:
@@ -311,6 +320,8 @@ def _read_entry(
             raise ValueError(f"a scheme must name its checkpoint once, got {given}")
         options = options | {"checkpoint": entry["checkpoint"]}
     parts, detector, name = parse_scheme(selector), entry.get("detector"), selector
+    if parts.precodes and f"{parts.selector}+precode" in custom_selectors:  # that is its own name
+        parts = parts._replace(selector=f"{parts.selector}+precode", precodes=False)
     if detector is not None:  # its curve must not pass for the ML detector's
         if parts.detector != "ml":
             raise ValueError(f"{selector} names a detector already, so it cannot take another")
@@ -399,6 +410,9 @@ def _build_scheme(
     """Choose the stages of ``entry``. Its CSI is perfect until the caller replaces it."""
     parts, signal = entry.parts, config.make_signal()
     baseline = BASELINES.get(parts.selector) if entry.custom_selector is None else None
+    if baseline and baseline.port == "svd" and signal.num_transmitters == 1:
+        baseline = baseline._replace(port="best")  # one antenna has one stream
+    is_svd = baseline is not None and baseline.port == "svd"
     loading = BitLoading.uniform(signal, config.anchors)
     if baseline:
         loading = baseline.loading(config.anchors, signal)
@@ -415,7 +429,13 @@ def _build_scheme(
             f"{entry.name} needs --pilots or --pilot-budget; without them the receiver's CSI is "
             "exact"
         )
-    num_places = loading.signal.num_transmitters * (1 if baseline else config.anchors)
+    if is_svd and (parts.uses_err_var or entry.custom_detector is not None):
+        raise ValueError(
+            "qam_svd takes neither /err_var nor your own detector, since its alphabets change from "
+            "channel to channel"
+        )
+    num_antennas = (signal if is_svd else loading.signal).num_transmitters
+    num_places = num_antennas * (1 if baseline else config.anchors)
     if parts.selector == "scheme1":  # whose receiver must know every port
         num_places = len(source.ports)
     context = StageContext(
@@ -430,12 +450,18 @@ def _build_scheme(
     )
 
     placement = transmitter.PLACEMENTS[parts.placement](context)
+    precoding = AnchorWeights(context) if parts.precodes else Precoding()
     selector: transmitter.PortSelection
     if entry.custom_selector is not None or parts.is_import_path:
         make = partial(transmitter.CustomSelector.from_factory, context, parts.start)
         if entry.custom_selector is not None:
             make = partial(transmitter.CustomSelector, context, entry.custom_selector)
         selector = transmitter.RefinedCustomSelector(context, make) if entry.refines else make()
+        if isinstance(selector, transmitter.CustomSelector):
+            selector.keeps_weights = parts.placement == "port" and not parts.precodes
+    elif is_svd:
+        precoding = SvdPrecoding(context)
+        selector, placement.moves = SvdPorts(context, precoding), False
     elif baseline and baseline.port == "searched":
         selector = transmitter.BuiltInSelector(context, SchemeName(STANDING_SELECTOR), 1)
         placement.moves = False
@@ -446,13 +472,17 @@ def _build_scheme(
         selector = transmitter.AllPorts(context)
     else:
         selector = transmitter.BuiltInSelector(context, parts, config.anchors)
-    has_anchors = not isinstance(selector, transmitter.BaselinePort | transmitter.AllPorts)
+    has_anchors = not isinstance(
+        selector, transmitter.BaselinePort | transmitter.AllPorts | SvdPorts
+    )
+    if parts.precodes and not has_anchors:
+        raise ValueError(f"{parts.selector} has no anchors for +precode to weight")
     if parts.placement != "port" and not has_anchors:
         raise ValueError(f"{parts.selector} has no anchors for +{parts.placement} to move")
     can_be_robust = placement.moves and (selector.can_be_robust or placement.can_be_robust)
-    if is_for_age and not selector.allows_for_doubt:
+    if is_for_age and not (selector.allows_for_doubt or precoding.allows_for_doubt):
         raise ValueError(
-            f"{entry.name}: for an old channel, /robust needs +refine, learned or gumbel"
+            f"{entry.name}: for an old channel, /robust needs +refine, +precode, learned or gumbel"
         )
     if parts.is_robust and not (is_for_age or can_be_robust):
         raise ValueError(f"{entry.name}: /robust needs +refine or +continuous")
@@ -473,7 +503,7 @@ def _build_scheme(
     else:
         known = ", ".join(link.DETECTORS)
         raise ValueError(f"unknown detector {parts.detector!r}; expected one of {known}")
-    if parts.placement == "continuous":
+    if parts.placement == "continuous" or precoding.may_improve:
         context.options.pop("code_rate", None)
     if context.options:
         raise ValueError(f"{entry.name} has no option {min(context.options)!r}")
@@ -484,7 +514,7 @@ def _build_scheme(
         for error in errors
     }
     modulators = [Modulator(part.signal, selector.cells) for part in loading.parts]
-    stages = TransmitterCSI(), selector, placement, impairments, detector
+    stages = TransmitterCSI(), selector, placement, precoding, impairments, detector
     rest = design_error, config.code_rate, config.required_ber, entry.listed_as
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 

@@ -1,13 +1,14 @@
 """The base class of a scheme's stages, and the data that pass between them.
 
-A scheme is a chain of five kinds of stage. The first is in ``csi``, the next two are in
-``transmitter``, and the last two in ``link``:
+A scheme is a chain of six kinds of stage. The first is in ``csi``, the next two are in
+``transmitter``, the fourth is in ``precoding``, and the last two are in ``link``:
 
 1. ``TransmitterCSI`` gives the channel as the transmitter knows it.
 2. ``PortSelection`` chooses ports on that channel.
 3. ``Placement`` puts the anchors on those ports, or moves them off the grid.
-4. Each ``Impairment`` changes the transmission or the receiver's channel estimate.
-5. ``Detection`` turns the received signal into bits.
+4. ``Precoding`` weights what they send.
+5. Each ``Impairment`` changes the transmission or the receiver's channel estimate.
+6. ``Detection`` turns the received signal into bits.
 
 S counts blocks, which are single uses unless there is a dwell D. With subcarriers, all channels
 and received signals have an axis F before R.
@@ -21,6 +22,8 @@ from torch import Tensor
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.channel import Paths
 from maim_torch.fitting.posterior import ChannelPosterior
+from maim_torch.precoding.svd import codebook
+from maim_torch.precoding.weights import weighted
 from maim_torch.region import Region
 from maim_torch.runs.source import ChannelSource
 from maim_torch.signal import Signal
@@ -46,12 +49,26 @@ class ChannelBatch(NamedTuple):
 class Anchors(NamedTuple):
     """The N places from which each of the T antennas sends, and the channel at each.
 
-    A QAM baseline on a single given port has neither ports nor positions.
+    A QAM baseline on a single given port has neither ports nor positions. Under SVD precoding, the
+    ``weights`` are those of each stream on each antenna, ``[K, S, T]``.
     """
 
-    channels: Tensor  # [K, T·N, R], the true ones
+    channels: Tensor  # [K, T·N, R], the true ones; in a Design, after any weights
     ports: Tensor | None = None  # [K, T·N]
     positions: Tensor | None = None  # [K, T·N, 2], for anchors off the grid
+    weights: Tensor | None = None  # [K, T·N], of a precoder
+    stream_bits: Tensor | None = None  # [K, S], under SVD precoding
+
+    def precoded(self, channels: Tensor) -> Tensor:
+        """Return what the receiver sees through ``channels`` of these places, after the weights.
+
+        That is the anchors' channels for the scheme's signal, so ``[K, 2^B, R]`` under SVD.
+        """
+        if self.weights is None:
+            return channels
+        if self.stream_bits is None:
+            return weighted(channels, self.weights)
+        return codebook(self.weights, self.stream_bits) @ channels
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,8 @@ def summary_text(config: BenchmarkConfig, summary: list[Row], points: list[Row])
             "averaged_low": "low",
             "averaged_high": "high",
         }
+    if "peak_power_db" in summary[0]:
+        columns["peak_power_db"] = "peak power (dB)"
     if any(row.get("position_error") for row in summary):
         columns["position_error"] = "designed for (m)"
     notes = _coded_notes(config, unbounded) if is_coded else []

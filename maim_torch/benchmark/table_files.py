@@ -27,6 +27,8 @@ _TYPES: dict[str, Callable[[str], Any]] = {
     "reference": plain_cell,
     "ports": str,
     "positions": str,
+    "weights": str,
+    "stream_bits": str,
     "probes": int,
     "estimator": str,
     "method": str,

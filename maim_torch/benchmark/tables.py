@@ -8,17 +8,20 @@ reference's required SNR minus its own, in dB and on the same channel.
 from collections.abc import Iterable
 
 import numpy as np
+import torch
 
+from maim_torch._utils.geometry import squared_norm
 from maim_torch.benchmark.config import BenchmarkConfig
 from maim_torch.benchmark.crossings import Row, averaged_interval
 from maim_torch.benchmark.design import Design
 from maim_torch.benchmark.schemes import Scheme
 from maim_torch.benchmark.simulate import Point
 from maim_torch.benchmark.statistics import mean_interval
+from maim_torch.precoding.svd import codebook
 from maim_torch.runs.options import ebn0_db
 from maim_torch.runs.source import ChannelSource
 
-_OPTIONAL = "position_error", "probes", "positions", "code_rate"
+_OPTIONAL = "position_error", "probes", "positions", "code_rate", "weights", "stream_bits"
 
 
 def summary_row(design: Design, reference: Design) -> Row:
@@ -49,6 +52,7 @@ def summary_row(design: Design, reference: Design) -> Row:
         "required_high": required_high,
         "reference": reference.scheme.name,
         "required_ber": design.scheme.required_ber,
+        "peak_power_db": _mean(_peak_power_db(design)),
     }
 
 
@@ -56,8 +60,12 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
     """Return a scheme's rows of ``channels.csv``, one for each channel."""
     gains = _gains(design, reference)
     ports = source.ports[design.columns["ports"]].tolist() if "ports" in design.columns else None
-    places = design.columns["positions"].tolist() if "positions" in design.columns else None
-    count = design.scheme.loading.signal.num_transmitters
+    places, weights, bits = (
+        design.columns[key].tolist() if key in design.columns else None
+        for key in ("positions", "weights", "stream_bits")
+    )
+    count = len(ports[0]) if ports and bits else design.scheme.loading.signal.num_transmitters
+    groups, peaks = len(bits[0]) if bits else count, _peak_power_db(design)
     return [
         {
             "scheme": design.scheme.name,
@@ -68,14 +76,35 @@ def channel_rows(design: Design, reference: Design, source: ChannelSource) -> li
             "ports": ports and _by_antenna(map(str, ports[k]), count),
             "position_error": design.scheme.design_error,
             "probes": design.scheme.csi.probes,
-            "positions": places
-            and _by_antenna((f"({x:.10g}, {y:.10g})" for x, y in places[k]), count),
+            "positions": places and _by_antenna(_pairs(places[k]), count),
             "code_rate": design.scheme.code_rate,
             "reference": reference.scheme.name,
             "required_ber": design.scheme.required_ber,
+            "peak_power_db": _entry(peaks, k),
+            "weights": weights and _by_antenna(_pairs(np.reshape(weights[k], (-1, 2))), groups),
+            "stream_bits": bits and _by_antenna(map(str, bits[k]), groups),
         }
         for k, name in enumerate(source.names)
     ]
+
+
+def _pairs(pairs: Iterable[Iterable[float]]) -> list[str]:
+    return [f"({first:.10g}, {second:.10g})" for first, second in pairs]
+
+
+def _peak_power_db(design: Design) -> np.ndarray | None:
+    """Return the highest power that the antennas send together in one use, over Es, as ``[K]``."""
+    if not design.columns:
+        return None
+    anchors, loading = design.anchors(slice(None)), design.scheme.loading
+    peak = max(float(part.signal.symbols.abs().max()) ** 2 for part in loading.parts)
+    factors = torch.ones(len(anchors.channels), dtype=anchors.channels.real.dtype)
+    if anchors.weights is not None and anchors.stream_bits is not None:
+        factors = squared_norm(codebook(anchors.weights, anchors.stream_bits)).amax(-1)
+    elif anchors.weights is not None:
+        by_antenna = anchors.weights.view(len(factors), loading.signal.num_transmitters, -1)
+        factors = by_antenna.abs().square().amax(-1).mean(-1)
+    return ((10 * (peak * factors).log10()).round(decimals=9) + 0).numpy()  # no 1e-16 or -0
 
 
 def _by_antenna(anchors: Iterable[str], num_transmitters: int) -> str:
@@ -125,6 +154,7 @@ def drop_unused_columns(config: BenchmarkConfig, *tables: list[Row]) -> None:
     rows = [row for table in tables for row in table]
     unused = [key for key in _OPTIONAL if not any(row.get(key) for row in rows)]
     unused += [key for key in ("estimator", "reference", "required_ber") if not config.given(key)]
+    unused += ["peak_power_db"] if "weights" in unused else []
     for row in rows:
         for key in unused:
             row.pop(key, None)

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_code_rate, describe
-from maim_torch._utils.geometry import channels_at
+from maim_torch._utils.geometry import channels_at, squared_norm
 from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
 from maim_torch.channel import MAChannel, Paths
 from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.positions import optimize_positions
+from maim_torch.precoding.weights import weighted
 from maim_torch.region import Region
 from maim_torch.runs import custom
 from maim_torch.runs.config import SchemeName
@@ -35,6 +36,7 @@ from maim_torch.space import Space
 # It maps h [K, Q, R] to a Selection, to ports [K, T·N] as a tensor or a NumPy array, or to logits.
 SelectorFunction = Callable[[Tensor], Any]
 _SINGLE_ROUNDING = 1e-4  # relative, since a selector may compute in single precision
+_MOST_POWER = 1 + _SINGLE_ROUNDING
 
 
 class PortSelection(Stage[ChannelBatch], ABC):
@@ -53,6 +55,10 @@ class PortSelection(Stage[ChannelBatch], ABC):
     @abstractmethod
     def __call__(self, known: ChannelBatch) -> Tensor:
         """Return the ports ``[K, T·N]`` in label order."""
+
+    def with_weights(self, known: ChannelBatch) -> tuple[Tensor, Tensor | None]:
+        """Return the ports, and their weights if the selector precodes on its own."""
+        return self(known), None
 
     def with_checkpoint(self, checkpoint: str) -> "PortSelection | None":
         """Return this stage with that network, if it is ``learned`` with the default one."""
@@ -93,9 +99,14 @@ class BaselinePort(PortSelection):
 
 
 class CustomSelector(PortSelection):
-    """Runs a user's own selector, and checks its ports against the strips and the travel."""
+    """Runs a user's own selector, and checks its ports against the strips and the travel.
+
+    Attributes:
+        keeps_weights: Whether its anchors are sent as it gives them, with any weights.
+    """
 
     uses_channel = may_improve = True
+    keeps_weights = False
 
     def __init__(self, context: StageContext, select: SelectorFunction) -> None:
         self.name, self.config, self.select = context.name, context.config, select
@@ -132,6 +143,9 @@ class CustomSelector(PortSelection):
         return cls(context, select)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
+        return self.with_weights(known)[0]
+
+    def with_weights(self, known: ChannelBatch) -> tuple[Tensor, Tensor | None]:
         config, h = self.config, known.h
         no = noise_power(config.design_snr_db) if isinstance(self.select, Selector) else None
         key = config.seed, "select", known.batch.start
@@ -151,25 +165,47 @@ class CustomSelector(PortSelection):
             )
         checked: Tensor = ports.long().to(h.device)
         self.space.check(checked, h.shape[1], self.name)
-        self._warn_of_other_channels(getattr(chosen, "channels", None), channels_at(h, checked))
-        return checked
+        return checked, self._weights(getattr(chosen, "channels", None), channels_at(h, checked))
 
-    def _warn_of_other_channels(self, given: Tensor | np.ndarray | None, own: Tensor) -> None:
-        if self.has_warned or not isinstance(given, Tensor | np.ndarray):
-            return
+    def _weights(self, given: Tensor | np.ndarray | None, own: Tensor) -> Tensor | None:
+        """Return the weights that make the ``given`` channels of its ports' ``own``, if any."""
+        if not isinstance(given, Tensor | np.ndarray):
+            return None
         values = torch.as_tensor(given if isinstance(given, Tensor) else given.copy()).to(own)
-        if values.shape != own.shape or not (values - own).norm() <= _SINGLE_ROUNDING * own.norm():
+
+        def fits(model: Tensor) -> bool:
+            misses = (values - model).flatten(1).norm(dim=1)
+            return bool((misses <= _SINGLE_ROUNDING * model.flatten(1).norm(dim=1)).all())
+
+        if values.shape == own.shape and fits(own):
+            return None
+        if values.shape == own.shape and self.keeps_weights:
+            powers = squared_norm(own.flatten(2))
+            weights = ((values * own.conj()).flatten(2).sum(-1) / powers).where(powers > 0, 0)
+            if fits(weighted(own, weights)):
+                if (power := float(squared_norm(weights).max()) / own.shape[1]) > _MOST_POWER:
+                    raise ValueError(
+                        f"{self.name} weights its anchors with a mean power of {power:.4g}, and "
+                        "every scheme must keep to 1; scale the weights, or give the ports alone"
+                    )
+                return weights
+        if not self.has_warned:
             self.has_warned = True
             logging.getLogger("maim_torch").warning(
                 "Warning: the channels that %s gives are not those of its ports. The benchmark "
-                "sends from the ports as they are, so its results leave out any precoding.",
+                "takes only the ports, and leaves out this precoding. It sends one weight for each "
+                "anchor, if no +refine, +continuous or +precode follows.",
                 self.name,
             )
+        return None
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
         """Hash the selector's code, its choices on the first channels, and any weights."""
-        ports = self.run.tried(lambda: self(example))
-        found = custom.code_fingerprint(str(ports.tolist()), self.code)
+        ports, weights = self.run.tried(lambda: self.with_weights(example))
+        rounded = (
+            "" if weights is None else (torch.view_as_real(weights) * 20).round().int().tolist()
+        )
+        found = custom.code_fingerprint(f"{ports.tolist()}{rounded}", self.code)
         return found if self.code is None else custom.with_weights(found, self.select)
 
 
@@ -300,7 +336,7 @@ def build_selector(
     """
     if optimizes(name.selector):
         options = {"code_rate": code_rate, **options}
-    elif name.placement == "continuous":
+    elif name.placement == "continuous" or name.precodes:
         options = {key: value for key, value in options.items() if key != "code_rate"}
     if name.placement == "continuous" and "position_error" not in selector_options(name.selector):
         options = {key: value for key, value in options.items() if key != "position_error"}
@@ -308,8 +344,8 @@ def build_selector(
         name.selector, region, num_anchors, symbols, antenna_gap=antenna_gap, **options
     )
     selector.objective = UnionBound(target=target)
-    if name.placement == "continuous" and has_learned_costs(selector):
-        warn_of_undoing("+continuous")
+    if (name.placement == "continuous" or name.precodes) and has_learned_costs(selector):
+        warn_of_undoing("+precode" if name.precodes else "+continuous")
     return selector
 
 

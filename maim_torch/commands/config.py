@@ -13,7 +13,8 @@ class SelectConfig(Ports, Modulation):
     scheme: str | None = option(
         None,
         "The selector; by default learned+refine, or learned alone for learned costs. "
-        "+continuous after it moves the anchors off the grid, as --fit does by default.",
+        "+continuous after it moves the anchors off the grid, as --fit does by default, and "
+        "+precode after that gives each a complex weight.",
         "NAME",
         group="selection",
     )

@@ -26,6 +26,7 @@ from maim_torch.fitting.pursuit import MAX_PATHS
 from maim_torch.io import ChannelSet
 from maim_torch.io.contents import check_unpacked, unpacked_bytes
 from maim_torch.metrics.bound import required_snr_db
+from maim_torch.precoding.weights import best_weights, weighted
 from maim_torch.region import Region, covering_grid, port_spacing
 from maim_torch.runs.config import parse_scheme
 from maim_torch.runs.options import noise_power
@@ -38,6 +39,7 @@ from maim_torch.selectors import (
     selector_options,
 )
 from maim_torch.selectors.checkpoint import read_checkpoint
+from maim_torch.selectors.objectives import objective_for
 from maim_torch.signal import check_plain
 from maim_torch.strips import strip_limits, strip_ports
 
@@ -59,11 +61,15 @@ def run(config: SelectConfig, file: str) -> str:
     _check_scheme(name, config)
     signal, measured = config.make_signal(), config.read(file)
     region = _fit_region(measured, config) if config.fit else measured.region
+    if config.plot and region is None and parse_scheme(name).precodes:
+        raise ValueError("--plot needs the ports' positions with +precode, and the file has none")
     selector = _selector(name, config, measured, region)  # it may refuse, so it precedes the fit
     known = _fitted_channels(measured, region) if config.fit and region else measured
     if (count := config.num_transmitters) > 1:
         _report_strips(config, known, is_projected=measured.places is not None)
     anchors = _select_anchors(name, selector, config, known)
+    if parse_scheme(name).precodes:
+        anchors = _precoded(anchors, config)
     snr_db = required_snr_db(anchors.channels, signal, code_rate=config.code_rate)
     qualities = []
     if config.fit:
@@ -84,7 +90,7 @@ def run(config: SelectConfig, file: str) -> str:
         _snr_table(known, {name: snr_db, baseline: _required_snr_db_of("scheme6", config, known)}),
     )
     parts = parse_scheme(name)
-    if config.code_rate and parts.placement == "port" and not optimizes(parts.selector):
+    if config.code_rate and name == parts.selector and not optimizes(name):
         log.info("%s is only rated for the code; %s+refine designs for it.", name, parts.selector)
     if qualities:
         _report_fits(measured, qualities)
@@ -111,6 +117,8 @@ def _check_scheme(name: str, config: SelectConfig) -> None:
             f"{'/robust' if parts.is_robust else '--position-error'} designs for a position error, "
             "so it takes no --code-rate"
         )
+    if parts.precodes and (parts.is_robust or config.position_error):
+        raise ValueError("+precode knows no position error, and would undo a design for it")
     if parts.is_robust and not config.position_error:
         raise ValueError(f"{name} needs the --position-error to design for")
     if config.fit and config.num_subcarriers is not None:
@@ -194,6 +202,14 @@ def _select_anchors(
     )
 
 
+def _precoded(anchors: Anchors, config: SelectConfig) -> Anchors:
+    """Give each anchor a weight, and its channel after that."""
+    channels, no = anchors.channels, noise_power(config.design_snr_db)
+    goal = objective_for(code_rate=config.code_rate)
+    weights = best_weights(channels, config.make_signal(), no, goal)
+    return anchors._replace(channels=weighted(channels, weights), weights=weights)
+
+
 def _default_scheme(config: SelectConfig) -> str:
     if config.checkpoint and issubclass(
         read_checkpoint(config.checkpoint).kind, LearnedCostSelector
@@ -238,7 +254,7 @@ def _anchor_table(measured: ChannelSet, anchors: Anchors, num_anchors: int) -> s
     """List the anchors as CSV, in meters and in the file's own coordinates.
 
     There is a column z unless the ports lie in a horizontal plane, and a column antenna if there
-    are several.
+    are several. The weights of ``+precode`` follow in two columns.
     """
     shape = anchors.channels.shape[:2]
     ports = None if anchors.ports is None else measured.ports[anchors.ports].tolist()
@@ -248,11 +264,13 @@ def _anchor_table(measured: ChannelSet, anchors: Anchors, num_anchors: int) -> s
         places = measured.places_at(anchors.positions).tolist()
     else:
         places = [[[None, None]] * shape[1]] * shape[0]
+    weights = None if anchors.weights is None else torch.view_as_real(anchors.weights).tolist()
     rows = [
         {"channel": name}
         | ({"antenna": row // num_anchors} if shape[1] > num_anchors else {})
         | {"index": row % num_anchors, "port": ports and ports[k][row]}
         | dict(zip("xyz", place, strict=False))
+        | (dict(zip(("weight_re", "weight_im"), weights[k][row], strict=True)) if weights else {})
         for k, name in enumerate(measured.names)
         for row, place in enumerate(places[k])
     ]
@@ -272,7 +290,7 @@ def _plot(
 
     h, signal, gap = known.h[:_MAX_PLOTTED], config.make_signal(), config.antenna_gap
     titles = [f"Channel {known.names[k]}{notes[k] if notes else ''}" for k in range(len(h))]
-    if anchors.ports is not None:
+    if anchors.ports is not None and anchors.weights is None:
         figure = plot_selection(
             known.region, h, anchors.ports[: len(h)], signal, titles, antenna_gap=gap
         )

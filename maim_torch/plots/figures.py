@@ -60,6 +60,7 @@ _STYLES: dict[str, tuple[str, Any, Any, bool]] = {
     "qam_fixed_port": ("#6b5b3e", "d", _DOTTED, False),
     "qam_best_mean": ("#555555", "p", _DOTTED, False),
     "qam_best_peak": ("#999999", "P", _DOTTED, True),
+    "qam_svd": ("#708090", "^", _DASH_DOT, False),
     "qam_standing": ("#2f4f4f", "D", _DASHED, True),
 }
 _OTHER_COLORS = ("#ee3377", "#4d9221", "#332288", "#b8860b", "#00a5b5", "#661100")
@@ -78,10 +79,12 @@ _SELECTOR_LABELS = {f"scheme{number}": f"Scheme {number}" for number in range(1,
     "qam_best_mean": "Best-port QAM",
     "qam_best_peak": "Best-port QAM, equal peak",
     "qam_standing": "Standing antennas, QAM",
+    "qam_svd": "Standing antennas, SVD",
 }
 _SUFFIX_LABELS = {
     "+refine": " + local search",
     "+continuous": ", off the grid",
+    "+precode": ", precoded",
     "/robust": ", robust",
     "/two_stage": ", two-stage",
     "/cluster": ", cluster search",

@@ -65,7 +65,7 @@ def svd_ports(h: Tensor, strips: list[Tensor], num_bits: int, goal: Objective) -
 
 
 def svd_precoder(
-    channels: Tensor, num_bits: int, no: Tensor | None, goal: Objective
+    channels: Tensor, num_bits: int, no: float | None, goal: Objective
 ) -> tuple[Tensor, Tensor]:
     """Each stream's weights on the antennas ``[K, S, T]`` and its bits ``[K, S]``.
 
@@ -80,9 +80,9 @@ def svd_precoder(
     for place, bits in enumerate(loadings):
         if (rows := is_near[:, place]).any():
             streams = _Streams(goal, tuple(filter(None, bits)))
-            count, noise = len(streams.bits), None if no is None else no[rows]
+            count, noise = len(streams.bits), None if no is None else gains.new_tensor(no)
             evenly = gains[rows, :count, None].to(channels) / math.sqrt(count)
-            found = best_weights(evenly, unused, noise, streams).abs()
+            found = best_weights(evenly, unused, no, streams).abs()
             scores[rows, place] = streams.score(evenly * found.unsqueeze(-1), unused, noise)
             amplitudes[rows, place, :count] = found / math.sqrt(count)
     best = scores.argmin(-1)
@@ -95,13 +95,13 @@ def codebook(weights: Tensor, bits: Tensor) -> Tensor:
 
     The first stream has the first bits. The receiver sees the points ``codebook @ channels``.
     """
-    num_bits, like = int(bits[0].sum()), {"dtype": weights.dtype, "device": weights.device}
+    num_bits = int(bits[0].sum())
     # The alphabet of b bits starts at 2^b − 1.
-    alphabets = torch.cat([qam(2**each, **like) for each in range(num_bits + 1)])
+    alphabets = torch.cat([qam(2**each, dtype=weights.dtype) for each in range(num_bits + 1)])
     labels = torch.arange(2**num_bits, device=bits.device).unsqueeze(-1)
     masks = (2**bits - 1).unsqueeze(1)
     own = labels >> (num_bits - bits.cumsum(-1)).unsqueeze(1) & masks
-    return alphabets[masks + own] @ weights
+    return alphabets.to(weights)[masks + own] @ weights
 
 
 @cache

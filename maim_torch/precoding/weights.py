@@ -64,7 +64,9 @@ def weighted(channels: Tensor, weights: Tensor) -> Tensor:
     return channels * weights.view(*weights.shape, *[1] * (channels.ndim - 2))
 
 
-def best_weights(channels: Tensor, signal: Signal, no: Tensor | None, goal: Objective) -> Tensor:
+def best_weights(
+    channels: Tensor, signal: Signal, no: Tensor | float | None, goal: Objective
+) -> Tensor:
     """:func:`optimize_weights` for checked ``channels`` ``[K, A, ...]``, and any ``goal``."""
     weights = channels.new_ones(channels.shape[:2])
     # The descent takes gradients, which tensors made in inference mode would refuse.
@@ -77,11 +79,13 @@ def best_weights(channels: Tensor, signal: Signal, no: Tensor | None, goal: Obje
         gain = root_mean_square(channels, tuple(range(1, channels.ndim)))
         amplitude = root_mean_square(symbols := signal.symbols.to(channels))
         channels, signal = divided(channels, gain), signal.with_symbols(divided(symbols, amplitude))
-        no = None if no is None else (no.sqrt() / (gain.flatten() * amplitude)).square()
+        noise = None if no is None else (no**0.5 / (gain.flatten() * amplitude)).square()
         step, parts = max(1, _CHUNK_TERMS // channels.shape[1:].numel() ** 2), [weights[:0]]
         for first in range(0, len(channels), step):
             rows = slice(first, first + step)
-            parts.append(_improve(channels[rows], signal, None if no is None else no[rows], goal))
+            parts.append(
+                _improve(channels[rows], signal, None if noise is None else noise[rows], goal)
+            )
         return torch.cat(parts)
 
 

@@ -36,9 +36,9 @@ _NAME = re.compile(r"(?P<selector>.+?)(?P<placement>\+continuous)?(?:/(?P<last>\
 
 
 class SchemeName(NamedTuple):
-    """The parts of ``SELECTOR[+refine][+continuous][/robust]`` or ``scheme1[/DETECTOR]``.
+    """The parts of ``SELECTOR[+refine][+continuous][+precode][/robust]``.
 
-    Either may end in ``/err_var``.
+    A name may also be ``scheme1[/DETECTOR]``, and either may end in ``/err_var``.
     """
 
     selector: str  # as ``make_selector`` takes it, or Scheme 1, a baseline or an import path
@@ -46,6 +46,7 @@ class SchemeName(NamedTuple):
     is_robust: bool = False  # designed for the simulated position error
     detector: str = "ml"
     uses_err_var: bool = False  # the detector is told the error variance of the pilots' estimates
+    precodes: bool = False  # each anchor gets a weight
 
     @property
     def start(self) -> str:
@@ -62,20 +63,23 @@ def parse_scheme(name: str) -> SchemeName:
 
     Example:
         >>> tuple(parse_scheme("learned+continuous/robust"))
-        ('learned', 'continuous', True, 'ml', False)
+        ('learned', 'continuous', True, 'ml', False, False)
     """
-    parts = _NAME.fullmatch(name.removesuffix("/err_var"))
-    if parts is None or "+continuous" in parts["selector"] or "/err_var" in parts[0]:
+    rest, precodes = re.subn(r"(?<=.)\+precode(?=/|$)", "", name, count=1)
+    parts = _NAME.fullmatch(rest.removesuffix("/err_var"))
+    is_misplaced = parts and re.search(r"\+continuous|\+precode\b", parts["selector"])
+    if parts is None or is_misplaced or "/err_var" in parts[0]:
         raise ValueError(
-            "a scheme's name must read SELECTOR[+refine][+continuous][/robust][/err_var], "
-            f"got {name!r}"
+            "a scheme's name must read SELECTOR[+refine][+continuous][+precode][/robust]"
+            f"[/err_var], got {name!r}"
         )
     is_robust = parts["last"] == "robust"
     detector = parts["last"] if parts["last"] and not is_robust else "ml"
     if detector != "ml" and parts["selector"] != "scheme1":
         raise ValueError(f"only /robust and /err_var may follow {parts['selector']}, got {name!r}")
     placement = "continuous" if parts["placement"] else "port"
-    return SchemeName(parts["selector"], placement, is_robust, detector, parts[0] != name)
+    flags = parts[0] != rest, bool(precodes)
+    return SchemeName(parts["selector"], placement, is_robust, detector, *flags)
 
 
 class _Loader(yaml.SafeLoader):

@@ -62,6 +62,7 @@ SELECTORS: dict[str, Callable[..., Selector]] = {
 # Parts of a scheme's name that only the commands take, and what serves in Python.
 _COMMANDS_ONLY = {
     "+continuous": "it needs the paths, so pass the selector's positions to optimize_positions",
+    "+precode": "pass the selection's channels to optimize_weights",
     "/robust": "pass position_error= to a selector with +refine",
     "/err_var": "pass err_var= to the detector",
     "scheme1": "it selects no anchors; pass cells= to Modulator and MLDetector",
