@@ -273,7 +273,8 @@ def stored_entries(config: BenchmarkConfig, source: ChannelSource, stored: Store
 
 def reference_scheme(config: BenchmarkConfig, source: ChannelSource) -> Scheme:
     """Build Scheme 6 with perfect CSI in each antenna's strip, the default reference."""
-    return _build_scheme(_read_entry("scheme6", {}), config, source, None)
+    ideal = replace(config, pilot_budget=None)  # it is never simulated
+    return _build_scheme(_read_entry("scheme6", {}), ideal, source, None)
 
 
 def reference_places(schemes: list[Scheme], name: str) -> list[int]:
@@ -438,6 +439,14 @@ def _build_scheme(
     num_places = num_antennas * (1 if baseline else config.anchors)
     if parts.selector == "scheme1":  # whose receiver must know every port
         num_places = len(source.ports)
+    if config.pilot_budget and config.pilot_budget < num_places:
+        logging.getLogger("maim_torch").warning(
+            "Warning: %s shares %g pilots among %d places. It gets their energy, but a real link "
+            "needs at least one pilot from each.",
+            entry.name,
+            config.pilot_budget,
+            num_places,
+        )
     context = StageContext(
         config,
         source,
