@@ -9,6 +9,7 @@ The result is in docs/results/moving.md#dwell-and-travel.
 
 import argparse
 import math
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -153,8 +154,8 @@ def main(
             for travel in *travels, math.inf:
                 rows.append({"sweep": "travel"} | gain(grid, h, anchors, 1, travel))
         counted += [counted_gain(grid, h, each, uses) for each in COUNTED_DWELLS]
-        for dwell in PIXEL_DWELLS:
-            rows.append({"sweep": "pixel"} | gain(PIXEL_PORTS, pixel_h, 4, dwell, math.inf))
+        for anchors, dwell in product((2, 4), PIXEL_DWELLS):
+            rows.append({"sweep": "pixel"} | gain(PIXEL_PORTS, pixel_h, anchors, dwell, math.inf))
     print(aligned_text(rows, {key: key for key in rows[0]}))
     print(f"\nFrom counted errors:\n{aligned_text(counted, {key: key for key in counted[0]})}")
     out.mkdir(parents=True, exist_ok=True)

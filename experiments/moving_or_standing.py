@@ -21,13 +21,15 @@ from maim_torch.plots.figures import COLUMN_WIDTH, new_figure, save_figure, styl
 from maim_torch.runs.tables import aligned_text
 
 # Transmitters, anchors of each, symbols, and the curve's color, line and marker. Each moving link
-# has the moving split and the alphabet that co_design rates best.
+# has the moving split and the alphabet that co_design rates best. All but SVD have weights.
 LINKS = {
     "One moving, 32 × 8-PSK": (1, 32, 8, "#0072b2", "-", "o"),
     "Two moving, 4 × QPSK each": (2, 4, 4, "#009e73", "-", "s"),
     "One standing, 256-QAM": (1, 1, 256, "#666666", "--", "x"),
     "Two standing, 16-QAM": (2, 1, 16, "#d55e00", "--", "^"),
+    "Two standing, SVD": (2, 1, 16, "#d55e00", ":", "<"),
     "Four standing, QPSK": (4, 1, 4, "#cc79a7", "--", "v"),
+    "Four standing, SVD": (4, 1, 4, "#cc79a7", ":", ">"),
 }
 MIN_SHOWN_ERRORS = 20
 FIRST = next(iter(LINKS))
@@ -77,14 +79,14 @@ def main(out: Path, **settings: Any) -> None:
                 order=order,
                 alphabet="psk" if "8-PSK" in name else "qam",
                 num_receivers=receivers,
-                schemes=["scheme6+refine"],
+                schemes=["qam_svd" if "SVD" in name else "scheme6+refine+precode"],
                 baselines=[],
                 snr_start=lowest,
                 snr_stop=highest,
                 min_errors=500,
                 **settings,
             )
-            folder = out / f"r{receivers}_{count}x{anchors}x{order}"
+            folder = out / f"r{receivers}_{count}x{anchors}x{order}{'_svd' * ('SVD' in name)}"
             results[receivers, name] = run_benchmark(config, out=folder)
             own, first = (
                 torch.tensor([row["required_snr_db"] for row in results[receivers, each].channels])

@@ -193,8 +193,8 @@ class CustomSelector(PortSelection):
             self.has_warned = True
             logging.getLogger("maim_torch").warning(
                 "Warning: the channels that %s gives are not those of its ports. The benchmark "
-                "takes only the ports, and leaves out this precoding. It sends one weight for each "
-                "anchor, if no +refine, +continuous or +precode follows.",
+                "sends from the ports as they are, so its results leave out any precoding. It "
+                "takes one weight for each anchor, unless a suffix such as +refine follows.",
                 self.name,
             )
         return None

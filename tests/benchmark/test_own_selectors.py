@@ -90,15 +90,14 @@ def test_other_weights_are_another_run_even_if_the_first_choices_agree(tmp_path)
         run_benchmark(CONFIG, tmp_path, {"mine": net})
 
 
-@pytest.mark.parametrize("weight", [1, 1j, 0.9])
-def test_channels_that_are_not_the_ports_get_one_warning(weight, caplog):
+@pytest.mark.parametrize(("weight", "offset"), [(1, 0), (0.9j, 0), (1, 0.1)])
+def test_channels_that_are_no_multiples_of_the_ports_get_one_warning(weight, offset, caplog):
     def select(h):
-        return mt.Selection(
-            torch.arange(4).expand(len(h), 4), (weight * h[:, :4]).to(torch.complex64)
-        )
+        channels = (weight * h[:, :4] + offset).to(torch.complex64)
+        return mt.Selection(torch.arange(4).expand(len(h), 4), channels)
 
-    run_benchmark(replace(CONFIG, num_channels=9), selectors={"mine": select})
-    assert caplog.text.count("leave out any precoding") == (weight != 1)
+    run_benchmark(replace(CONFIG, num_channels=9, num_receivers=2), selectors={"mine": select})
+    assert caplog.text.count("leave out any precoding") == (offset != 0)
 
 
 @pytest.mark.slow

@@ -44,12 +44,17 @@ ROWS = {
     "Those three, for a code": f"{SEARCH} --code-rate 0.5",
     "Those three, with a limit on travel": f"{SEARCH} --max-travel 0.3",
     "`+continuous`": f"{BENCHMARK} --schemes scheme6+continuous scheme6",
+    "`+precode`, `optimize": f"{BENCHMARK} --schemes scheme6+precode scheme6",
+    "`qam_svd` with": f"{BENCHMARK} qam_svd --schemes scheme6 --num-transmitters 2",
+    "Correlated receive": f"{SCHEME6} --receive-correlation 0.9",
+    "Another required BER": f"{SCHEME6} --required-ber 1e-5 --reference scheme6",
     "Files": f"{SCHEME6} --channels channels.csv --wavelength 0.3",
     "Probes": f"{SCHEME6} --probes 8",
     "Adaptive probes": f"{SCHEME6} --probes 8 --probing adaptive",
     "An old channel ": f"{SCHEME6} --csi-correlation 0.9",
     "An old channel,": f"{SEARCH}/robust --csi-correlation 0.9",
     "Pilots": f"{SCHEME6} scheme6/err_var --pilots 1",
+    "A pilot budget": f"{SCHEME6} scheme6/err_var --pilot-budget 8",
     "Position error, simulated": f"{SCHEME6} --position-error 0.003",
     "Position error, designed for": f"{SEARCH}/robust --position-error 0.003",
     "Information rates": f"{SCHEME6} --rates",
@@ -75,6 +80,8 @@ CAUSES = {
     "8": "target network|training of fixed",
     "9": "learned costs",
     "10": "expected bound|uncoded link",
+    "11": "qam_svd with several antennas",
+    "12": "required_ber is for an uncoded link",
 }
 
 

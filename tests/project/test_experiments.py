@@ -126,7 +126,7 @@ def test_moving_or_standing_compares_links_of_eight_bits_on_the_same_channels(ru
         "--max-bits 1000"
     )
     rows = {(row["R"], row["link"]): row for row in table(out, "link")}
-    assert len(rows) == 10
+    assert len(rows) == 14
     assert Path("standing.png").exists()
     folders = "r4_1x32x8", "r4_2x1x16"
     moving, standing = (
