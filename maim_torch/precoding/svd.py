@@ -10,9 +10,6 @@ from a descent on the objective itself, under which the streams may share the er
 References:
     Chow, Cioffi and Bingham, "A practical discrete multitone transceiver loading algorithm for data
     transmission over spectrally shaped channels", IEEE Trans. Commun. 43(2), 1995.
-
-    Palomar and Barbarossa, "Designing MIMO communication systems: constellation choice and linear
-    transceiver design", IEEE Trans. Signal Process. 53(10), 2005.
 """
 
 import math

@@ -38,8 +38,8 @@ def optimize_weights(
         no: The noise power at which to lower the bound. Without it, the required SNR is lowered.
 
     References:
-        Lee, Chung and Lee, "Generalized precoder design formulation and iterative algorithm for
-        spatial modulation in MIMO systems with CSIT", IEEE Trans. Commun. 63(4), 2015.
+        Cheng, Chen, Zhang, Li and Vucetic, "A unified precoding scheme for generalized spatial
+        modulation", IEEE Trans. Commun., 2018, which raises the least distance by such weights.
 
     Example:
         >>> from maim_torch import qam, required_snr_db

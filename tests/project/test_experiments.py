@@ -140,6 +140,24 @@ def test_moving_or_standing_compares_links_of_eight_bits_on_the_same_channels(ru
 
 
 @pytest.mark.usefixtures("blank_figures")
+def test_the_verdict_pairs_the_best_split_with_qam_at_the_strongest_port(run, monkeypatch):
+    monkeypatch.setattr("concurrent.futures.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    run(
+        "verdict.py --out new --receivers 2 --settings ideal 'pilot_budget 256' --half-width 0.2 "
+        "--num-channels 2 --num-trials 1"
+    )
+    ideal, counted = read_csv("new/verdict.csv")
+    assert Path("new/verdict.png").exists()
+    streams = [stream(0, "benchmark", k) for k in range(2)]
+    paths = [mt.sample_paths((), 12, 2, generator=each, dtype=C128) for each in streams]
+    h = torch.stack([mt.MAChannel(mt.Region.grid(0.2))(each) for each in paths])
+    standing = mt.required_snr_db(h[range(2), h.norm(dim=-1).argmax(-1), None], mt.qam(64)).mean()
+    assert float(ideal["moving_db"]) + float(ideal["over_one"]) == pytest.approx(float(standing))
+    # So many pilots cost next to nothing, so counting must find what the bound says.
+    for key in "one_db", "two_db":
+        assert float(counted[key]) == pytest.approx(float(ideal[key]), abs=0.25)
+
+
 def test_dwell_and_travel_takes_its_gains_over_qam_at_the_strongest_port(run):
     out = run(
         "dwell_and_travel.py --out . --num-channels 2 --half-width 0.1 --num-receivers 2 "
