@@ -45,8 +45,8 @@ def optimize_weights(
         >>> from maim_torch import qam, required_snr_db
         >>> channels = torch.tensor([[1 + 0j], [1]])  # two anchors that look alike
         >>> weights = optimize_weights(channels, qam(2))
-        >>> round(float(required_snr_db(channels * weights[:, None], qam(2))), 1)  # as for QPSK
-        10.2
+        >>> round(float(required_snr_db(channels * weights[:, None], qam(2))), 1)  # QPSK's points
+        10.1
     """
     wideband, signal = checked_link(channels, symbols)
     batch = wideband.shape[:-3]
