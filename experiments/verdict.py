@@ -72,8 +72,11 @@ def counted_snr_db(results: Results, target: float = 1e-3) -> np.ndarray:
     )
 
 
-def required_snr_db(link: Settings, num_channels: int, seed: int) -> np.ndarray:
-    """Each channel's required Es/N0: by the bound, or with pilots by counted errors."""
+def required_snr_db(link: Settings, num_channels: int, seed: int) -> tuple[np.ndarray, float]:
+    """The Es/N0 that each channel needs, and that their mean BER needs.
+
+    Both are by the bound, or with pilots by counted errors.
+    """
     settings = link | {"num_channels": num_channels, "seed": seed, "baselines": []}
     if "probes" in link:
         settings["probing"] = "adaptive"
@@ -81,11 +84,13 @@ def required_snr_db(link: Settings, num_channels: int, seed: int) -> np.ndarray:
         settings["schemes"] = [f"{link['schemes'][0]}/robust"]
     if "pilot_budget" not in link:
         results = run_benchmark(BenchmarkConfig(**settings, snr_db=[10], max_bits=1))
-        return np.array([row["required_snr_db"] for row in results.channels])
+        each = np.array([row["required_snr_db"] for row in results.channels])
+        return each, results.summary[0]["averaged_snr_db"]
     # All points get all their bits, until even the worst channel is below the target.
     counting = {"max_bits": BITS_EACH * num_channels, "min_errors": 10**12, "snr_stop": 80}
     config = BenchmarkConfig(**settings, **counting, target_ber=5e-4 / num_channels)
-    return counted_snr_db(run_benchmark(config))
+    results = run_benchmark(config)
+    return counted_snr_db(results), results.summary[0]["simulated_snr_db"]
 
 
 def compare(job: tuple[int, str], num_channels: int, num_trials: int, **link: Any) -> Settings:
@@ -100,10 +105,10 @@ def compare(job: tuple[int, str], num_channels: int, num_trials: int, **link: An
         best = next(iter(choices))
         if len(choices) > 1:
             best = min(
-                choices, key=lambda c: required_snr_db(link | choices[c], num_trials, 1).mean()
+                choices, key=lambda c: required_snr_db(link | choices[c], num_trials, 1)[0].mean()
             )
-        own = required_snr_db(link | choices[best], num_channels, seed=0)
-        row |= {side: best, f"{side}_db": float(own.mean())}
+        own, averaged = required_snr_db(link | choices[best], num_channels, seed=0)
+        row |= {side: best, f"{side}_db": float(own.mean()), f"{side}_averaged": averaged}
         if side == "moving":
             moving = own
         else:
