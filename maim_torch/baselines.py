@@ -26,7 +26,7 @@ from maim_torch.metrics.information import information_rate
 from maim_torch.modulation import qam
 from maim_torch.region import Region
 from maim_torch.selectors.objectives import BOUND, Objective, objective_for
-from maim_torch.signal import Signal, as_signal, check_no_blocks
+from maim_torch.signal import Signal, as_signal
 
 _HIGHEST_SNR_DB = 120.0  # at which ports are compared if the best so far never meets the target
 # The SNRs at which an alphabet's rate is tabulated to compare ports, and the samples for each.
@@ -154,7 +154,11 @@ class Baseline(NamedTuple):
         if self.port == "svd":
             # Its alphabets change with the channel. So its 2^B received points stand for anchors,
             # which send the symbol 1, and the bound and the detector take it like any other link.
-            check_no_blocks(rival, "qam_svd with several antennas")
+            if rival.has_blocks:
+                raise ValueError(
+                    "qam_svd with several antennas shares the bits of one use among its streams, "
+                    "so it takes no dwell or num_subcarriers"
+                )
             one = rival.symbols.new_ones(1)
             return BitLoading.uniform(Signal(one), 2 ** rival.num_bits(num_anchors))
         count = rival.num_transmitters if self.port == "searched" else 1

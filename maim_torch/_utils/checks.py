@@ -37,6 +37,12 @@ def check_positive(name: str, value: float, allow_zero: bool = False) -> None:
         raise ValueError(f"{name} must be {kind} and finite, got {describe(value)}")
 
 
+def check_required_ber(ber: float) -> None:
+    lowest = 1e-14  # the searches work down to a bound of 1e-15
+    if not (isinstance(ber, Real) and lowest <= float(ber) < 0.5):
+        raise ValueError(f"required_ber must be in [{lowest}, 0.5), got {ber!r}")
+
+
 def check_code_rate(code_rate: float | None, position_error: float | None = None) -> None:
     """Require no code, or a rate strictly between 0 and 1 and no position error to design for."""
     if code_rate is not None and not (isinstance(code_rate, Real) and 0 < float(code_rate) < 1):

@@ -21,7 +21,6 @@ GROWING = (
     "rates",
 )
 _MAX_POINTS = 1000
-_LOWEST_REQUIRED_BER = 1e-14  # the searches work down to a bound of 1e-15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,6 +157,7 @@ class BenchmarkConfig(Devices, Setting):
     )
 
     def __post_init__(self) -> None:
+        from maim_torch._utils.checks import check_required_ber
         from maim_torch.baselines import BASELINES
         from maim_torch.signal import check_no_blocks
 
@@ -170,10 +170,7 @@ class BenchmarkConfig(Devices, Setting):
         super().__post_init__()
         if has_no_target and self.given("required_ber"):
             object.__setattr__(self, "target_ber", min(self.target_ber, self.required_ber / 50))
-        if not _LOWEST_REQUIRED_BER <= self.required_ber < 0.5:
-            raise ValueError(
-                f"required_ber must be in [{_LOWEST_REQUIRED_BER}, 0.5), got {self.required_ber!r}"
-            )
+        check_required_ber(self.required_ber)
         if self.given("required_ber") and self.code_rate is not None:
             raise ValueError("required_ber is for an uncoded link, so it takes no code_rate")
         if self.pilots and self.pilot_budget:
@@ -203,10 +200,6 @@ class BenchmarkConfig(Devices, Setting):
     def has_pilots(self) -> bool:
         """Whether the receiver estimates the channel."""
         return bool(self.pilots or self.pilot_budget)
-
-    def pilots_each(self, num_places: int) -> float | None:
-        """Return the pilots from each place of a link that sends from ``num_places`` in all."""
-        return self.pilot_budget / num_places if self.pilot_budget else self.pilots
 
     def snr_points(self) -> list[float]:
         """Return the Es/N0 values to simulate, in dB and in rising order."""

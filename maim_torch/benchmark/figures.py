@@ -85,7 +85,8 @@ def _ber_figure(runs: Runs, view: PlotConfig) -> Figure:
     )
     title = _title(runs, view, *([] if key == "snr_db" else _shared_snr(points, snr_key)))
     y_label = "Uncoded bit error rate" if is_coded else "Bit error rate"
-    return plot_ber(points, title, lowest, x_axis, view.xlim, view.ylim, y_label)
+    goal = min(run.config.required_ber for run in runs.values())
+    return plot_ber(points, title, lowest, x_axis, view.xlim, view.ylim, y_label, goal)
 
 
 def _with_bounds_between(run: RunTables) -> list[Row]:

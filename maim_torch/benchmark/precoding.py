@@ -60,7 +60,6 @@ class AnchorWeights(_OptimizedPrecoding):
             channel = MAChannel(context.region("+continuous"))
             channels = channel.at(known.paths, anchors.positions, context.config.offsets())
         elif posterior is not None and posterior.variance.any():
-            self.fingerprint(known)
             expected = ExpectedBound(posterior.feature_covariance, goal.target)
             goal, channels = expected.linear(at_ports(posterior.features(), anchors.ports))
             channels = channels * posterior.power.sqrt().view(-1, 1, 1)
@@ -70,6 +69,7 @@ class AnchorWeights(_OptimizedPrecoding):
         return anchors._replace(weights=weights)
 
     def fingerprint(self, example: ChannelBatch) -> None:
+        """Refuse what has no expected bound, before the run's folder is made."""
         is_unsure = example.posterior is not None and example.posterior.variance.any()
         if is_unsure and (self.code_rate is not None or self.context.signal.has_blocks):
             raise ValueError(

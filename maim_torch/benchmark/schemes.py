@@ -297,7 +297,8 @@ def reference_places(schemes: list[Scheme], name: str) -> list[int]:
         if len(fitting) > 1 and scheme.selection.bound_holds:
             raise ValueError(
                 f"the reference {name} has a design for each of several probes or position errors, "
-                f"and {scheme.name} has only one; choose another reference, or run each value alone"
+                f"and {scheme.name} has only one; leave it out of --schemes or --baselines, "
+                "choose another reference, or run each value alone"
             )
         return fitting[0]
 
@@ -439,14 +440,6 @@ def _build_scheme(
     num_places = num_antennas * (1 if baseline else config.anchors)
     if parts.selector == "scheme1":  # whose receiver must know every port
         num_places = len(source.ports)
-    if config.pilot_budget and config.pilot_budget < num_places:
-        logging.getLogger("maim_torch").warning(
-            "Warning: %s shares %g pilots among %d places. It gets their energy, but a real link "
-            "needs at least one pilot from each.",
-            entry.name,
-            config.pilot_budget,
-            num_places,
-        )
     context = StageContext(
         config,
         source,
@@ -455,7 +448,7 @@ def _build_scheme(
         dict(entry.options),
         design_error,
         parts.uses_err_var,
-        config.pilots_each(num_places),
+        _pilots_each(entry.name, config, num_places),
     )
 
     placement = transmitter.PLACEMENTS[parts.placement](context)
@@ -528,6 +521,18 @@ def _build_scheme(
     return Scheme(entry.name, loading, modulators, *stages, *rest)
 
 
+def _pilots_each(name: str, config: BenchmarkConfig, num_places: int) -> float | None:
+    if config.pilot_budget and config.pilot_budget < num_places:
+        logging.getLogger("maim_torch").warning(
+            "Warning: %s shares %g pilots among %d places. It gets their energy, but a real link "
+            "needs at least one pilot from each.",
+            name,
+            config.pilot_budget,
+            num_places,
+        )
+    return config.pilot_budget / num_places if config.pilot_budget else config.pilots
+
+
 def _check_code_option(entry: _Entry, config: BenchmarkConfig) -> None:
     """Refuse a design that does not go with the run's ``code_rate``. One for no code does."""
     code_rate = config.code_rate
@@ -537,6 +542,8 @@ def _check_code_option(entry: _Entry, config: BenchmarkConfig) -> None:
             f"the run's code_rate is {code_rate:g}, so the option of {entry.name} must be the "
             f"same, or null for an uncoded design; got {own!r}"
         )
+    if own is not None and config.given("required_ber"):
+        raise ValueError(f"{entry.name} designs for a code_rate, so the run takes no required_ber")
     if entry.parts.is_robust and own is not None:
         goal = "an uncoded link" if config.csi_correlation < 1 else "a position error"
         raise ValueError(f"{entry.name} designs for {goal}, so it takes no code_rate")

@@ -36,7 +36,6 @@ from maim_torch.space import Space
 # It maps h [K, Q, R] to a Selection, to ports [K, T·N] as a tensor or a NumPy array, or to logits.
 SelectorFunction = Callable[[Tensor], Any]
 _SINGLE_ROUNDING = 1e-4  # relative, since a selector may compute in single precision
-_MOST_POWER = 1 + _SINGLE_ROUNDING
 
 
 class PortSelection(Stage[ChannelBatch], ABC):
@@ -112,7 +111,7 @@ class CustomSelector(PortSelection):
         self.name, self.config, self.select = context.name, context.config, select
         self.code = custom.source_code(select)  # a worker could not find that of a script
         self.run = custom.Inference(select, f"The selector {self.name}")
-        self.has_warned = False
+        self.warned: set[str] = set()
         self.wants_posterior = custom.takes_posterior(select)
         # A user's subclass may do anything with its h.
         is_ours = (
@@ -124,6 +123,18 @@ class CustomSelector(PortSelection):
         self.space = Space(
             context.source.region, self.config.num_transmitters, **self.config.limits()
         )
+        if isinstance(select, Selector) and isinstance(select.objective, UnionBound):
+            searches = isinstance(select, Refine) or select.optimizes_bound
+            if searches and select.objective.target != self.config.required_ber:
+                self._warn(
+                    f"{self.name} designs for a BER of {select.objective.target:g}, and is rated "
+                    f"at {self.config.required_ber:g}. Pass required_ber= to make_selector."
+                )
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warned:
+            self.warned.add(text)
+            logging.getLogger("maim_torch").warning("Warning: %s", text)
 
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
@@ -150,7 +161,8 @@ class CustomSelector(PortSelection):
         no = noise_power(config.design_snr_db) if isinstance(self.select, Selector) else None
         key = config.seed, "select", known.batch.start
         given = known.posterior if known.posterior and self.allows_for_doubt else h
-        chosen = self.run(key, [given], **({"no": no} if no else {}))
+        with custom.our_selections() as ours:
+            chosen = self.run(key, [given], **({"no": no} if no else {}))
         ports: Any = getattr(chosen, "ports", chosen)
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
             ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
@@ -165,10 +177,17 @@ class CustomSelector(PortSelection):
             )
         checked: Tensor = ports.long().to(h.device)
         self.space.check(checked, h.shape[1], self.name)
-        return checked, self._weights(getattr(chosen, "channels", None), channels_at(h, checked))
+        channels = getattr(chosen, "channels", None)
+        return checked, self._weights(channels, channels_at(h, checked), ours)
 
-    def _weights(self, given: Tensor | np.ndarray | None, own: Tensor) -> Tensor | None:
-        """Return the weights that make the ``given`` channels of its ports' ``own``, if any."""
+    def _weights(
+        self, given: Tensor | np.ndarray | None, own: Tensor, ours: list[Tensor]
+    ) -> Tensor | None:
+        """Return the weights that make the ``given`` channels of its ports' ``own``, if any.
+
+        Channels that come unchanged from one of ``ours`` have none. That selector ran on a scaled
+        or estimated ``h``, and their ratio would pass for weights that know the true one.
+        """
         if not isinstance(given, Tensor | np.ndarray):
             return None
         values = torch.as_tensor(given if isinstance(given, Tensor) else given.copy()).to(own)
@@ -179,25 +198,31 @@ class CustomSelector(PortSelection):
 
         if values.shape == own.shape and fits(own):
             return None
-        if values.shape == own.shape and self.keeps_weights:
+        is_ours = any(values.equal(each.to(own)) for each in ours)
+        if values.shape == own.shape and self.keeps_weights and not is_ours:
             powers = squared_norm(own.flatten(2))
             weights = ((values * own.conj()).flatten(2).sum(-1) / powers).where(powers > 0, 0)
             if fits(weighted(own, weights)):
-                if (power := float(squared_norm(weights).max()) / own.shape[1]) > _MOST_POWER:
-                    raise ValueError(
-                        f"{self.name} weights its anchors with a mean power of {power:.4g}, and "
-                        "every scheme must keep to 1; scale the weights, or give the ports alone"
-                    )
+                self._check_power(squared_norm(weights) / own.shape[1])
                 return weights
-        if not self.has_warned:
-            self.has_warned = True
-            logging.getLogger("maim_torch").warning(
-                "Warning: the channels that %s gives are not those of its ports. The benchmark "
-                "sends from the ports as they are, so its results leave out any precoding. It "
-                "takes one weight for each anchor, unless a suffix such as +refine follows.",
-                self.name,
-            )
+        self._warn(
+            f"the channels that {self.name} gives are not those of its ports. The benchmark takes "
+            "the ports alone, so its results leave out any precoding of that selector's. It takes "
+            "one weight for each anchor, unless a suffix such as +refine follows."
+        )
         return None
+
+    def _check_power(self, powers: Tensor) -> None:
+        if powers.max() > 1 + _SINGLE_ROUNDING:
+            raise ValueError(
+                f"{self.name} weights its anchors with a mean power of {powers.max():.4g}, and "
+                "every scheme must keep to 1; scale the weights, or give the ports alone"
+            )
+        if powers.min() < 1 - _SINGLE_ROUNDING:
+            self._warn(
+                f"the channels that {self.name} gives are sent as weights, of a mean power below "
+                "1. If they are only a scaled copy or an estimate of h, give the ports alone."
+            )
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
         """Hash the selector's code, its choices on the first channels, and any weights."""
@@ -235,13 +260,12 @@ class RefinedCustomSelector(PortSelection):
         self.given = _GivenPorts(config.anchors, context.signal, region)
         self.given.set_antenna_gap(config.antenna_gap)
         self.given.max_travel = self.start.space.binding(config.anchors).max_travel
-        self.search = aimed(Refine(self.given, **own), code_rate, None)
-        self.bound = UnionBound(target=config.required_ber)
+        self.search = aimed(Refine(self.given, **own), code_rate, None, config.required_ber)
 
     def __call__(self, known: ChannelBatch) -> Tensor:
         self.given.ports = self.start(known)
         with torch.no_grad():
-            problem = self.search.pose(known.posterior or known.h, self.no, self.bound)
+            problem = self.search.pose(known.posterior or known.h, self.no, self.search.objective)
             return self.search.solve(problem)
 
     def fingerprint(self, example: ChannelBatch) -> str | None:
@@ -256,7 +280,7 @@ class BuiltInSelector(PortSelection):
 
     def __init__(self, context: StageContext, name: SchemeName, num_anchors: int) -> None:
         config, options = context.config, dict(context.options)
-        for setting in *config.limits(), "dwell", "num_subcarriers":
+        for setting in *config.limits(), "dwell", "num_subcarriers", "required_ber":
             _check_no_option(setting, context)
         if "objective" in options:  # the folder could not tell whether that function has changed
             raise ValueError(

@@ -143,13 +143,13 @@ def _draw_ber(axes: Axes, curve: _Curve, lowest: float) -> None:
         axes.annotate("", (at, limit), (0, -9), textcoords="offset points", arrowprops=arrow)
 
 
-def _close_up_range(curves: list[_Curve], lowest: float) -> tuple[float, float] | None:
-    """The SNR range in which the best curves cross a BER of 1e-3, if they need a close-up."""
-    below = ([row["x"] for row in curve.rows if row["ber"] < 1e-3] for curve in curves)
+def _close_up_range(curves: list[_Curve], lowest: float, goal: float) -> tuple[float, float] | None:
+    """The SNR range in which the best curves cross the BER ``goal``, if they need a close-up."""
+    below = ([row["x"] for row in curve.rows if row["ber"] < goal] for curve in curves)
     crossings = [each[0] for each in below if each]
     best = [snr_db for snr_db in crossings if snr_db <= min(crossings) + 10]
     span = np.ptp([row["x"] for curve in curves for row in curve.rows])
-    if len(best) < 3 or span < 30 or lowest < 1e-8:
+    if len(best) < 3 or span < 30 or lowest < 1e-5 * goal:
         return None
     return min(best) - 3.5, max(best) + 1
 
@@ -163,6 +163,7 @@ def plot_ber(
     xlim: Limits = None,
     ylim: Limits = None,
     y_label: str = "Bit error rate",
+    goal: float = 1e-3,
 ) -> Figure:
     """The bit error rate: simulations as markers, and union bounds as lines.
 
@@ -170,10 +171,12 @@ def plot_ber(
     the bottom of the BER axis, unless ``ylim`` is given. Where a curve has no bound, its line joins
     the markers. A point's ``bound_before`` adds knots to the bound's line, each as its offset from
     ``x`` and its value. A point with no errors is drawn as a downward arrow from the upper limit of
-    its own channels. Where the best curves crowd together, a second panel shows them close up.
+    its own channels. Where the best curves crowd together, a second panel shows them close up,
+    around the BER ``goal``.
     """
     curves = list(_curves(points).values())
-    close_up = None if xlim or ylim or "dB" not in x_axis.label else _close_up_range(curves, lowest)
+    is_free = not (xlim or ylim) and "dB" in x_axis.label
+    close_up = _close_up_range(curves, lowest, goal) if is_free else None
     lowest, highest = ylim or (lowest, 1)
     bounded = [_has_bound(curve) for curve in curves]
     key = "Markers: simulation, with 95% intervals."
@@ -195,7 +198,7 @@ def plot_ber(
         x_axis.apply(axes, xlim)
     if close_up:
         label = f"{x_axis.label}, close up"
-        panels[1].set(xlim=close_up, ylim=(min(lowest, 1e-4), 0.05), xlabel=label)
+        panels[1].set(xlim=close_up, ylim=(min(lowest, goal / 10), min(50 * goal, 1)), xlabel=label)
     return figure
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from maim_torch._utils.batches import batch_shape, divided, flat_batch, noise_per_channel
 from maim_torch._utils.checks import check_planar, describe
 from maim_torch.channel import MAChannel, Paths, check_offsets
-from maim_torch.metrics.bound import noise_at_snr
+from maim_torch.metrics.bound import TARGET_BER, noise_at_snr
 from maim_torch.positions.anchors import ShiftedAnchors
 from maim_torch.positions.near_pairs import NearBound, NearDifferences, NearPairs
 from maim_torch.positions.newton import DESCENT_SAMPLES, newton, quasi_newton
@@ -45,6 +45,7 @@ def optimize_positions(
     max_travel: float | None = None,
     offsets: Tensor | None = None,
     code_rate: float | None = None,
+    required_ber: float = TARGET_BER,
     objective: LossFunction | Objective | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
@@ -77,6 +78,7 @@ def optimize_positions(
             ``paths`` then needs delays.
         code_rate: Lower the SNR that a binary code of this rate needs, as ``required_snr_db``
             gives it, or at a given ``no`` raise the bitwise rate. It excludes ``position_error``.
+        required_ber: The BER whose SNR is lowered, without a code.
         objective: Lower your own ``objective(channels, no)``, as ``make_selector`` takes it. Here
             it must be differentiable in ``channels``. It needs ``no``, and excludes those two.
 
@@ -100,7 +102,11 @@ def optimize_positions(
         travel = TravelLimit(max_travel, signal.num_transmitters)
         travel.check(positions)
     goal = objective_for(
-        signal, code_rate=code_rate, position_error=position_error, function=objective
+        signal,
+        code_rate=code_rate,
+        position_error=position_error,
+        function=objective,
+        target=required_ber,
     )
     check_has_noise(goal, no)
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])

@@ -49,6 +49,7 @@ _BRIEF = _Schedule(40, 3e-4, 0)
 # Anchors that slide along a limit, or that have only an estimated Hessian, cross long plateaus.
 _PATIENT = _Schedule(200, 5e-5, 1e-5)
 _NUDGE = 1e-3  # in radians of phase
+_LOWEST_NOISE = 1e-6  # over that at the start
 
 
 def newton(
@@ -59,7 +60,7 @@ def newton(
     The noise power starts at ``no`` and follows the one at which the log bound meets ``target``,
     but stays at ``min_no`` or above.
     """
-    min_no = torch.zeros_like(no) if min_no is None else min_no
+    min_no = _noise_floor(no, min_no)
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
     shift, active = final.clone(), torch.arange(len(no), device=no.device)
     damping = torch.full_like(no, 16 / shift.shape[1])  # an anchor's share of the bound is 1/N
@@ -116,7 +117,7 @@ def quasi_newton(
         gradient = by_shift.flatten(1)
         return value.detach(), gradient, no * sum(each for each in by_noise if each is not None)
 
-    min_no = torch.zeros_like(no) if min_no is None else min_no
+    min_no = _noise_floor(no, min_no)
     no, final = no.maximum(min_no), torch.zeros_like(anchors.min_shift)
     # Coinciding anchors have no gradient that would part them, so each first takes its own nudge.
     nudges = torch.linspace(-_NUDGE, _NUDGE, final.shape[1]).to(final).unsqueeze(-1)
@@ -161,6 +162,12 @@ def quasi_newton(
             )
             anchors, unit = anchors[goes_on], unit[goes_on]
     return final
+
+
+def _noise_floor(no: Tensor, min_no: Tensor | None) -> Tensor:
+    """With an error floor above the target, the noise would otherwise fall until it underflows."""
+    floor = no * _LOWEST_NOISE
+    return floor if min_no is None else floor.maximum(min_no)
 
 
 def _bfgs_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:

@@ -7,17 +7,22 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import divided, noise_per_channel, root_mean_square
-from maim_torch.metrics.bound import noise_at_snr
+from maim_torch.metrics.bound import TARGET_BER, noise_at_snr
 from maim_torch.positions.anchors import newton_step
 from maim_torch.positions.newton import DESCENT_SAMPLES, quasi_newton
-from maim_torch.selectors.objectives import BOUND, Objective
+from maim_torch.selectors.objectives import Objective, objective_for
 from maim_torch.signal import Signal, checked_link
 
 _CHUNK_TERMS = 2**18
 
 
 def optimize_weights(
-    channels: Tensor, symbols: Tensor | Signal, no: float | Tensor | None = None
+    channels: Tensor,
+    symbols: Tensor | Signal,
+    no: float | Tensor | None = None,
+    *,
+    code_rate: float | None = None,
+    required_ber: float = TARGET_BER,
 ) -> Tensor:
     r"""A complex weight ``[..., T·N]`` for each anchor, at a nearby minimum of the union bound.
 
@@ -36,6 +41,9 @@ def optimize_weights(
         channels: The anchors' channels ``[..., T·N, R]`` or ``[..., T·N, F, R]``.
         symbols: The alphabet ``[M]`` in label order, or a ``Signal``.
         no: The noise power at which to lower the bound. Without it, the required SNR is lowered.
+        code_rate: Lower the SNR that a binary code of this rate needs, or at a given ``no`` raise
+            the bitwise rate.
+        required_ber: The BER whose SNR is lowered, without a code.
 
     References:
         Cheng, Chen, Zhang, Li and Vucetic, "A unified precoding scheme for generalized spatial
@@ -56,7 +64,8 @@ def optimize_weights(
     if not (flat.isfinite().all() and flat.flatten(1).any(1).all()):
         raise ValueError("channels must be finite, and each must have an anchor that is not zero")
     noise = None if no is None else noise_per_channel(no, batch, channels)
-    return best_weights(flat, signal, noise, BOUND).reshape(*batch, flat.shape[1])
+    goal = objective_for(code_rate=code_rate, target=required_ber)
+    return best_weights(flat, signal, noise, goal).reshape(*batch, flat.shape[1])
 
 
 def weighted(channels: Tensor, weights: Tensor) -> Tensor:

@@ -68,6 +68,7 @@ def parse_scheme(name: str) -> SchemeName:
     rest, precodes = re.subn(r"(?<=.)\+precode(?=/|$)", "", name, count=1)
     parts = _NAME.fullmatch(rest.removesuffix("/err_var"))
     is_misplaced = parts and re.search(r"\+continuous|\+precode\b", parts["selector"])
+    is_misplaced = is_misplaced or re.search(r"/(robust|err_var)\+precode", name)
     if parts is None or is_misplaced or "/err_var" in parts[0]:
         raise ValueError(
             "a scheme's name must read SELECTOR[+refine][+continuous][+precode][/robust]"

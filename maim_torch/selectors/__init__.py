@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from maim_torch._utils.checks import check_code_rate
+from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.region import Region
 from maim_torch.selectors.base import Selection, Selector
 from maim_torch.selectors.checkpoint import KINDS, load_selector
@@ -31,7 +32,7 @@ from maim_torch.selectors.learned.costs import (
     warn_of_undoing,
 )
 from maim_torch.selectors.learned.targets import LearnedSelector
-from maim_torch.selectors.objectives import LossFunction, objective_for
+from maim_torch.selectors.objectives import LossFunction, UnionBound, objective_for
 from maim_torch.selectors.refine import Refine
 from maim_torch.selectors.relaxation import gumbel_loss, ports_from_logits
 from maim_torch.selectors.travel import WithinTravel
@@ -78,6 +79,7 @@ def make_selector(
     antenna_gap: float = 0,
     max_travel: float | None = None,
     code_rate: float | None = None,
+    required_ber: float = TARGET_BER,
     objective: LossFunction | None = None,
     **options: Any,
 ) -> Selector:
@@ -106,6 +108,7 @@ def make_selector(
         code_rate: Design for a binary code of this rate: the goal is then the lowest
             ``required_snr_db(..., code_rate=code_rate)``, or at a given ``no`` the highest bitwise
             rate. It is for ``learned``, ``gumbel`` and ``+refine``.
+        required_ber: The BER whose SNR those selectors lower, without a code.
         objective: Your own goal for ``gumbel`` and ``+refine``, as ``objective(channels, no)``. It
             gets anchors ``[K, T·N, R]`` or ``[K, T·N, F, R]`` at the scale of ``h`` and ``no``
             ``[K]``, and gives a loss ``[K]``. It needs no gradient. It may draw from PyTorch's
@@ -129,8 +132,9 @@ def make_selector(
         raise ValueError(f"{name} has no option {unknown[0]!r}; it takes {takes}")
 
     check_code_rate(code_rate, options.get("position_error"))
-    if code_rate is not None and not optimizes(name):
-        raise ValueError(f"{name} optimizes nothing, so it takes no code_rate; {name}+refine does")
+    if (code_rate is not None or required_ber != TARGET_BER) and not optimizes(name):
+        key = "required_ber" if code_rate is None else "code_rate"
+        raise ValueError(f"{name} optimizes nothing, so it takes no {key}; {name}+refine does")
     if objective is not None and not (name.endswith("+refine") or name == "gumbel"):
         raise ValueError(f"{name} takes no objective; {name}+refine does")
     signal = as_signal(symbols)
@@ -138,6 +142,8 @@ def make_selector(
     make = SELECTORS[base := name.removesuffix("+refine")]
     selector = _within(space, make, _taken(make, options), num_anchors, signal, base == "fixed")
     has_costs = has_learned_costs(selector)
+    if has_costs and base == name and required_ber != TARGET_BER:
+        raise ValueError("learned costs stay as they were trained, so they take no required_ber")
     if has_costs and (space.max_travel or code_rate is not None):
         raise ValueError(
             "learned costs take no max_travel or code_rate, since the union bound or the rate of "
@@ -147,17 +153,18 @@ def make_selector(
         warn_of_undoing("+refine")
     if base != name:
         selector = Refine(selector, **_taken(Refine, options))
-    return aimed(selector, code_rate, objective).eval()
+    return aimed(selector, code_rate, objective, required_ber).eval()
 
 
-def aimed(selector: Selector, code_rate: float | None, function: LossFunction | None) -> Selector:
-    """An optimizing ``selector``, with a code or a user's objective as its goal if one is given."""
+def aimed(
+    selector: Selector, code_rate: float | None, function: LossFunction | None, target: float
+) -> Selector:
+    """An optimizing ``selector`` that aims at a code, a user's objective, or the BER ``target``."""
     error = getattr(selector, "position_error", 0)
     goal = objective_for(
-        selector.signal, code_rate=code_rate, position_error=error, function=function
+        selector.signal, code_rate=code_rate, position_error=error, function=function, target=target
     )
-    if function is not None:
-        selector.objective = goal
+    selector.objective = UnionBound(target=target) if function is None else goal
     return selector if code_rate is None else ForCode(selector, code_rate)
 
 

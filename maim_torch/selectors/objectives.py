@@ -12,7 +12,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import check_code_rate, check_positive, describe
+from maim_torch._utils.checks import check_code_rate, check_positive, check_required_ber, describe
 from maim_torch._utils.seeds import global_seed, global_state
 from maim_torch.metrics.bound import TARGET_BER, log_union_bound, noise_at_snr, required_snr_db
 from maim_torch.metrics.information import NUM_SAMPLES, coded_snr_db, information_rate
@@ -237,6 +237,11 @@ def objective_for(
 
     A bound aims at the BER ``target``. The package itself may pass an objective as the function.
     """
+    check_required_ber(target)
+    if target != TARGET_BER and (function is not None or code_rate is not None):
+        raise ValueError(
+            "required_ber is for the union bound, so it takes no code_rate or objective"
+        )
     if isinstance(function, Objective):
         return function
     check_positive("position_error", position_error, allow_zero=True)

@@ -157,6 +157,45 @@ def test_designs_for_a_ber_beat_those_for_another_there(name, setting):
     assert ":" not in name or start.asked == 0.1
 
 
+def test_python_designs_for_a_required_ber_as_the_benchmark_does(caplog):
+    names = ["scheme6+refine", "scheme6+refine+precode", "scheme6+refine+continuous"]
+    config = replace(CONFIG, schemes=names, baselines=[], anchors=8, required_ber=1e-9)
+    source, symbols = (
+        ChannelSource(config, config.num_channels, 0, "benchmark"),
+        config.make_signal(),
+    )
+    region, batch = source.region, slice(0, config.num_channels)
+    told = mt.make_selector(names[0], region, 8, symbols, required_ber=1e-9)
+    own = {"told": told, "usual": mt.make_selector(names[0], region, 8, symbols)}
+    rows = run_benchmark(config, selectors=own).channels
+    assert column(rows, "ports", "told") == column(rows, "ports", names[0])
+    assert column(rows, "ports", "usual") != column(rows, "ports", names[0])
+    assert caplog.text.count("designs for a BER of 0.001, and is rated at 1e-09") == 1
+
+    paths, (ports, channels) = source.paths(batch), told(source.h(batch))
+    weights = mt.optimize_weights(channels, symbols, required_ber=1e-9)
+    moved = mt.optimize_positions(
+        paths, region, region.positions[ports], symbols, required_ber=1e-9
+    )
+    designs = channels * weights[..., None], mt.MAChannel(region).at(paths, moved)
+    for name, design in zip(names[1:], designs, strict=True):
+        found = mt.required_snr_db(design, symbols, 1e-9).tolist()
+        assert found == pytest.approx(column(rows, "required_snr_db", name), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "goal", "cause"),
+    [
+        ("scheme6", {"required_ber": 1e-5}, "takes no required_ber"),
+        ("gumbel", {"required_ber": 0.5}, "required_ber must be in"),
+        ("gumbel", {"required_ber": 1e-5, "code_rate": 0.5}, "takes no code_rate"),
+    ],
+)
+def test_a_selector_refuses_a_required_ber_that_it_cannot_aim_at(name, goal, cause):
+    with pytest.raises(ValueError, match=cause):
+        mt.make_selector(name, None, 4, mt.qam(4), **goal)
+
+
 @pytest.mark.parametrize("ber", [1e-8, 0.05])
 def test_the_best_port_of_a_band_is_the_best_for_the_required_ber(ber):
     band = {"num_subcarriers": 4, "bandwidth": 4e6, "delay_spread": 1e-6}

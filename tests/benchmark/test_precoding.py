@@ -126,18 +126,38 @@ def precoded(h, scale=1):
     return mt.Selection(ports, scale * channels * mt.optimize_weights(channels, QPSK)[..., None])
 
 
-def test_a_users_weights_are_sent_like_ours_and_more_power_is_refused():
+def test_a_users_weights_are_sent_like_ours_and_more_power_is_refused(caplog):
     config = replace(CONFIG, rates=True, position_error=0.01)
     results = run_benchmark(config, selectors={"mine": precoded})
     for table, key in (results.counts, "errors"), (results.rates, "rate"):
         assert column(table, key, "mine") == pytest.approx(column(table, key, NAME))
         assert column(table, key, "mine") != column(table, key, "scheme6")
+    assert "Warning" not in caplog.text
     weak = run_benchmark(
         replace(CONFIG, reference=NAME), selectors={"mine": lambda h: precoded(h, 0.5)}
     )
     assert column(weak.summary, "gain_db", "mine") == pytest.approx([-20 * math.log10(2)])
+    assert caplog.text.count("mean power below 1") == 1
     with pytest.raises(ValueError, match=r"mine weights its anchors with a mean power of 1\.02"):
         run_benchmark(CONFIG, selectors={"mine": lambda h: precoded(h, 1.01)})
+
+
+@pytest.mark.parametrize("known", [lambda h: h / 9, lambda h: 9 * h, lambda h: h / 2 + 0.1j])
+def test_our_selection_on_a_scaled_or_estimated_channel_has_no_weights(known, caplog):
+    scheme6 = mt.make_selector("scheme6", None, 4, QPSK)
+
+    def halved_in_place(h):
+        chosen = scheme6(h)
+        chosen.channels.mul_(0.5)
+        return chosen
+
+    own = {"whole": lambda h: scheme6(known(h)), "ports": lambda h: scheme6(known(h)).ports}
+    config = replace(CONFIG, schemes=[], num_receivers=1)
+    summary = run_benchmark(config, selectors=own | {"halved": halved_in_place}).summary
+    whole, ports, halved = (row["gain_db"] for row in summary)
+    assert whole == ports
+    assert halved == pytest.approx(-20 * math.log10(2))
+    assert caplog.text.count("leave out any precoding") == 1
 
 
 def test_a_users_selector_may_weight_only_some_batches():
@@ -200,6 +220,7 @@ def test_maim_select_lists_the_weights(maim, tmp_path):
         ("scheme1+precode", {}, "no anchors for"),
         ("qam_best_mean+precode", {}, "no anchors for"),
         ("scheme6+precode+refine", {}, "must read"),
+        ("scheme6/robust+precode", {}, "must read"),
         ("scheme6+precode+continuous", {}, "must read"),
         ("scheme6+precode+precode", {}, "must read"),
         ("scheme6+refine+precode/robust", {"position_error": 0.01}, "knows no position error"),

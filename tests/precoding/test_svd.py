@@ -175,7 +175,7 @@ def test_the_antennas_keep_their_gap_and_have_no_position_error():
 @pytest.mark.parametrize(
     ("scheme", "setting", "cause"),
     [
-        ("qam_svd", {"dwell": 2}, "qam_svd with several antennas .* dwell is 2"),
+        ("qam_svd", {"dwell": 2}, "qam_svd with several antennas .* no dwell"),
         ("qam_svd/err_var", {"pilots": 1}, "neither /err_var"),
         ({"selector": "qam_svd", "detector": mt.MLDetector}, {}, "your own detector"),
         ("qam_svd+precode", {}, "no anchors for"),

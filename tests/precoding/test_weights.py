@@ -34,6 +34,23 @@ def test_weights_make_qpsk_of_two_equal_anchors():
     assert gray < mt.required_snr_db(weights[:, None], mt.qam(2)) < natural + 0.01
 
 
+def test_weights_for_a_code_beat_the_uncoded_ones_there():
+    channels = mt.make_selector("scheme6", SMALL, 4, QPSK)(draw()).channels
+    uncoded, coded = (
+        mt.required_snr_db(channels * each[..., None], QPSK, code_rate=0.5).mean()
+        for each in (mt.optimize_weights(channels, QPSK, code_rate=rate) for rate in (None, 0.5))
+    )
+    assert coded < uncoded - 0.1
+
+
+def test_a_dead_anchor_does_not_stop_the_other_channels_in_single_precision():
+    channels = torch.randn(3, 4, 2, dtype=torch.complex64)
+    channels[0, 0] = 0
+    weights = mt.optimize_weights(channels, mt.qam(4))
+    assert weights.abs().square().mean(-1).tolist() == pytest.approx([1] * 3)
+    torch.testing.assert_close(weights[1:], mt.optimize_weights(channels[1:], mt.qam(4)))
+
+
 def test_at_a_given_noise_no_small_change_lowers_the_literal_bound():
     channels = mt.make_selector("scheme6", SMALL, 4, QPSK)(draw()).channels
     weights = mt.optimize_weights(channels, QPSK, no=0.2)
