@@ -3,7 +3,7 @@
 python experiments/verdict.py --out runs/verdict
 
 Each side takes its best split and precoding, as found on other channels than the reported ones. It
-writes verdict.csv and verdict.png, in about 40 minutes on two cores. The result is in
+writes verdict.csv and verdict.png, in about 20 minutes on two cores. The result is in
 docs/results/moving.md.
 """
 
