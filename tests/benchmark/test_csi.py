@@ -238,7 +238,7 @@ def test_a_run_grows_resumes_and_spreads_over_processes(tmp_path):
         ),
         (
             {"csi_correlation": 0.9, "schemes": ["scheme6/robust"]},
-            r"needs \+refine, learned or gumbel",
+            r"needs \+refine, \+precode, learned or gumbel",
         ),
         (
             {"csi_correlation": 0.9, "schemes": ["gumbel/robust"], "position_error": 0.003},
