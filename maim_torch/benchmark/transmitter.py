@@ -25,7 +25,9 @@ from maim_torch.runs.config import SchemeName
 from maim_torch.runs.options import noise_power
 from maim_torch.runs.stored import weights_fingerprint
 from maim_torch.selectors import Selector, aimed, make_selector, optimizes, selector_options
+from maim_torch.selectors.base import recorded_channels
 from maim_torch.selectors.checkpoint import holds_module, load_weights
+from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.learned.costs import has_learned_costs, warn_of_undoing
 from maim_torch.selectors.objectives import UnionBound, objective_for
 from maim_torch.selectors.refine import Refine
@@ -111,7 +113,7 @@ class CustomSelector(PortSelection):
         self.name, self.config, self.select = context.name, context.config, select
         self.code = custom.source_code(select)  # a worker could not find that of a script
         self.run = custom.Inference(select, f"The selector {self.name}")
-        self.warned: set[str] = set()
+        self.told: set[str] = set()
         self.wants_posterior = custom.takes_posterior(select)
         # A user's subclass may do anything with its h.
         is_ours = (
@@ -123,18 +125,28 @@ class CustomSelector(PortSelection):
         self.space = Space(
             context.source.region, self.config.num_transmitters, **self.config.limits()
         )
-        if isinstance(select, Selector) and isinstance(select.objective, UnionBound):
-            searches = isinstance(select, Refine) or select.optimizes_bound
-            if searches and select.objective.target != self.config.required_ber:
-                self._warn(
-                    f"{self.name} designs for a BER of {select.objective.target:g}, and is rated "
-                    f"at {self.config.required_ber:g}. Pass required_ber= to make_selector."
-                )
+        if isinstance(select, Selector):
+            self._check_ber(select)
 
-    def _warn(self, text: str) -> None:
-        if text not in self.warned:
-            self.warned.add(text)
-            logging.getLogger("maim_torch").warning("Warning: %s", text)
+    def _check_ber(self, select: Selector) -> None:
+        config, goal = self.config, select.objective
+        has_other_goal = config.code_rate is not None or config.design_snr_db is not None
+        if has_other_goal or goal.is_users or isinstance(select, ForCode):
+            return
+        searches = any(
+            isinstance(each, Refine) or getattr(each, "optimizes_bound", False)
+            for each in select.modules()
+        )
+        if searches and goal.target != config.required_ber:
+            self._tell(
+                f"Warning: {self.name} designs for a BER of {goal.target:g}, and is rated at "
+                f"{config.required_ber:g}. Pass required_ber= to make_selector."
+            )
+
+    def _tell(self, text: str, level: int = logging.WARNING) -> None:
+        if text not in self.told:
+            self.told.add(text)
+            logging.getLogger("maim_torch").log(level, "%s", text)
 
     @classmethod
     def from_factory(cls, context: StageContext, path: str) -> "CustomSelector":
@@ -161,7 +173,7 @@ class CustomSelector(PortSelection):
         no = noise_power(config.design_snr_db) if isinstance(self.select, Selector) else None
         key = config.seed, "select", known.batch.start
         given = known.posterior if known.posterior and self.allows_for_doubt else h
-        with custom.our_selections() as ours:
+        with recorded_channels() as ours:
             chosen = self.run(key, [given], **({"no": no} if no else {}))
         ports: Any = getattr(chosen, "ports", chosen)
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
@@ -185,7 +197,7 @@ class CustomSelector(PortSelection):
     ) -> Tensor | None:
         """Return the weights that make the ``given`` channels of its ports' ``own``, if any.
 
-        Channels that come unchanged from one of ``ours`` have none. That selector ran on a scaled
+        Channels whose entries are all among ``ours`` have none. Our selector then ran on a scaled
         or estimated ``h``, and their ratio would pass for weights that know the true one.
         """
         if not isinstance(given, Tensor | np.ndarray):
@@ -198,17 +210,18 @@ class CustomSelector(PortSelection):
 
         if values.shape == own.shape and fits(own):
             return None
-        is_ours = any(values.equal(each.to(own)) for each in ours)
+        entries = torch.cat([own.new_zeros(0), *(each.to(own) for each in ours)])
+        is_ours = np.isin(values.numpy(force=True), entries.numpy(force=True)).all()
         if values.shape == own.shape and self.keeps_weights and not is_ours:
             powers = squared_norm(own.flatten(2))
             weights = ((values * own.conj()).flatten(2).sum(-1) / powers).where(powers > 0, 0)
             if fits(weighted(own, weights)):
                 self._check_power(squared_norm(weights) / own.shape[1])
                 return weights
-        self._warn(
-            f"the channels that {self.name} gives are not those of its ports. The benchmark takes "
-            "the ports alone, so its results leave out any precoding of that selector's. It takes "
-            "one weight for each anchor, unless a suffix such as +refine follows."
+        self._tell(
+            f"Warning: the channels that {self.name} gives are not those of its ports. The "
+            "benchmark takes the ports alone, and will leave out any precoding in those channels. "
+            "It takes one weight for each anchor, unless a suffix such as +refine follows."
         )
         return None
 
@@ -218,10 +231,12 @@ class CustomSelector(PortSelection):
                 f"{self.name} weights its anchors with a mean power of {powers.max():.4g}, and "
                 "every scheme must keep to 1; scale the weights, or give the ports alone"
             )
-        if powers.min() < 1 - _SINGLE_ROUNDING:
-            self._warn(
-                f"the channels that {self.name} gives are sent as weights, of a mean power below "
-                "1. If they are only a scaled copy or an estimate of h, give the ports alone."
+        if powers.min() >= 1 - _SINGLE_ROUNDING:
+            self._tell(f"{self.name} weights its anchors, and they are sent so.", logging.INFO)
+        else:
+            self._tell(
+                f"Warning: the channels that {self.name} gives are sent as weights, of a mean "
+                "power below 1. If they are only a scaled or estimated h, give the ports alone."
             )
 
     def fingerprint(self, example: ChannelBatch) -> str | None:

@@ -25,6 +25,7 @@ from maim_torch.selectors.objectives import (
     OwnLoss,
     check_has_noise,
     check_is_allowed,
+    check_one_aim,
     objective_for,
 )
 from maim_torch.signal import Signal, as_signal
@@ -78,7 +79,7 @@ def optimize_positions(
             ``paths`` then needs delays.
         code_rate: Lower the SNR that a binary code of this rate needs, as ``required_snr_db``
             gives it, or at a given ``no`` raise the bitwise rate. It excludes ``position_error``.
-        required_ber: The BER whose SNR is lowered, without a code.
+        required_ber: The BER whose SNR is lowered, without a code or ``no``.
         objective: Lower your own ``objective(channels, no)``, as ``make_selector`` takes it. Here
             it must be differentiable in ``channels``. It needs ``no``, and excludes those two.
 
@@ -109,6 +110,7 @@ def optimize_positions(
         target=required_ber,
     )
     check_has_noise(goal, no)
+    check_one_aim(required_ber, no)
     batch = batch_shape(paths=paths.batch, positions=positions.shape[:-2])
     # The descent for blocks takes gradients, which tensors made in inference mode would refuse.
     with (

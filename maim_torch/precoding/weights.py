@@ -10,7 +10,7 @@ from maim_torch._utils.batches import divided, noise_per_channel, root_mean_squa
 from maim_torch.metrics.bound import TARGET_BER, noise_at_snr
 from maim_torch.positions.anchors import newton_step
 from maim_torch.positions.newton import DESCENT_SAMPLES, quasi_newton
-from maim_torch.selectors.objectives import Objective, objective_for
+from maim_torch.selectors.objectives import Objective, check_one_aim, objective_for
 from maim_torch.signal import Signal, checked_link
 
 _CHUNK_TERMS = 2**18
@@ -43,7 +43,7 @@ def optimize_weights(
         no: The noise power at which to lower the bound. Without it, the required SNR is lowered.
         code_rate: Lower the SNR that a binary code of this rate needs, or at a given ``no`` raise
             the bitwise rate.
-        required_ber: The BER whose SNR is lowered, without a code.
+        required_ber: The BER whose SNR is lowered, without a code or ``no``.
 
     References:
         Cheng, Chen, Zhang, Li and Vucetic, "A unified precoding scheme for generalized spatial
@@ -64,6 +64,7 @@ def optimize_weights(
     if not (flat.isfinite().all() and flat.flatten(1).any(1).all()):
         raise ValueError("channels must be finite, and each must have an anchor that is not zero")
     noise = None if no is None else noise_per_channel(no, batch, channels)
+    check_one_aim(required_ber, no)
     goal = objective_for(code_rate=code_rate, target=required_ber)
     return best_weights(flat, signal, noise, goal).reshape(*batch, flat.shape[1])
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from maim_torch._utils.checks import describe
 from maim_torch.fitting.posterior import ChannelPosterior
@@ -222,21 +222,6 @@ class Receiver(Inference):
         if llrs.isnan().any():
             raise ValueError(f"{self.name} gave NaN at no = {no:.3g}")
         return llrs
-
-
-@contextmanager
-def our_selections() -> Iterator[list[Tensor]]:
-    """Collect the ``channels`` that this package's selectors give, wherever they are called."""
-    seen: list[Tensor] = []
-
-    def keep(module: nn.Module, _: object, chosen: Any) -> None:
-        if torch.compiler.is_compiling():
-            return
-        if isinstance(module, Selector) and _is_ours(type(module).forward):
-            seen.append(chosen.channels.clone())  # the caller may go on to weight them in place
-
-    with register_module_forward_hook(keep):
-        yield seen
 
 
 def _held_by(function: Callable[..., Any]) -> list[Any]:

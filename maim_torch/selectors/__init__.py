@@ -108,7 +108,8 @@ def make_selector(
         code_rate: Design for a binary code of this rate: the goal is then the lowest
             ``required_snr_db(..., code_rate=code_rate)``, or at a given ``no`` the highest bitwise
             rate. It is for ``learned``, ``gumbel`` and ``+refine``.
-        required_ber: The BER whose SNR those selectors lower, without a code.
+        required_ber: The BER whose SNR those selectors lower, without a code. A call with ``no``
+            aims at that noise power instead.
         objective: Your own goal for ``gumbel`` and ``+refine``, as ``objective(channels, no)``. It
             gets anchors ``[K, T·N, R]`` or ``[K, T·N, F, R]`` at the scale of ``h`` and ``no``
             ``[K]``, and gives a loss ``[K]``. It needs no gradient. It may draw from PyTorch's

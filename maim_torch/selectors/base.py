@@ -1,5 +1,7 @@
 """What all selectors share: their base class and their result."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -33,6 +35,7 @@ from maim_torch.strips import check_antenna_gap
 
 _CHUNK_PORT_ANCHORS = 2**21
 _CHUNK_JOINT_POINTS = 2**14
+_records: dict[int, list[Tensor]] = {}
 
 
 class Selection(NamedTuple):
@@ -47,6 +50,17 @@ class Selection(NamedTuple):
 
     ports: Tensor
     channels: Tensor
+
+
+@contextmanager
+def recorded_channels() -> Iterator[list[Tensor]]:
+    """Collect the entries of all ``channels`` that selectors give, wherever they are called."""
+    record: list[Tensor] = []
+    _records[id(record)] = record
+    try:
+        yield record
+    finally:
+        del _records[id(record)]
 
 
 class Selector(SymbolModule):
@@ -232,7 +246,10 @@ class Selector(SymbolModule):
             with torch.no_grad():
                 check_is_allowed(problem.rate(ports.unsqueeze(1), problem.true_no))
         ports = ports.reshape(*flat.shape[:-2], ports.shape[-1])
-        return Selection(ports, self.signal.unflatten(at_ports(flat, ports)))
+        channels = self.signal.unflatten(at_ports(flat, ports))
+        for record in list(_records.values()):
+            record.append(channels.detach().flatten().clone())  # they may be weighted in place
+        return Selection(ports, channels)
 
     def _seeded(self, objective: OwnLoss) -> OwnLoss:
         """With a ``generator``, each call gives the objective other draws."""

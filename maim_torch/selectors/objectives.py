@@ -261,6 +261,11 @@ def objective_for(
     return UnionBound(target=target) if code_rate is None else BitwiseRate(float(code_rate))
 
 
+def check_one_aim(required_ber: float, no: object) -> None:
+    if required_ber != TARGET_BER and no is not None:
+        raise ValueError("no and required_ber each set the SNR to design for; give one of them")
+
+
 def check_has_noise(objective: Objective, no: object) -> None:
     if objective.is_users and no is None:
         raise ValueError("an objective needs the noise power; pass no= in the call")

@@ -172,11 +172,18 @@ def test_python_designs_for_a_required_ber_as_the_benchmark_does(caplog):
     assert column(rows, "ports", "usual") != column(rows, "ports", names[0])
     assert caplog.text.count("designs for a BER of 0.001, and is rated at 1e-09") == 1
 
+    near = {"near": mt.make_selector("gumbel", region, 8, symbols, max_travel=0.4, steps=2)}
+    for design_snr_db in 12, None:
+        run_benchmark(replace(config, schemes=[], design_snr_db=design_snr_db), selectors=near)
+        assert ("near designs for a BER" in caplog.text) == (design_snr_db is None)
+
     paths, (ports, channels) = source.paths(batch), told(source.h(batch))
     weights = mt.optimize_weights(channels, symbols, required_ber=1e-9)
     moved = mt.optimize_positions(
         paths, region, region.positions[ports], symbols, required_ber=1e-9
     )
+    with pytest.raises(ValueError, match="give one of them"):
+        mt.optimize_weights(channels, symbols, 0.1, required_ber=1e-9)
     designs = channels * weights[..., None], mt.MAChannel(region).at(paths, moved)
     for name, design in zip(names[1:], designs, strict=True):
         found = mt.required_snr_db(design, symbols, 1e-9).tolist()

@@ -152,12 +152,16 @@ def test_our_selection_on_a_scaled_or_estimated_channel_has_no_weights(known, ca
         return chosen
 
     own = {"whole": lambda h: scheme6(known(h)), "ports": lambda h: scheme6(known(h)).ports}
+    own["compiled"] = lambda h: torch.compile(scheme6, backend="eager")(known(h))
+    own["looped"] = lambda h: mt.Selection(
+        *map(torch.stack, zip(*map(scheme6.forward, known(h)), strict=True))
+    )
     config = replace(CONFIG, schemes=[], num_receivers=1)
     summary = run_benchmark(config, selectors=own | {"halved": halved_in_place}).summary
-    whole, ports, halved = (row["gain_db"] for row in summary)
-    assert whole == ports
+    *gains, halved = (row["gain_db"] for row in summary)
+    assert gains == [gains[1]] * 4
     assert halved == pytest.approx(-20 * math.log10(2))
-    assert caplog.text.count("leave out any precoding") == 1
+    assert caplog.text.count("leave out any precoding") == 3
 
 
 def test_a_users_selector_may_weight_only_some_batches():
