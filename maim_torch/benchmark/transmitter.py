@@ -29,10 +29,10 @@ from maim_torch.selectors.base import recorded_channels
 from maim_torch.selectors.checkpoint import holds_module, load_weights
 from maim_torch.selectors.coded import ForCode
 from maim_torch.selectors.learned.costs import has_learned_costs, warn_of_undoing
-from maim_torch.selectors.objectives import UnionBound, objective_for
+from maim_torch.selectors.objectives import UnionBound
 from maim_torch.selectors.refine import Refine
 from maim_torch.selectors.relaxation import in_strips, ports_from_logits
-from maim_torch.signal import Signal, as_signal, check_plain
+from maim_torch.signal import Signal, check_plain
 from maim_torch.space import Space
 
 # It maps h [K, Q, R] to a Selection, to ports [K, T·N] as a tensor or a NumPy array, or to logits.
@@ -210,9 +210,7 @@ class CustomSelector(PortSelection):
 
         if values.shape == own.shape and fits(own):
             return None
-        entries = torch.cat([own.new_zeros(0), *(each.to(own) for each in ours)])
-        is_ours = np.isin(values.numpy(force=True), entries.numpy(force=True)).all()
-        if values.shape == own.shape and self.keeps_weights and not is_ours:
+        if values.shape == own.shape and self.keeps_weights and not _is_among(values, ours):
             powers = squared_norm(own.flatten(2))
             weights = ((values * own.conj()).flatten(2).sum(-1) / powers).where(powers > 0, 0)
             if fits(weighted(own, weights)):
@@ -247,6 +245,11 @@ class CustomSelector(PortSelection):
         )
         found = custom.code_fingerprint(f"{ports.tolist()}{rounded}", self.code)
         return found if self.code is None else custom.with_weights(found, self.select)
+
+
+def _is_among(values: Tensor, record: list[Tensor]) -> bool:
+    entries = torch.cat([values.new_zeros(0), *(each.to(values) for each in record)])
+    return bool(np.isin(values.numpy(force=True), entries.numpy(force=True)).all())
 
 
 class _GivenPorts(Selector):
@@ -490,9 +493,6 @@ def move_off_grid(
     at ``offsets`` if there are any.
     """
     start = region.positions[ports.cpu()]
-    goal = objective_for(
-        as_signal(symbols), code_rate=code_rate, position_error=position_error, target=target
-    )
     positions = optimize_positions(
         known,
         region,
@@ -502,7 +502,9 @@ def move_off_grid(
         antenna_gap=antenna_gap,
         max_travel=max_travel,
         offsets=offsets,
-        objective=goal,
+        position_error=position_error,
+        code_rate=code_rate,
+        required_ber=target if no is None else TARGET_BER,  # a given noise is the whole aim
     )
     return Anchors(MAChannel(region).at(true, positions, offsets), positions=positions)
 

@@ -47,7 +47,7 @@ def optimize_positions(
     offsets: Tensor | None = None,
     code_rate: float | None = None,
     required_ber: float = TARGET_BER,
-    objective: LossFunction | Objective | None = None,
+    objective: LossFunction | None = None,
 ) -> Tensor:
     r"""Move the anchors at ``positions`` ``[..., N, 2]`` to a nearby minimum of the union bound.
 

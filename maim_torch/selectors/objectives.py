@@ -230,20 +230,18 @@ def objective_for(
     *,
     code_rate: float | None = None,
     position_error: float = 0,
-    function: LossFunction | Objective | None = None,
+    function: LossFunction | None = None,
     target: float = TARGET_BER,
 ) -> Objective:
     """The objective that a user's arguments name, of which at most one may be given.
 
-    A bound aims at the BER ``target``. The package itself may pass an objective as the function.
+    A bound aims at the BER ``target``.
     """
     check_required_ber(target)
     if target != TARGET_BER and (function is not None or code_rate is not None):
         raise ValueError(
             "required_ber is for the union bound, so it takes no code_rate or objective"
         )
-    if isinstance(function, Objective):
-        return function
     check_positive("position_error", position_error, allow_zero=True)
     check_code_rate(code_rate, position_error)
     if function is not None:
