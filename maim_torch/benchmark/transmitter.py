@@ -133,11 +133,8 @@ class CustomSelector(PortSelection):
         has_other_goal = config.code_rate is not None or config.design_snr_db is not None
         if has_other_goal or goal.is_users or isinstance(select, ForCode):
             return
-        searches = any(
-            isinstance(each, Refine) or getattr(each, "optimizes_bound", False)
-            for each in select.modules()
-        )
-        if searches and goal.target != config.required_ber:
+        # The selectors that follow the bound to a posterior also follow it to another BER.
+        if select.allows_for_doubt and goal.target != config.required_ber:
             self._tell(
                 f"Warning: {self.name} designs for a BER of {goal.target:g}, and is rated at "
                 f"{config.required_ber:g}. Pass required_ber= to make_selector."

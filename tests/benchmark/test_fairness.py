@@ -177,6 +177,10 @@ def test_python_designs_for_a_required_ber_as_the_benchmark_does(caplog):
         run_benchmark(replace(config, schemes=[], design_snr_db=design_snr_db), selectors=near)
         assert ("near designs for a BER" in caplog.text) == (design_snr_db is None)
 
+    costs = mt.LearnedCostSelector(8, symbols, config.num_receivers, 0.1)
+    run_benchmark(replace(config, schemes=[]), selectors={"costs": costs})
+    assert "costs designs for a BER" not in caplog.text  # they take no required_ber
+
     paths, (ports, channels) = source.paths(batch), told(source.h(batch))
     weights = mt.optimize_weights(channels, symbols, required_ber=1e-9)
     moved = mt.optimize_positions(
