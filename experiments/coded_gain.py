@@ -12,6 +12,7 @@ import math
 import time
 
 import numpy as np
+import sionna.phy
 import torch
 from scipy.optimize import isotonic_regression
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -114,6 +115,7 @@ def main(
     num_receivers: list[int], code_rates: list[float], half_width: float, **sizes: int
 ) -> None:
     torch.set_num_threads(1)
+    sionna.phy.config.device = "cpu"  # its default is a GPU, if there is one
     for receivers in num_receivers:
         for code_rate in code_rates:
             rows = compare(mt.Region.grid(half_width), receivers, code_rate, **sizes)

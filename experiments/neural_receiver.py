@@ -13,6 +13,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import sionna.phy
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -117,6 +118,7 @@ def plot(rates: dict[int, dict[str, float]], path: Path) -> None:
 
 
 def main(out: Path, steps: int, num_channels: int) -> None:
+    sionna.phy.config.device = "cpu"  # its default is a GPU, if there is one
     torch.manual_seed(0)
     estimator = Estimator()
     trainer = Trainer(

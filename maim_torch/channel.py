@@ -223,13 +223,13 @@ def sample_paths(
     # The compiler cannot trace dtype.to_complex() or dtype.to_real().
     dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.complex64)
     device = device or (generator.device if generator else None)
-    shape = (*sizes, num_paths)
-    gains = torch.randn(*shape, num_receivers, dtype=dtype, device=device, **draws_from(generator))
-    uniform = torch.rand(2, *shape, dtype=gains.real.dtype, device=device, **draws_from(generator))
+    shape, source = (*sizes, num_paths), draws_from(generator, device)
+    gains = torch.randn(*shape, num_receivers, dtype=dtype, **source).to(device)
+    uniform = torch.rand(2, *shape, dtype=gains.real.dtype, **source).to(device)
     directions = _ANGLE_LAWS[angles](uniform[0], uniform[1])
     delays = None
     if delay_spread:  # drawn last, so that a seed gives the same paths with and without them
-        shares = torch.rand(shape, dtype=uniform.dtype, device=device, **draws_from(generator))
+        shares = torch.rand(shape, dtype=uniform.dtype, **source).to(device)
         delays = -delay_spread * (-shares).log1p()
     phasors = _correlated_phasors(gains[..., :1, :].sgn(), receive_correlation)
     gains = correlated(gains, receive_correlation)
@@ -444,5 +444,5 @@ def awgn(x: Tensor, no: float | Tensor, *, generator: torch.Generator | None = N
     if isinstance(no, Tensor) and is_readable(no):
         check_noise_values(no, allow_zero=True)
     shape = torch.broadcast_shapes(x.shape, power.shape)
-    noise = torch.randn(shape, dtype=x.dtype, device=x.device, **draws_from(generator))
+    noise = torch.randn(shape, dtype=x.dtype, **draws_from(generator, x.device)).to(x.device)
     return x + power.sqrt() * noise

@@ -5,18 +5,23 @@ binary digits, most significant first, are the bits that the symbol carries.
 """
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import MAX_JOINT_POINTS, exact_log2
+from maim_torch._utils.checks import MAX_JOINT_POINTS, describe, exact_log2
 from maim_torch._utils.moved import moved_names
 
 __getattr__ = moved_names(__name__)  # older pickles look for Modulator in this module
 
 
 def qam(
-    order: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    order: int,
+    labels: Literal["gray", "3gpp"] = "gray",
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
 ) -> Tensor:
     r"""Quadrature amplitude modulation (QAM) of unit mean energy: ``[M]`` symbols in label order.
 
@@ -34,15 +39,24 @@ def qam(
     Args:
         order: The number M of symbols, a power of two. M = 1 gives the single symbol 1, so that
             only the antenna's position carries bits.
+        labels: ``"3gpp"`` gives a square QAM the labels of 5G and of Sionna's ``Mapper``, whose
+            bits choose :math:`a` and :math:`b` in turn. They are Gray labels too, with the same
+            error rates, but **a detector must have the labels of its transmitter**.
 
     References:
         Proakis and Salehi, "Digital Communications", 5th ed., McGraw-Hill, 2008.
+
+        3GPP TS 38.211, "NR; Physical channels and modulation", Section 5.1.
 
     Example:
         >>> qam(4) * 2**0.5
         tensor([-1.0000-1.0000j, -1.0000+1.0000j,  1.0000-1.0000j,  1.0000+1.0000j])
     """
     bits = _alphabet_bits(order)
+    if labels not in ("gray", "3gpp"):
+        raise ValueError(f"labels must be 'gray' or '3gpp', got {describe(labels)}")
+    if labels == "3gpp" and bits % 2:
+        raise ValueError(f"the labels '3gpp' are for square QAM (4, 16, 64, …), got order {order}")
     if bits == 0:
         return psk(1, dtype=dtype, device=device)
     rows, columns = 2 ** (bits // 2), 2 ** (bits - bits // 2)
@@ -51,6 +65,9 @@ def qam(
         for column in _gray_positions(columns)
         for row in _gray_positions(rows)
     ]
+    if labels == "3gpp":  # on each axis, its bits are the complements of ours
+        words = (f"{label:0{bits}b}" for label in reversed(range(order)))
+        points = [points[int(word[::2] + word[1::2], 2)] for word in words]
     is_cross = columns > rows >= 4
     folded = [_fold_to_cross(x, y, rows) if is_cross else (x, y) for x, y in points]
     return _unit_energy([complex(x, y) for x, y in folded], dtype, device)

@@ -36,6 +36,8 @@ from maim_torch._utils.geometry import at_ports
 from maim_torch._utils.transforms import is_readable
 from maim_torch.modulation import bits_to_labels
 
+_MAX_INDEX_BITS = 63  # of an integer tensor
+
 
 def bits_per_use(num_anchors: int, order: int) -> int:
     r"""The spectral efficiency of index modulation, in bits per channel use.
@@ -396,22 +398,63 @@ class Modulator(SymbolModule):
             raise ValueError(
                 f"channels must hold all {len(self.cells)} ports of cells, got {describe(channels)}"
             )
-        num_bits = signal.num_bits(signal.anchors_each(self.num_cells or channels.shape[-2]))
-        if not isinstance(bits, Tensor) or bits.ndim < 2 or bits.shape[-1] != num_bits:
-            raise ValueError(f"bits must be a tensor [..., S, {num_bits}], got {describe(bits)}")
-        is_one = bits == 1
-        invalid = (bits != 0) & ~is_one
-        can_refuse = is_readable(invalid)
-        if can_refuse and invalid.any():
-            raise ValueError(f"bits must be 0 or 1, got {bits[invalid][0].item()}")
+        is_one = self._ones(bits, signal.anchors_each(self.num_cells or channels.shape[-2]))
         batch = batch_shape(bits=bits.shape[:-2], channels=channels.shape[:-2])
         rows, symbol_labels = self.split_bits(is_one.expand(*batch, -1, -1), generator=generator)
         sending = at_ports(channels.expand(*batch, -1, -1), rows)
-        x = self.superpose(signal.unflatten(sending), symbol_labels)
-        if can_refuse:
-            return x
-        is_spoiled = invalid.any(-1, keepdim=True).repeat_interleave(self.dwell, -2)
-        return signal.unflatten(signal.flatten(x).masked_fill(is_spoiled, math.nan))
+        return self._only_of_bits(self.superpose(signal.unflatten(sending), symbol_labels), bits)
+
+    def map(self, bits: Tensor) -> tuple[Tensor, Tensor]:
+        """Where each antenna stands and what it sends, for those who apply their own channel.
+
+        Args:
+            bits: As for :meth:`forward`. Their number B tells the number N of anchors.
+
+        Returns:
+            Each antenna's anchor ``[..., S, T]``, from 0 to N − 1, or with ``cells`` its cell. And
+            its symbols ``[..., S·D, T]`` or ``[..., S·D, F, T]``, **without** the factor 1/√T.
+
+        Example:
+            >>> from maim_torch import qam
+            >>> Modulator(qam(2)).map(torch.tensor([[1, 0, 0]]))
+            (tensor([[2]]), tensor([[-1.+0.j]]))
+        """
+        signal, count = self.signal, self.num_transmitters
+        width = bits.shape[-1] if isinstance(bits, Tensor) and bits.ndim > 1 else -1
+        num_index_bits, rest = divmod(width - signal.num_bits(1), count)
+        if self.num_cells is None and (rest or not 0 <= num_index_bits < _MAX_INDEX_BITS):
+            raise ValueError(
+                f"bits must be a tensor [..., S, {signal.num_bits(1)} + {count}·log2 N], got "
+                f"{describe(bits)}"
+            )
+        anchors, labels = self._labels(self._ones(bits, self.num_cells or 1 << num_index_bits))
+        by_use = labels.unflatten(-1, (self.dwell, self.num_subcarriers or 1)).movedim(-3, -1)
+        symbols = self.symbols.to(bits.device)[by_use.flatten(-4, -3).flatten(-2)]
+        return anchors, self._only_of_bits(signal.unflatten(symbols), bits)
+
+    def _ones(self, bits: Tensor, num_anchors: int) -> Tensor:
+        """Check the shape of ``bits``, and give them as booleans."""
+        num_bits = self.signal.num_bits(num_anchors)
+        if not isinstance(bits, Tensor) or bits.ndim < 2 or bits.shape[-1] != num_bits:
+            raise ValueError(f"bits must be a tensor [..., S, {num_bits}], got {describe(bits)}")
+        return bits == 1
+
+    def _only_of_bits(self, x: Tensor, bits: Tensor) -> Tensor:
+        """Refuse ``bits`` other than 0 and 1, or if they cannot be read, make their ``x`` NaN."""
+        invalid, signal = (bits != 0) & (bits != 1), self.signal
+        if not is_readable(invalid):
+            is_spoiled = invalid.any(-1, keepdim=True).repeat_interleave(self.dwell, -2)
+            return signal.unflatten(signal.flatten(x).masked_fill(is_spoiled, math.nan))
+        if invalid.any():
+            raise ValueError(f"bits must be 0 or 1, got {bits[invalid][0].item()}")
+        return x
+
+    def _labels(self, bits: Tensor) -> tuple[Tensor, Tensor]:
+        """The anchors ``[..., S, T]`` and the symbols' labels ``[..., S, T, D·F]``."""
+        count, shape = self.num_transmitters, (self.signal.block_size, self.symbol_bits)
+        each = bits.unflatten(-1, (count, bits.shape[-1] // count))
+        index_bits, symbol_bits = each.tensor_split([each.shape[-1] - math.prod(shape)], -1)
+        return bits_to_labels(index_bits), bits_to_labels(symbol_bits.unflatten(-1, shape))
 
     def split_bits(
         self, bits: Tensor, *, generator: torch.Generator | None = None
@@ -421,13 +464,11 @@ class Modulator(SymbolModule):
         The rows are ``[..., S·T]``, with the antennas of one block side by side. The labels are
         ``[..., S·T, D·F]``.
         """
-        count, size = self.num_transmitters, self.signal.block_size
-        each = bits.unflatten(-1, (count, bits.shape[-1] // count))
-        num_index_bits = each.shape[-1] - size * self.symbol_bits
+        count, (anchors, symbols) = self.num_transmitters, self._labels(bits)
+        num_index_bits = (bits.shape[-1] - self.signal.num_bits(1)) // count
         # The antenna's number leads its index, which then counts through all T·N rows.
         first_rows = torch.arange(count, device=bits.device) << num_index_bits
-        index = (bits_to_labels(each[..., :num_index_bits]) + first_rows).flatten(-2)
-        symbols = bits_to_labels(each[..., num_index_bits:].unflatten(-1, (size, self.symbol_bits)))
+        index = (anchors + first_rows).flatten(-2)
         return self.ports(index << self.symbol_bits, generator=generator), symbols.flatten(-3, -2)
 
     def superpose(self, channels: Tensor, symbol_labels: Tensor) -> Tensor:
@@ -452,6 +493,6 @@ class Modulator(SymbolModule):
         # bincount would read the cells to size its result.
         sizes = cells.new_zeros(self.num_cells).index_add(0, cells, torch.ones_like(cells))
         # The range is so wide that the remainder is uniform to within 1e-12.
-        draws = torch.randint(2**62, index.shape, device=index.device, **draws_from(generator))
-        places = (sizes.cumsum(0) - sizes)[index] + draws % sizes[index]
+        draws = torch.randint(2**62, index.shape, **draws_from(generator, index.device))
+        places = (sizes.cumsum(0) - sizes)[index] + draws.to(index.device) % sizes[index]
         return cells.argsort(stable=True)[places]

@@ -34,13 +34,17 @@ def qam16_ber(no):
 
 def llrs(y, no, terms, num_bits, method="app", prior=None):
     """One use's LLRs, from ``terms``: a list of (label, point, probability)."""
+    return [llr_of_bit(y, no, terms, num_bits, method, prior, bit) for bit in range(num_bits)]
+
+
+def llr_of_bit(y, no, terms, num_bits, method, prior, bit):
     labels = np.array([label for label, _, _ in terms])
     bits = labels[:, None] >> np.arange(num_bits)[::-1] & 1
     scores = np.array([math.log(p) - np.sum(abs(y - x) ** 2) / no for _, x, p in terms])
     if prior is not None:
         scores = scores + bits @ prior
     merge = logsumexp if method == "app" else np.max
-    return [merge(scores[column == 1]) - merge(scores[column == 0]) for column in bits.T]
+    return merge(scores[bits[:, bit] == 1]) - merge(scores[bits[:, bit] == 0])
 
 
 def uncertain_llrs(y, h, symbols, cells, no, err_var, method, prior):

@@ -146,3 +146,40 @@ def test_a_qam_baseline_has_its_port_and_power(name, channel, power):
     torch.testing.assert_close(
         baseline.loading(4, mt.qam(16)).signal.symbols, mt.qam(64) * power**0.5
     )
+
+
+@pytest.mark.parametrize(("count", "dwell", "bands"), [(1, 1, None), (2, 3, None), (2, 2, 3)])
+@pytest.mark.parametrize(("num_anchors", "order"), [(4, 4), (1, 2), (2, 1)])
+def test_mapped_bits_are_read_in_the_documented_order(count, dwell, bands, num_anchors, order):
+    alphabet = nn.Parameter(mt.qam(order))
+    signal = mt.Signal(alphabet, num_transmitters=count, dwell=dwell, num_subcarriers=bands)
+    bits = torch.randint(2, (2, 5, signal.num_bits(num_anchors)))
+    anchors, symbols = mt.Modulator(signal).map(bits.float())
+    assert anchors.shape == (2, 5, count)
+    assert symbols.shape == (2, 5 * dwell, *[bands] * bool(bands), count)
+    assert symbols.requires_grad
+    stream, by_use = iter(bits[1].flatten().tolist()), symbols[1].reshape(5, -1, count)
+
+    def number(size):
+        return int("0" + "".join(str(next(stream)) for _ in range(size.bit_length() - 1)), 2)
+
+    for block, antenna in itertools.product(range(5), range(count)):
+        assert anchors[1, block, antenna] == number(num_anchors)
+        for sent in by_use[block, :, antenna]:
+            assert sent == alphabet[number(order)]
+
+
+def test_map_gives_scheme1s_cells_and_refuses_what_are_no_bits():
+    scheme1 = mt.Modulator(mt.qam(2), torch.tensor([1, 1, 0]))
+    assert scheme1.map(torch.tensor([[1, 0], [0, 0]]))[0].tolist() == [[1], [0]]
+    two = mt.Modulator(mt.Signal(mt.qam(4), num_transmitters=2))
+    for modulator, bits, message in [
+        (scheme1, torch.ones(1, 3), r"S, 2\]"),
+        (two, torch.ones(1, 5), "4 . 2·log2 N"),
+        (two, torch.ones(1, 2), "4 . 2·log2 N"),
+        (two, torch.ones(1, 1000), "4 . 2·log2 N"),
+        (two, [[0] * 4], "got list"),
+        (two, torch.full((1, 4), 2), "0 or 1, got 2"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            modulator.map(bits)

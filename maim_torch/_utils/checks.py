@@ -157,9 +157,14 @@ def check_noise_values(no: Tensor, allow_zero: bool = False) -> None:
             check_positive("no", float(extreme), allow_zero)
 
 
-def draws_from(generator: torch.Generator | None) -> dict[str, Any]:
-    """The ``generator`` keyword for a random draw, or no keyword if there is no generator.
+def draws_from(
+    generator: torch.Generator | None, device: torch.device | str | None
+) -> dict[str, Any]:
+    """The keywords of a random draw for ``device``, to which the caller then moves the result.
 
-    An explicit ``generator=None`` fails in a compiled graph with dynamic shapes.
+    A generator draws on its own device, so one on the CPU gives the same numbers everywhere. An
+    explicit ``generator=None`` would fail in a compiled graph with dynamic shapes.
     """
-    return {} if generator is None else {"generator": generator}
+    if generator is None:
+        return {"device": device}
+    return {"generator": generator, "device": generator.device}

@@ -18,6 +18,7 @@ from maim_torch.modulation import labels_to_bits
 from maim_torch.signal import Signal, SymbolModule, check_plain
 
 Method = Literal["app", "maxlog"]
+_EXTRINSIC: dict[Method, Output] = {"app": "extrinsic app", "maxlog": "extrinsic maxlog"}
 
 
 class Detector(SymbolModule, ABC):
@@ -63,6 +64,7 @@ class Detector(SymbolModule, ABC):
         no: float | Tensor,
         prior: Tensor | None = None,
         err_var: float | Tensor | None = None,
+        extrinsic: bool = False,
     ) -> Tensor:
         r"""Compute the posterior LLR of every bit.
 
@@ -78,17 +80,21 @@ class Detector(SymbolModule, ABC):
             no: The variance of the complex noise at each antenna. A tensor is aligned from the
                 left with the axes of ``y`` before R, as in ``awgn``.
             prior: A priori LLRs that broadcast to ``[..., S, B]``, where ±∞ marks a known bit.
-                Subtract a finite prior from the result to get extrinsic LLRs.
             err_var: The variance of the true channel around ``channels``, for each anchor and
                 receive antenna. It is a number, or a real tensor that broadcasts to ``channels``.
                 The noise of a point is then ``no + err_var·|s|²``, averaged over the transmitters.
+            extrinsic: Whether each LLR leaves out the prior of its own bit, as a decoder needs it
+                in an iterative receiver. Unlike ``llr - prior``, that is exact for any prior.
 
         Returns:
             The LLRs ``[..., S, B]``, transmitter by transmitter, each with its anchor's bits before
             its symbols'.
         """
         num_bits = self.signal.num_bits(self._check(y, channels))
-        return self._run(self.method, num_bits, y, channels, no, prior, err_var)
+        if not isinstance(extrinsic, bool | np.bool_):
+            raise ValueError(f"extrinsic must be True or False, got {describe(extrinsic)}")
+        output = _EXTRINSIC[self.method] if extrinsic and prior is not None else self.method
+        return self._run(output, num_bits, y, channels, no, prior, err_var)
 
     def log_posterior(
         self, y: Tensor, channels: Tensor, no: float | Tensor, err_var: float | Tensor | None = None

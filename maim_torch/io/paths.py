@@ -379,6 +379,12 @@ def paths_from_sionna(paths: Any, orientation: ArrayLike = (0.0, 0.0, 0.0)) -> P
         Paths with the batch ``[receivers, transmitters]``, with gains ``[..., L, R]`` for the R
         antennas of a receiver, directions ``[..., L, 2]`` and delays ``[..., L]``.
     """
+    if not all(hasattr(paths, name) for name in ("synthetic_array", "cir", "theta_t", "phi_t")):
+        raise ValueError(
+            f"paths must be the result of Sionna RT's PathSolver, got {type(paths).__name__}. An "
+            "impulse response, as of a CDL model, has no directions; give that model our ports as "
+            "its antennas, as docs/tasks/sionna.md does"
+        )
     if not paths.synthetic_array:
         raise ValueError("paths must be computed with synthetic_array=True, got False")
     # The gains are [rx, R, tx, antennas, L, time], and the delays [rx, tx, L].

@@ -13,8 +13,6 @@ import maim_torch as mt
 from maim_torch.detectors._engine.dispatch import override
 from tests.detectors.cases import CELLS, METHODS, Operations
 from tests.graphs import one_graph
-from tests.helpers import ROOT
-from tests.project.test_examples import EXAMPLE
 from tests.reference import all_blocks
 
 # T, N, M, D, F
@@ -265,15 +263,3 @@ def test_the_union_bound_is_above_the_simulated_ber_and_tight_where_that_is_low(
         y = mt.awgn(x[: num_blocks * signal.dwell], no)
         errors = mt.MLDetector(signal).decide_bits(y, channels) != bits[:num_blocks]
         assert least < errors.float().mean() / bound < 1.1
-
-
-@pytest.mark.slow
-def test_the_coded_ofdm_example_decodes_and_has_gradients():
-    examples = EXAMPLE.findall((ROOT / "docs/tasks/receiver.md").read_text())
-    [code] = [code for code in examples if "LDPC5GEncoder" in code]
-    exec(code, names := {"torch": torch, "mt": mt})
-    assert ((names["llr"] > 0) != names["coded"]).sum() > 20
-    assert torch.equal(names["decoded"], names["message"])
-    for leaf in names["pilots"], names["ofdm"].symbols:
-        assert leaf.grad.isfinite().all()
-        assert leaf.grad.abs().max() > 0

@@ -70,10 +70,11 @@ def test_llrs_match_sionna(method, with_prior):
     torch.manual_seed(0)  # importing Sionna reseeds PyTorch at random
     symbols, channels, _, y = noisy_link(16, 4, 300, 0.02, C128)
     joint = (channels * symbols).flatten()
-    points = Constellation("custom", 6, points=joint, normalize=False, precision="double")
+    options = {"precision": "double", "device": "cpu"}
+    points = Constellation("custom", 6, points=joint, normalize=False, **options)
     prior = 3 * torch.randn(300, 6, dtype=torch.float64) if with_prior else None
     no = torch.tensor(0.02, dtype=torch.float64)
-    expected = Demapper(method, constellation=points, precision="double")(y[:, 0], no, prior)
+    expected = Demapper(method, constellation=points, **options)(y[:, 0], no, prior)
     assert_close(mt.MLDetector(symbols, method)(y, channels, no, prior), expected.view(300, 6))
 
 

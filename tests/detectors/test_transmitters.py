@@ -110,7 +110,7 @@ def test_standing_antennas_match_sionna(method, count, order):
 
     torch.manual_seed(0)  # importing Sionna reseeds PyTorch at random
     symbols, (_, y, h, no, prior, _) = mt.qam(order, dtype=C128), draw_inputs(count, 1, order, 9, 1)
-    options, width = {"precision": "double"}, prior.shape[-1] // count
+    options, width = {"precision": "double", "device": "cpu"}, prior.shape[-1] // count
     points = Constellation("custom", width, points=symbols, normalize=False, **options)
     sionna = MaximumLikelihoodDetector("bit", method, count, constellation=points, **options)
     covariance = no.unsqueeze(-1) * torch.eye(3, dtype=C128)

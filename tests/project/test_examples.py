@@ -136,3 +136,18 @@ def test_whitening_gives_the_llrs_of_colored_noise():
     white = names["detector"](names["noisy"], names["channels"], 0.1)
     wrong = [((llr > 0) != names["bits"]).sum() for llr in (names["llr"], white)]
     assert wrong[0] < 0.8 * wrong[1]
+
+
+def test_codebooks_give_generalized_and_quadrature_index_modulation():
+    examples = EXAMPLE.findall((ROOT / "docs/tasks/receiver.md").read_text())
+    [codebooks] = [code for code in examples if "quadrature" in code]
+    exec(examples[0] + codebooks, names := {})
+    h, qpsk = names["h"], names["symbols"]
+    pairs = [(0, 1), (0, 2), (0, 3), (1, 2)]
+    literal = {
+        "generalized": [(h[a] + h[b]) * s / 2**0.5 for a, b in pairs for s in qpsk],
+        "quadrature": [a * s.real + 1j * b * s.imag for a in h for b in h for s in qpsk],
+    }
+    for name, points in literal.items():
+        bound = reference.union_bound(torch.stack(points), torch.ones(1), 0.05)
+        assert float(names["bounds"][name]) == pytest.approx(bound, rel=1e-4)

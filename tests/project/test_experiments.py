@@ -483,3 +483,9 @@ def test_pictures_of_the_idea_and_of_a_fit_are_drawn(run):
     out = run("pictures.py --figures figures --only idea fit")
     assert {figure.name for figure in Path("figures").iterdir()} == {"idea.png", "fit.png"}
     assert len(re.findall(r"^\w+,\d+,,", out, re.MULTILINE)) == 16  # anchors without a port
+
+
+def test_the_sionna_link_counts_the_errors_of_each_receiver(run):
+    out = run("sionna_link.py --snr-db -5 25 --num-codewords 3")
+    rates = re.findall(r"dB, [\w ]+: ([\d.]+) \(", out)
+    assert rates == 3 * ["1.0000"] + 3 * ["0.0000"]

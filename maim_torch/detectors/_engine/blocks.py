@@ -74,16 +74,17 @@ class BlockKernel(Kernel):
             """The inverse, which repeats a block's values ``[K, U, 1, 1, width]`` for its uses."""
             return inner.like_scores(_single_uses(values.expand(*shape, -1)))
 
-        scores, index_prior = self.scores(points, layout, uses), None
+        # A bit's own prior is left to demap, which may have to leave it out.
+        scores = with_prior = self.scores(points, layout, uses)
+        index_prior = symbol_prior = None
         if chunk.prior is not None:
-            index_prior, symbol_prior = self._split_bits(chunk.prior)
-            zeros = torch.zeros_like(scores[:, 0])
-            scores = scores + add_prior(zeros, by_use(symbol_prior).mT, False).unsqueeze(1)
-        evidence = marginalize(scores, 2)
+            index_prior, by_symbol = self._split_bits(chunk.prior)
+            symbol_prior, zeros = by_use(by_symbol).mT, torch.zeros_like(scores[:, 0])
+            with_prior = scores + add_prior(zeros, symbol_prior, False).unsqueeze(1)
+        evidence = marginalize(with_prior, 2)
         # What all anchors share is taken off first, or it would swamp the sum of a long block.
-        anchors = by_block(evidence - evidence.detach().amax(1, keepdim=True)).sum((2, 3)).mT
-        if index_prior is not None:
-            anchors = add_prior(anchors, index_prior, False)
+        blocks = by_block(evidence - evidence.detach().amax(1, keepdim=True)).sum((2, 3)).mT
+        anchors = blocks if index_prior is None else add_prior(blocks, index_prior, False)
         if marginalize.hard:
             best = by_use(anchors.argmax(1)[..., None, None, None])
             rows = best.unsqueeze(2).expand(-1, -1, scores.shape[2], -1)
@@ -98,9 +99,10 @@ class BlockKernel(Kernel):
         parts = []  # each is [K, U, T, bits]
         by_antenna = self.search.num_transmitters, -1
         if self._num_anchors > 1:
-            parts.append(demap(anchors, None, marginalize).unflatten(1, by_antenna).movedim(3, 1))
+            llrs = demap(blocks.clone(), index_prior, marginalize)  # which may overwrite them
+            parts.append(llrs.unflatten(1, by_antenna).movedim(3, 1))
         if self._order > 1:
-            llrs = by_block(demap(marginalize(scores, 1), None, marginalize))
+            llrs = by_block(demap(marginalize(scores, 1).clone(), symbol_prior, marginalize))
             parts.append(llrs.unflatten(4, by_antenna).movedim(4, 2).flatten(3))
         return torch.cat(parts, 3).flatten(2).mT
 

@@ -28,8 +28,9 @@ from torch import Tensor
 from maim_torch._utils.geometry import first_argmax_
 from maim_torch.modulation import labels_to_bits
 
-# LLRs by either method, the labels' log-probabilities, or the nearest point's label.
-Output = Literal["app", "maxlog", "log_posterior", "decide"]
+# LLRs by either method, a posteriori or extrinsic; the labels' log-probabilities; or the nearest
+# point's label.
+Output = Literal["app", "maxlog", "extrinsic app", "extrinsic maxlog", "log_posterior", "decide"]
 
 LN2 = math.log(2)
 _MAX_PRIOR = 1e30  # an infinite prior is clipped to this, since ∞ − ∞ is NaN
@@ -58,7 +59,12 @@ class Marginalizer:
     @property
     def exact(self) -> bool:
         """Whether probabilities are added, or only the largest is kept."""
-        return self.output in ("app", "log_posterior")
+        return self.output in ("app", "extrinsic app", "log_posterior")
+
+    @property
+    def extrinsic(self) -> bool:
+        """Whether each LLR leaves out the prior of its own bit."""
+        return self.output.startswith("extrinsic")
 
     @property
     def hard(self) -> bool:
@@ -129,6 +135,8 @@ def demap(scores: Tensor, prior: Tensor | None, marginalize: Marginalizer) -> Te
     in_place = marginalize.in_place
     if marginalize.hard:
         return (first_argmax_(scores, 1) if in_place else scores.argmax(1)).unsqueeze(1)
+    if prior is not None and marginalize.extrinsic:
+        return _extrinsic_llrs(scores, _bit_log_priors(prior, scores.dtype), marginalize) * LN2
     if prior is not None:
         scores = add_prior(scores, prior, in_place)
     if marginalize.output == "log_posterior":
@@ -157,38 +165,56 @@ def _bit_llrs(scores: Tensor, marginalize: Marginalizer) -> Tensor:
     return torch.cat(llrs, 1).mul_(LN2)
 
 
+def _extrinsic_llrs(scores: Tensor, bit_priors: Tensor, marginalize: Marginalizer) -> Tensor:
+    """The extrinsic LLRs ``[K, B, U]`` in base 2, given :func:`_bit_log_priors`.
+
+    Each half of the bits marginalizes over the other half with that half's prior, and is then
+    halved in turn. So a bit's own prior never enters, and need not be subtracted.
+    """
+    if scores.shape[1] == 2:
+        return scores[:, 1:] - scores[:, :1] + 0 * bit_priors[:, 0]  # a gradient of 0, not None
+    grid = _as_grid(scores)
+    leading, trailing = _halves(bit_priors)
+    rows = marginalize(grid + _label_log_priors(trailing).unsqueeze(1), 2)
+    columns = marginalize(grid + _label_log_priors(leading).unsqueeze(2), 1)
+    parts = (rows, leading), (columns, trailing)
+    return torch.cat([_extrinsic_llrs(*part, marginalize) for part in parts], 1)
+
+
 def add_prior(scores: Tensor, prior: Tensor, in_place: bool) -> Tensor:
     """The ``scores`` plus each label's log prior, for independent bits with the LLRs ``prior``."""
     if in_place:
         indicators, log_priors = prior_factors(prior, scores.shape[1], scores.dtype)
         return scores.baddbmm_(indicators, log_priors)
     # The same sum without a matrix product, which autocast or TF32 would round.
-    grid = _as_grid(scores)
-    if_one, if_zero = (each.unsqueeze(1) for each in _bit_log_priors(prior, scores.dtype))
-
-    def sum_over_bits(size: int, bits: slice) -> Tensor:
-        is_one = _label_bits(size, scores.device).bool().unsqueeze(-1)
-        return torch.where(is_one, if_one[:, :, bits], if_zero[:, :, bits]).sum(2)
-
-    num_rows, num_columns = int(grid.shape[1]), int(grid.shape[2])
-    row_bits = num_rows.bit_length() - 1
-    rows = sum_over_bits(num_rows, slice(row_bits))
-    columns = sum_over_bits(num_columns, slice(row_bits, None))
-    return (grid + rows.unsqueeze(2) + columns.unsqueeze(1)).flatten(1, 2)
+    rows, columns = map(_label_log_priors, _halves(_bit_log_priors(prior, scores.dtype)))
+    return (_as_grid(scores) + rows.unsqueeze(2) + columns.unsqueeze(1)).flatten(1, 2)
 
 
 def prior_factors(prior: Tensor, num_labels: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """``[K, labels, 2B]`` and ``[K, 2B, U]``, whose product is each label's log prior."""
     indicators = _bit_indicators(num_labels, prior.device).to(dtype).expand(len(prior), -1, -1)
-    return indicators, torch.cat(_bit_log_priors(prior, dtype), 1)
+    return indicators, _bit_log_priors(prior, dtype).flatten(1, 2)
 
 
-def _bit_log_priors(prior: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """What a 1 and what a 0 add to a score, ``[K, B, U]``, given the LLRs ``[K, U, B]``."""
+def _bit_log_priors(prior: Tensor, dtype: torch.dtype) -> Tensor:
+    """What a 1 and what a 0 add to a score, ``[K, 2, B, U]``, given the LLRs ``[K, U, B]``."""
     # The likelier value adds zero, so that a huge prior costs the other bits no precision.
     llr = prior.mT.to(dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR) / LN2
     if_one = llr.clamp(max=0)
-    return if_one, if_one - llr
+    return torch.stack([if_one, if_one - llr], 1)
+
+
+def _halves(bit_priors: Tensor) -> tuple[Tensor, Tensor]:
+    """:func:`_bit_log_priors` for the rows of :func:`_as_grid`, and for its columns."""
+    row_bits = int(bit_priors.shape[2]) // 2
+    return bit_priors[:, :, :row_bits], bit_priors[:, :, row_bits:]
+
+
+def _label_log_priors(bit_priors: Tensor) -> Tensor:
+    """The sums ``[K, 2^B, U]`` of :func:`_bit_log_priors` over the bits of each label."""
+    is_one = _label_bits(2 ** int(bit_priors.shape[2]), bit_priors.device).bool().unsqueeze(-1)
+    return torch.where(is_one, bit_priors[:, :1], bit_priors[:, 1:]).sum(2)
 
 
 def linear_domain_llrs(scores: Tensor) -> Tensor | None:
