@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
+IS_RECENT := import sys; sys.exit(sys.version_info < (3, 11))
+NEEDS_RECENT := $(PYTHON) -c '$(IS_RECENT)' || { echo "This needs Python 3.11 or newer, but $(PYTHON) \
+	is: $$($(PYTHON) --version 2>&1). Install one and name it, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 
 # A run's folder is named after the code, so unchanged code resumes and changed code starts anew.
 CODE := $(shell cat $$(find maim_torch experiments checkpoints -type f \( -name '*.py' -o -name '*.yaml' -o -name '*.safetensors' \) | sort) | cksum | cut -d' ' -f1)
@@ -36,7 +39,8 @@ wheel-check: .venv/.installed-dev
 	PYTHON=$(PYTHON) sh .ci/check-wheel
 
 .venv/.installed: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@test -x $(BIN)/pip && $(BIN)/python -c '$(IS_RECENT)' || { $(NEEDS_RECENT); \
+		echo "Making .venv with $(PYTHON)."; $(PYTHON) -m venv --clear .venv; }
 	$(INSTALL) -e .
 	touch $@
 

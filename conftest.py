@@ -13,6 +13,23 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        help="Run only tests/devices, on cuda, mps, simulated or simulated-mps, against the CPU.",
+    )
+
+
+def pytest_configure(config):
+    if not config.getoption("device"):  # so that the tests and their subprocesses are the same
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # on a machine with a GPU
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_for_device = collection_path.parent == config.rootpath / "tests/devices"
+    return (collection_path.is_file() and is_for_device != bool(config.getoption("device"))) or None
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

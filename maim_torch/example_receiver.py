@@ -18,7 +18,8 @@ def phase_noise(symbols: Tensor, degrees: float = 12) -> Callable[[Tensor, Tenso
 
     def receive(y: Tensor, channels: Tensor, no: float) -> Tensor:
         # One oscillator serves all antennas, so y [K, S, R] turns by one angle in each use.
-        angles = math.radians(degrees) * torch.randn_like(y[..., :1].real)
+        draws = torch.randn_like(y[..., :1].real, device="cpu")  # the same for any device of y
+        angles = math.radians(degrees) * draws.to(y.device)
         # The detector allows for that only by assuming twice the noise power.
         llr: Tensor = detector(y * torch.exp(1j * angles), channels, 2 * no)
         return llr

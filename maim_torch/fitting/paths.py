@@ -52,8 +52,8 @@ def fit_paths(
 
     Returns:
         The paths, strongest first, with gains ``[..., L, R]`` and directions ``[..., L, 2]``.
-        Channels with fewer than L paths are padded with zero gains. The result has the scale and
-        precision of ``samples``, and carries no gradient.
+        Channels with fewer than L paths are padded with zero gains. The result has the scale,
+        precision and device of ``samples``, and carries no gradient.
 
     Example:
         >>> import maim_torch as mt
@@ -80,10 +80,11 @@ def fit_paths(
     if num_probes > MAX_PROBES:
         raise ValueError(f"{num_probes:,} probes exceed the limit of {MAX_PROBES:,}; use a subset")
     batch = batch_shape(positions=positions.shape[:-2], samples=samples.shape[:-2])
-    with torch.no_grad(), torch.autocast(samples.device.type, enabled=False):
+    # The search reads a value at every step, so a GPU would only keep it waiting.
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
         dtype = torch.promote_types(samples.dtype, positions.dtype)
-        values = flat_batch(samples.to(dtype), batch)
-        flat_positions = flat_batch(positions.to(values.real), batch)
+        values = flat_batch(samples.cpu().to(dtype), batch)
+        flat_positions = flat_batch(positions.cpu().to(values.real), batch)
         noise = None if no is None else noise_per_channel(no, batch, values, allow_zero=True)
         fits = []
         for k in range(len(values)):
@@ -102,8 +103,8 @@ def fit_paths(
         pad_sequence(list(each), batch_first=True) for each in zip(*fits, strict=True)
     )
     return Paths(
-        gains.reshape(*batch, -1, num_receivers).to(samples.dtype),
-        directions.reshape(*batch, -1, 2).to(samples.real.dtype),
+        gains.reshape(*batch, -1, num_receivers).to(samples),
+        directions.reshape(*batch, -1, 2).to(samples.real),
     )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from maim_torch._utils.batches import batch_sizes, noise_per_channel
 from maim_torch._utils.checks import check_complex, check_count, check_memory, describe
+from maim_torch._utils.devices import linalg
 from maim_torch._utils.geometry import at_ports, squared_norm
 from maim_torch.fitting.prior import Prior, cholesky
 from maim_torch.region import Region
@@ -237,9 +238,12 @@ class ChannelPosterior:
         covariance = self._unknown * self._prior.covariance(ports, every).mT
         covariance = covariance - self._explained @ at_ports(self._explained, ports).mH
         factor = cholesky(at_ports(covariance, ports), no)
-        gains = torch.linalg.solve_triangular(factor.mH, covariance, upper=True, left=False)
-        surprise = torch.linalg.solve_triangular(
-            factor, samples - at_ports(self._mean, ports), upper=False
+        gains = linalg(torch.linalg.solve_triangular, factor.mH, covariance, upper=True, left=False)
+        surprise = linalg(
+            torch.linalg.solve_triangular,
+            factor,
+            samples - at_ports(self._mean, ports),
+            upper=False,
         )
         self._mean = self._mean + gains @ surprise
         self._variance = (self._variance - squared_norm(gains)).clamp(min=0)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.checks import check_memory
+from maim_torch._utils.devices import linalg
 from maim_torch._utils.geometry import squared_norm
 from maim_torch.region import Region, free_axes, principal_axes
 
@@ -163,7 +164,7 @@ def _sparse_bayesian_learning(
 
     def whitening() -> Tensor:
         factor = cholesky((waves * powers.unsqueeze(1)) @ waves.mH, no)
-        inverse: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
+        inverse: Tensor = linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
         return inverse
 
     # Few probes get few iterations, which keeps the estimate from growing too sparse.
@@ -188,7 +189,9 @@ def cholesky(covariance: Tensor, no: Tensor) -> Tensor:
     """
     least = torch.finfo(no.dtype).eps ** (2 / 3) * torch.ones_like(no[:, :1])
     while True:
-        factor, fault = torch.linalg.cholesky_ex(covariance + no.maximum(least).diag_embed())
+        factor, fault = linalg(
+            torch.linalg.cholesky_ex, covariance + no.maximum(least).diag_embed()
+        )
         if not fault.any():
             return torch.as_tensor(factor)
         least = least.where(fault.unsqueeze(1) == 0, 10 * least)

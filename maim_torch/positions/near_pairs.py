@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from maim_torch._utils.devices import linalg
 from maim_torch._utils.geometry import squared_norm
 from maim_torch.metrics.pairs import DifferenceWeights, PairWeights
 from maim_torch.signal import Signal
@@ -117,7 +118,9 @@ class NearBound:
             blocks.index_add_(0, cells.flatten(), outer.flatten(0, 2))
 
         # At a peak of the field the slopes vanish, and only its curvature keeps an anchor there.
-        eigenvalues, axes = torch.linalg.eigh(field_hessian.unflatten(0, (count, num_anchors)))
+        eigenvalues, axes = linalg(
+            torch.linalg.eigh, field_hessian.unflatten(0, (count, num_anchors))
+        )
         convex_part = axes * eigenvalues.clamp(min=0).unsqueeze(-2) @ axes.mT
         blocks = blocks.unflatten(0, (count, num_anchors, num_anchors))
         blocks.diagonal(dim1=1, dim2=2).add_(convex_part.movedim(1, -1))

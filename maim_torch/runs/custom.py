@@ -24,6 +24,7 @@ from maim_torch.selectors import Selector
 from maim_torch.signal import Signal
 
 _Result = TypeVar("_Result")
+_CPU = torch.device("cpu")
 
 
 def import_object(path: str, role: str) -> Any:
@@ -134,10 +135,12 @@ def weights_of(function: Callable[..., Any]) -> dict[str, Tensor]:
 class Inference:
     """Calls a user's ``function`` without gradients, in eval mode and on a seeded stream.
 
-    ``name`` stands for it in messages. It gets its channels in ``precision``.
+    ``name`` stands for it in messages. It gets its channels in ``precision``, and on the CPU if it
+    has failed on the run's device: a factory's symbols lie there, and NumPy needs it.
     """
 
     other_precision = torch.complex64
+    needs_cpu = False
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.name, self.precision = function, name, DTYPE
@@ -150,21 +153,37 @@ class Inference:
         **keywords: Any,
     ) -> Any:
         """Call it on copies of the complex ``signals``. ``key`` names its random stream."""
-        device = self.device(signals[0] if isinstance(signals[0], Tensor) else signals[0].power)
-        copies = [
-            each.to(device, self.precision, copy=True)
-            if isinstance(each, Tensor)
-            else each.to(device, self.precision)
-            for each in signals
-        ]
-        with as_global_stream(*key, device=device), torch.no_grad(), eval_mode(self.function):
-            return self.function(*copies, *more, **keywords)
 
-    def device(self, signal: Tensor) -> torch.device:
-        """Return the device of the function's weights, or else that of ``signal``."""
+        def call(device: torch.device) -> Any:
+            copies = [
+                each.to(device, self.precision, copy=True)
+                if isinstance(each, Tensor)
+                else each.to(device, self.precision)
+                for each in signals
+            ]
+            moved = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in keywords.items()}
+            with as_global_stream(*key, device=device), torch.no_grad(), eval_mode(self.function):
+                return self.function(*copies, *more, **moved)
+
         module = None if isinstance(self.function, Selector) else owning_module(self.function)
-        tensors = chain(module.parameters(), module.buffers()) if module is not None else ()
-        return next((tensor.device for tensor in tensors), signal.device)
+        if module is not None:
+            for weights in chain(module.parameters(), module.buffers()):
+                return call(weights.device)
+        device = (signals[0] if isinstance(signals[0], Tensor) else signals[0].power).device
+        if self.needs_cpu or device == _CPU:
+            return call(_CPU)
+        try:
+            return call(device)
+        except (RuntimeError, TypeError) as error:
+            result, self.needs_cpu = call(_CPU), True
+            logging.getLogger("maim_torch").warning(
+                "Warning: %s runs on the CPU, since it fails on %s: %s. To keep the whole run "
+                "there, pass --accelerator cpu.",
+                self.name[0].lower() + self.name[1:],
+                device,
+                str(error).partition("\n")[0].rstrip("."),
+            )
+            return result
 
     def tried(self, call: Callable[[], _Result]) -> _Result:
         """Make a first ``call``, and go over to the other precision if the function needs that."""
@@ -215,7 +234,7 @@ class Receiver(Inference):
         if err_var is not None or self.needs_err_var:
             # A tensor without axes serves code that expects a number, or a tensor.
             real = self.precision.to_real()
-            keywords["err_var"] = torch.tensor(err_var or 0.0, dtype=real, device=self.device(y))
+            keywords["err_var"] = torch.tensor(err_var or 0.0, dtype=real)
         llrs = self(key, [y, channels], no, **keywords)
         if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and llrs.shape == (*shape,)):
             raise ValueError(f"{self.name} must give real LLRs {[*shape]}, got {describe(llrs)}")

@@ -6,6 +6,7 @@ standard input and exits when that closes, so it cannot outlive its parent.
 """
 
 import atexit
+import logging
 import os
 import pickle
 import subprocess
@@ -118,9 +119,13 @@ def launch(job: Callable[[ProcessGroup], _Result], config: Devices) -> _Result:
     script again, so this works alike from a command, a script and a notebook.
     """
     rank_info = find_rank(config)
-    group = ProcessGroup(rank_info, _device(config, rank_info.local_rank))
+    group = ProcessGroup(rank_info, _device(config, rank_info))
     if rank_info.size == 1:
-        return job(group)
+        return _run_job(job, group)
+    if config.accelerator == "auto" and group.device.type == "cpu" and torch.cuda.is_available():
+        logging.getLogger("maim_torch").warning(
+            "The %d processes run on the CPU, since there is no GPU for each.", config.devices
+        )
     threads = max(1, torch.get_num_threads() // (rank_info.num_workers + 1))
     run_rank = partial(_run_rank, job, config, threads, torch.get_default_dtype())
     others = [
@@ -129,6 +134,18 @@ def launch(job: Callable[[ProcessGroup], _Result], config: Devices) -> _Result:
     ]
     with _started_workers([partial(run_rank, other) for other in others]):
         return run_rank(rank_info)
+
+
+def _run_job(job: Callable[[ProcessGroup], _Result], group: ProcessGroup) -> _Result:
+    try:
+        return job(group)
+    except Exception as error:
+        if group.device.type != "cpu":
+            error.add_note(
+                f"This run computes on {group.device}. If your own code needs the CPU, pass "
+                "--accelerator cpu, or accelerator='cpu' in Python."
+            )
+        raise
 
 
 @contextmanager
@@ -151,28 +168,30 @@ def _run_rank(
 ) -> _Result:
     """Join the other processes, check that all have the same settings, and run ``job``."""
     torch.set_default_dtype(dtype)
-    group = ProcessGroup(rank_info, _device(config, rank_info.local_rank))
-    with thread_count(threads), _joined_backend(group):
+    group = ProcessGroup(rank_info, _device(config, rank_info))
+    with thread_count(threads), _joined_backend(group, config.devices):
         group.barrier()  # this forms the Gloo group, before any process is busy
         first, *others = group.all_gather(lambda: without_files(stored_values(config)))
         if differing := [key for key in first for other in others if other[key] != first[key]]:
             raise SharedError(
                 f"the processes of one run were given different {differing[0]} settings"
             )
-        result = job(group)
+        result = _run_job(job, group)
         group.all_gather(lambda: None)  # no rank returns before rank 0 has written the results
     return result
 
 
 @contextmanager
-def _joined_backend(group: ProcessGroup) -> Iterator[None]:
+def _joined_backend(group: ProcessGroup, devices: int) -> Iterator[None]:
     """Initialize ``torch.distributed``, unless the user's program has done so."""
     rank_info, is_new = group.rank_info, not distributed.is_initialized()
     if is_new:
         if group.device.type == "cuda":
             torch.cuda.set_device(group.device)
         backend = distributed.get_default_backend_for_device(group.device)
-        if not distributed.is_backend_available(backend):  # Windows has no NCCL
+        # Windows has no NCCL, which also needs a GPU for each process, and to see its neighbors'.
+        lacks_gpus = group.device.type == "cuda" and torch.cuda.device_count() < devices
+        if lacks_gpus or not distributed.is_backend_available(backend):
             backend = "gloo"
         init_method = f"tcp://{rank_info.address}:{rank_info.port}"
         distributed.init_process_group(
@@ -197,9 +216,12 @@ def _destroy_backend() -> None:
         distributed.destroy_process_group()
 
 
-def _device(config: Devices, local_rank: int) -> torch.device:
+def _device(config: Devices, rank_info: RankInfo) -> torch.device:
+    # A launcher may show each process only its own GPU, as srun --gpus-per-task=1 does.
+    needed = config.devices if rank_info.num_workers else 1
     # Apple's GPUs are never chosen unasked: they lack double precision.
-    present = "cuda" if torch.cuda.is_available() else "cpu"
+    has_cuda = torch.cuda.is_available() and torch.cuda.device_count() >= needed
+    present = "cuda" if has_cuda else "cpu"
     gpu = "mps" if torch.backends.mps.is_available() else "cuda"
     kind = {"auto": present, "gpu": gpu}.get(config.accelerator, config.accelerator)
     if kind == "cpu":
@@ -207,12 +229,12 @@ def _device(config: Devices, local_rank: int) -> torch.device:
     if kind not in ("cuda", "mps"):
         raise ValueError(f"accelerator must be auto, cpu, cuda, gpu or mps, got {kind!r}")
     count = torch.get_device_module(kind).device_count()
-    if count < config.devices:
+    if count < needed:
         raise ValueError(
             f"{config.devices} {kind} device(s) are needed, but this machine has {count}; "
-            "pass fewer devices, or the accelerator cpu"
+            "pass fewer devices, or --accelerator cpu"
         )
-    return torch.device(kind, local_rank)
+    return torch.device(kind, rank_info.local_rank % count)
 
 
 @contextmanager

@@ -437,6 +437,8 @@ class Devices(Options):
         1, "Number of processes on each node.", "COUNT", rule="count", group="devices"
     )
     accelerator: str = option(
-        "auto", "The kind of device; auto is cuda if present, else cpu.", "{auto,cpu,cuda,mps}"
+        "auto",
+        "The kind of device; auto is cuda if each process gets a GPU, else cpu.",
+        "{auto,cpu,cuda,mps}",
     )
     num_nodes: int = option(1, "Number of nodes.", "COUNT", rule="count")

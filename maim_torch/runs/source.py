@@ -197,10 +197,10 @@ def batches_of(num_channels: int) -> list[slice]:
     return [slice(start, min(start + _BATCH_SIZE, num_channels)) for start in starts]
 
 
-def stream(*keys: object, device: torch.device | str | None = None) -> torch.Generator:
-    """Return a new generator, whose seed is taken from the SHA-256 hash of ``keys``."""
+def stream(*keys: object) -> torch.Generator:
+    """Return a new generator on the CPU, whose seed is taken from the SHA-256 of ``keys``."""
     digest = hashlib.sha256(repr(keys).encode()).digest()
-    return torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
+    return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
 
 
 def as_global_stream(*keys: object, device: torch.device) -> AbstractContextManager[None]:

@@ -19,6 +19,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from maim_torch._utils.devices import linalg
 from maim_torch._utils.geometry import squared_norm
 from maim_torch.metrics.bound import TARGET_BER
 from maim_torch.metrics.crossing import crossing_snr_db
@@ -175,7 +176,7 @@ class ExpectedBound(Objective):
     def linear(self, anchors: Tensor) -> tuple[Objective, Tensor]:
         """The same bound on other features, which a weight on an anchor simply multiplies."""
         mean, covariance = self._law(anchors)
-        powers, axes = torch.linalg.eigh(covariance)
+        powers, axes = linalg(torch.linalg.eigh, covariance)
         factor = axes.conj() * powers.clamp(min=0).sqrt().unsqueeze(1)
         return _FactoredBound(self.covariance, self.target), torch.cat([mean, factor], -1)
 

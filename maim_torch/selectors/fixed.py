@@ -23,6 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from maim_torch._utils.checks import check_enough_ports, describe
+from maim_torch._utils.devices import linalg
 from maim_torch._utils.geometry import farthest_points, first_max, squared_norm
 from maim_torch.metrics.averaged import averaged_snr_db
 from maim_torch.metrics.bound import TARGET_BER
@@ -68,7 +69,9 @@ def port_features(batches: Iterable[Tensor]) -> Tensor:
     for h in batches:
         samples = h.mT.flatten(0, 1)
         count += len(samples)
-        _, singular, basis = torch.linalg.svd(torch.cat([*rows, samples]), full_matrices=False)
+        _, singular, basis = linalg(
+            torch.linalg.svd, torch.cat([*rows, samples]), full_matrices=False
+        )
         kept = min(_MAX_FEATURES, int((singular**2 > _NEGLIGIBLE_POWER * singular[0] ** 2).sum()))
         rows = [singular[:kept, None] * basis[:kept]]
     return rows[0].T.resolve_conj().contiguous() / math.sqrt(count)

@@ -115,7 +115,7 @@ class GumbelSelector(Selector):
         self.generator = generator
 
     def solve(self, problem: Problem) -> Tensor:
-        generator = generator_or_fixed(self.generator, problem.h.device)
+        generator = generator_or_fixed(self.generator)
         return gumbel(problem, self.steps, self.temperature, generator)
 
 

@@ -244,7 +244,7 @@ class Refine(Selector):
             problem = replace(
                 problem, objective=robust, features=torch.cat([problem.h, slopes], -1)
             )
-        generator = generator_or_fixed(self.generator, problem.h.device)
+        generator = generator_or_fixed(self.generator)
         return refine(problem, starts, self.effort, generator)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:

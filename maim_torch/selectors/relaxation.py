@@ -18,7 +18,7 @@ References:
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import check_positive, describe
+from maim_torch._utils.checks import check_positive, describe, draws_from
 from maim_torch._utils.seeds import draw_seed
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.candidates import Candidates
@@ -268,10 +268,9 @@ def softmax_mean(noisy: Tensor, losses: Tensor, temperature: float) -> Tensor:
 def gumbel_noise(like: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Standard Gumbel draws ``−ln(−ln u)`` in the shape of ``like``, always finite.
 
-    They are made on the generator's device, and then moved.
+    They are made on the generator's device, or else on the CPU, and then moved.
     """
-    device = generator.device if generator else like.device
-    uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=device)
+    uniform = torch.rand(like.shape, dtype=like.dtype, **draws_from(generator, "cpu"))
     limits = torch.finfo(like.dtype)
     return uniform.to(like.device).clamp_(limits.tiny, 1 - limits.eps).log_().neg_().log_().neg_()
 

@@ -285,9 +285,9 @@ def in_copies(
     return costs[copies], [each[copies] for each in antennas]
 
 
-def generator_or_fixed(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
-    """``generator``, or a fresh one with a fixed seed: a search then always gives one result."""
-    return generator or torch.Generator(device).manual_seed(0)
+def generator_or_fixed(generator: torch.Generator | None = None) -> torch.Generator:
+    """``generator``, or a seeded one on the CPU, with which every device gets the same draws."""
+    return generator or torch.Generator().manual_seed(0)
 
 
 def distinct_draws(

@@ -136,7 +136,7 @@ class TrainableSelector(Selector, ABC):
             return design
         if isinstance(problem.objective, ExpectedBound):
             # The networks have learned on known channels, so their design is only a start.
-            return refine(problem, [design], 1, generator_or_fixed(None, design.device))
+            return refine(problem, [design], 1, generator_or_fixed())
         if problem.no is None and problem.objective.target != TARGET_BER:
             # Without a noise power they aim at the usual BER.
             again = super().solve(replace(problem, no=problem.noise(design)))

@@ -210,7 +210,7 @@ class SelectorTraining(Training):
 
     def training_step(self, h: Tensor, batch_index: int) -> Tensor:
         keys = self.config.seed, "gumbel", self.global_rank, self.global_step
-        self.selector.generator = stream(*keys, device=h.device)
+        self.selector.generator = stream(*keys)
         progress = self.global_step / max(1, self.config.steps)
         setting = self.data.at_step(self.global_step)
         config = self.config if setting is self.data else setting.config

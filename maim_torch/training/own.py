@@ -79,8 +79,9 @@ class CrossEntropy:
         signal = self.modulator.signal
         num_bits = signal.num_bits(signal.anchors_each(channels.shape[1]))
         shape = len(channels), max(_LEAST_BLOCKS, _USES // signal.block_size), num_bits
-        bits = torch.randint(2, shape, device=channels.device)
-        y = awgn(self.modulator.to(channels.device)(bits, channels), no)
+        bits = torch.randint(2, shape, device=_CPU).to(channels.device)
+        x = self.modulator.to(channels.device)(bits, channels)
+        y = awgn(x, no, generator=torch.default_generator)  # the CPU's, on any device
         # Its stream is named by a draw from ours, so all designs meet the same impairment too.
         llrs = self.receiver.llrs((draw_seed(None),), y, channels, float(no[0]), shape).to(no)
         llrs = llrs.nan_to_num(posinf=_SURE_LLR, neginf=-_SURE_LLR)

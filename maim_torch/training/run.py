@@ -23,7 +23,7 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from matplotlib.figure import Figure
@@ -177,9 +177,11 @@ def _make_trainer(
             warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
             yield Trainer(
                 accelerator=group.device.type,
-                devices=config.devices,
+                devices=1,  # the strategy has the others, which this process may not see
                 num_nodes=config.num_nodes,
-                strategy=_DDPWithoutLauncher(group) if group.size > 1 else "auto",
+                strategy=_DDPWithoutLauncher(group, config.devices)
+                if group.size > 1
+                else SingleDeviceStrategy(group.device),
                 logger=_make_logger(stored_values(config)["logger"]),
                 max_steps=config.steps,
                 callbacks=[_RestoreSigterm(), callback],
@@ -288,8 +290,8 @@ class _RestoreSigterm(Callback):
 class _DDPWithoutLauncher(DDPStrategy):
     """DDP on processes that already run. Lightning's launcher would fail in a notebook."""
 
-    def __init__(self, group: ProcessGroup) -> None:
-        super().__init__()
+    def __init__(self, group: ProcessGroup, devices: int) -> None:
+        super().__init__(parallel_devices=[group.device] * devices)
         self.group = group
 
     @property

@@ -14,16 +14,18 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.utilities import rank_zero_only
 
 import maim_torch as mt
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 from maim_torch.plots import plot_ports, plot_selection
+from maim_torch.runs import distributed
 from maim_torch.runs.folder import run_folder
 from maim_torch.runs.launchers import RankInfo, _free_address, find_rank
 from maim_torch.runs.options import Devices, Setting
 from maim_torch.runs.source import as_global_stream
-from maim_torch.training import TrainConfig, train
+from maim_torch.training import TrainConfig, run, train
 from tests.helpers import SMALL, TINY_BENCHMARK, TINY_TRAINING, draw, flags, maim_process, read_csv
 
 SRUN = {"SLURM_JOB_NAME": "sweep", "SLURM_JOB_ID": "12", "SLURM_NODELIST": "localhost"}
@@ -377,3 +379,48 @@ def test_the_stream_of_the_runs_gpu_is_seeded_and_put_back(monkeypatch):
     with as_global_stream("key", device=gpu):
         assert torch.equal(states[gpu], torch.get_rng_state())
     assert states == {gpu: "the user's"}
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    def present(count):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+
+    return present
+
+
+@pytest.mark.parametrize(
+    ("given", "count", "expected"),
+    [({}, 2, "cuda:0"), ({}, 1, "cpu"), (step(1, 2), 2, "cuda:1"), (step(1, 2), 1, "cuda:0")],
+    ids=["two GPUs", "one GPU", "srun", "srun --gpus-per-task=1"],
+)
+def test_each_of_two_processes_finds_its_device(variables, gpus, given, count, expected):
+    variables(given)
+    gpus(count)
+    config = Devices(devices=2)
+    assert str(distributed._device(config, find_rank(config))) == expected
+
+
+@pytest.mark.parametrize(("count", "backend"), [(1, "gloo"), (2, "nccl")])
+def test_a_task_that_sees_one_gpu_trains_on_it(tmp_path, monkeypatch, gpus, count, backend):
+    gpus(count)
+    monkeypatch.setattr(torch.cuda, "set_device", Mock())
+    monkeypatch.setattr(torch.distributed, "is_backend_available", lambda _: True)
+    monkeypatch.setattr(torch.distributed, "init_process_group", joined := Mock())
+    group = distributed.ProcessGroup(RankInfo(2, 1, 1), torch.device("cuda", count - 1))
+    config, checkpoints = TrainConfig(devices=2), run._AtomicCheckpointIO()
+    with (
+        distributed._joined_backend(group, 2),
+        run._make_trainer(config, group, tmp_path, Callback(), checkpoints) as trainer,
+    ):
+        assert (trainer.strategy.root_device, trainer.world_size) == (group.device, 2)
+    assert joined.call_args.args[0] == backend
+
+
+@pytest.mark.slow
+def test_two_processes_take_the_cpu_of_a_machine_with_one_gpu(gpus, caplog):
+    gpus(1)
+    both = run_benchmark(BenchmarkConfig(**TINY_BENCHMARK, devices=2))
+    assert "2 processes run on the CPU, since there is no GPU for each" in caplog.text
+    assert both.counts == run_benchmark(BenchmarkConfig(**TINY_BENCHMARK, accelerator="cpu")).counts

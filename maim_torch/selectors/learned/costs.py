@@ -268,9 +268,7 @@ class LearnedCostSelector(TrainableSelector):
         problem = replace(problem, objective=BOUND, features=None, true_no=None)  # under +refine
         costs, ports = self._costs(problem)
         self._warn_of_other_scale(ports)
-        design = refine(
-            problem, [scheme6(problem)], 1, generator_or_fixed(None, ports.ports.device)
-        )
+        design = refine(problem, [scheme6(problem)], 1, generator_or_fixed())
         sample = _sample(costs, ports, _PAIRS_IN_SEARCH)
         if sample is None:
             return local_search(costs, ports, design)

@@ -242,7 +242,7 @@ def greedy(problem: Problem, pick: Callable[[Step], Tensor]) -> list[Tensor]:
     """The greedy's design after its last moves, and the rough design that set its working SNR."""
     if not problem.has_pair_costs:
         start, rough = greedy(problem.simplified(), pick)[0], rough_design(problem)
-        generator = generator_or_fixed(None, problem.h.device)
+        generator = generator_or_fixed()
         return [
             search_on_loss(problem, problem.best([start, rough]), generator, is_brief=True),
             rough,

@@ -1,6 +1,6 @@
 """A user's own network from channels to logits, in the form in which the trainer takes it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, Self
 
 import torch
@@ -64,6 +64,16 @@ class LogitSelector(TrainableSelector):
             "load_state_dict(safetensors.torch.load_file(path)), or name its factory in the "
             "--schemes of maim benchmark"
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Also move the tensors that the network has not registered, as a factory's ``symbols``."""
+        before = self.symbols.device
+        super()._apply(fn, recurse)
+        for attributes in map(vars, self.network.modules()):
+            for name, value in attributes.items():
+                if isinstance(value, Tensor) and value.device == before:
+                    attributes[name] = value.to(self.symbols.device)
+        return self
 
     def in_own_precision(self, h: Tensor) -> Tensor:
         """A copy of ``h``, which the network may change, in the precision of its weights."""
