@@ -39,8 +39,9 @@ wheel-check: .venv/.installed-dev
 	PYTHON=$(PYTHON) sh .ci/check-wheel
 
 .venv/.installed: pyproject.toml constraints.txt
-	@test -x $(BIN)/pip && $(BIN)/python -c '$(IS_RECENT)' || { $(NEEDS_RECENT); \
-		echo "Making .venv with $(PYTHON)."; $(PYTHON) -m venv --clear .venv; }
+	@$(BIN)/python -c '$(IS_RECENT)' 2>/dev/null || { $(NEEDS_RECENT); \
+		echo "Making a new .venv with $(PYTHON)."; $(PYTHON) -m venv --clear .venv; }
+	@test -x $(BIN)/pip || $(BIN)/python -m ensurepip --default-pip
 	$(INSTALL) -e .
 	touch $@
 

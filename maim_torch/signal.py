@@ -421,7 +421,8 @@ class Modulator(SymbolModule):
         """
         signal, count = self.signal, self.num_transmitters
         width = bits.shape[-1] if isinstance(bits, Tensor) and bits.ndim > 1 else -1
-        num_index_bits, rest = divmod(width - signal.num_bits(1), count)
+        extra = int(width) - signal.num_bits(1)
+        num_index_bits, rest = extra // count, extra % count
         if self.num_cells is None and (rest or not 0 <= num_index_bits < _MAX_INDEX_BITS):
             raise ValueError(
                 f"bits must be a tensor [..., S, {signal.num_bits(1)} + {count}·log2 N], got "

@@ -183,3 +183,12 @@ def test_map_gives_scheme1s_cells_and_refuses_what_are_no_bits():
     ]:
         with pytest.raises(ValueError, match=message):
             modulator.map(bits)
+
+
+@pytest.mark.slow
+def test_map_compiles_with_dynamic_shapes():
+    modulator = mt.Modulator(mt.Signal(mt.qam(4), num_transmitters=2, dwell=3))
+    compiled = torch.compile(modulator.map, fullgraph=True, dynamic=True, backend="eager")
+    for shape in (2, 5, 16), (3, 7, 16), (3, 7, 18):
+        bits = torch.randint(2, shape)
+        torch.testing.assert_close(compiled(bits), modulator.map(bits))

@@ -140,7 +140,7 @@ class Inference:
     """
 
     other_precision = torch.complex64
-    needs_cpu = False
+    _needs_cpu: bool | None = None  # known after its first call on another device
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.name, self.precision = function, name, DTYPE
@@ -170,12 +170,12 @@ class Inference:
             for weights in chain(module.parameters(), module.buffers()):
                 return call(weights.device)
         device = (signals[0] if isinstance(signals[0], Tensor) else signals[0].power).device
-        if self.needs_cpu or device == _CPU:
-            return call(_CPU)
+        if self._needs_cpu is not None or device == _CPU:
+            return call(_CPU if self._needs_cpu else device)
         try:
-            return call(device)
-        except (RuntimeError, TypeError) as error:
-            result, self.needs_cpu = call(_CPU), True
+            result, self._needs_cpu = call(device), False
+        except Exception as error:  # a user's code can fail in any way
+            result, self._needs_cpu = call(_CPU), True
             logging.getLogger("maim_torch").warning(
                 "Warning: %s runs on the CPU, since it fails on %s: %s. To keep the whole run "
                 "there, pass --accelerator cpu.",
@@ -183,7 +183,7 @@ class Inference:
                 device,
                 str(error).partition("\n")[0].rstrip("."),
             )
-            return result
+        return result
 
     def tried(self, call: Callable[[], _Result]) -> _Result:
         """Make a first ``call``, and go over to the other precision if the function needs that."""

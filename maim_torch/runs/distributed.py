@@ -139,7 +139,7 @@ def launch(job: Callable[[ProcessGroup], _Result], config: Devices) -> _Result:
 def _run_job(job: Callable[[ProcessGroup], _Result], group: ProcessGroup) -> _Result:
     try:
         return job(group)
-    except Exception as error:
+    except (RuntimeError, TypeError, AssertionError) as error:  # and not our own refusals
         if group.device.type != "cpu":
             error.add_note(
                 f"This run computes on {group.device}. If your own code needs the CPU, pass "

@@ -9,6 +9,8 @@ from tests.devices import simulated
 def device(request):
     """The device of ``--device``."""
     name = request.config.getoption("device")
+    if name is None:
+        pytest.skip("name a device, as in --device cuda or --device simulated")
     if not name.startswith(simulated.NAME):
         yield torch.empty(0, device=name).device
         return
@@ -24,7 +26,7 @@ def device(request):
 
 
 @pytest.fixture
-def dtype(request):
+def dtype(request, device):
     """Double precision where there is any, so that rounding does not decide a search."""
     is_apple = request.config.getoption("device").endswith("mps")
     return torch.complex64 if is_apple else torch.complex128

@@ -2,8 +2,9 @@
 
 It refuses to mix with CPU tensors, to go to NumPy, to multiply integer matrices and to draw from a
 CPU's generator, and its own random stream is not the CPU's. As Apple's GPU, it also refuses double
-precision and the factorizations that PyTorch has no kernel for there. It shows nothing of a real
-GPU's rounding, memory or speed. PyTorch cannot forget a backend, so this needs its own process.
+precision and the factorizations that PyTorch has no kernel for there. Its sums and products round a
+little differently, as a GPU's do. It shows nothing of memory or speed. PyTorch cannot forget a
+backend, so this needs its own process.
 """
 
 import torch
@@ -16,6 +17,7 @@ NAME = "simulated"
 PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"}
 # These take no scalar from the CPU, unlike elementwise operations.
 NO_SCALARS = PRODUCTS | {"cat", "stack", "complex", "polar", "gather", "scatter", "index_select"}
+ROUNDED = PRODUCTS | {"sum", "mean", "exp", "exp2", "log", "log2"}
 NOT_ON_APPLE = "eigh", "svd"
 ONLY_REAL_ON_APPLE = "cholesky", "solve"
 
@@ -124,6 +126,10 @@ def compute(operation, args, kwargs):
     if draws:
         Backend.stream.set_state(torch.get_rng_state())
         torch.set_rng_state(cpu_state)
+
+    if stays and operation.overloadpacket.__name__ in ROUNDED and result.is_floating_point():
+        is_odd = result.frexp().mantissa.mul(2**12).floor() % 2 == 1  # so equal values stay equal
+        result = result.where(~is_odd, result.nextafter(torch.zeros_like(result)))
 
     def on_device(host):
         if Rules.is_apple and host.dtype in (torch.float64, torch.complex128):

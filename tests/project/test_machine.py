@@ -51,3 +51,6 @@ def test_make_refuses_an_old_python_and_replaces_the_environment_of_one(tmp_path
     assert not (tmp_path / ".venv").exists()
     subprocess.run(["./python9", "-m", "venv"], cwd=tmp_path, check=True)
     assert "installed on 3.12" in install("python12").stdout
+    (tmp_path / ".venv/.installed").rename(own := tmp_path / ".venv/a package")
+    assert "installed on 3.12" in install("python9").stdout  # a good environment stays
+    assert own.exists()
