@@ -42,9 +42,9 @@ wheel-check: .venv/.installed-dev
 	@$(BIN)/python -c '$(IS_RECENT)' 2>/dev/null || { $(NEEDS_RECENT); \
 		echo "Making a new .venv with $(PYTHON)."; $(PYTHON) -m venv --clear .venv; }
 	@test -x $(BIN)/pip || $(BIN)/python -m ensurepip --default-pip
-	$(INSTALL) -e .
+	$(INSTALL) -e '.[fast]'
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) -e '.[dev,docs,peers]'
+	$(INSTALL) -e '.[dev,docs,fast,peers]'
 	touch $@

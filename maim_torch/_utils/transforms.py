@@ -9,14 +9,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 
 def is_transformed(value: Tensor) -> bool:
     """Whether ``value`` is traced by a ``torch.func`` transform or by forward-mode autograd."""
     # Computing with the unwrapped tensor would be undefined; only its identity is used.
     is_wrapped = torch.func.debug_unwrap(value, recurse=False) is not value
-    return is_wrapped or unpack_dual(value).tangent is not None
+    return is_wrapped or forward_ad.unpack_dual(value).tangent is not None
+
+
+def is_plain_eager() -> bool:
+    """Whether nothing but autograd follows this code: no transform, compiler, tracer or mode."""
+    # Asking each tensor, as is_transformed does, takes ten times as long.
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+    )
 
 
 def is_readable(value: Tensor) -> bool:

@@ -37,6 +37,7 @@ from maim_torch.benchmark.tables import (
     summary_row,
 )
 from maim_torch.benchmark.transmitter import SelectorFunction
+from maim_torch.detectors._engine.dispatch import override
 from maim_torch.io.saved import is_saved, save_channels
 from maim_torch.runs import upgrade
 from maim_torch.runs.config import config_text
@@ -129,6 +130,7 @@ def _check_block_fits(config: BenchmarkConfig, source: ChannelSource) -> None:
     check_memory(f"with a dwell of {signal.dwell:,}, a batch of blocks", size * DTYPE.itemsize)
 
 
+@override(fused=False)  # that kernel rounds otherwise, and no count may depend on an extra
 def _run(
     config: BenchmarkConfig,
     source: ChannelSource,

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -11,14 +11,34 @@ from torch import Tensor
 
 from maim_torch._utils.batches import align_noise, batch_shape
 from maim_torch._utils.checks import check_cells, check_positive, describe
-from maim_torch.detectors._engine.dispatch import detect, score_dtype
-from maim_torch.detectors._engine.kernels import Frames, Search
+from maim_torch._utils.transforms import is_plain_eager
+from maim_torch.detectors._engine.dispatch import are_few, detect, score_dtype
+from maim_torch.detectors._engine.few_uses import few_llrs
+from maim_torch.detectors._engine.kernels import Frames, Search, input_dtype
 from maim_torch.detectors._engine.llrs import Output
 from maim_torch.modulation import labels_to_bits
 from maim_torch.signal import Signal, SymbolModule, check_plain
 
 Method = Literal["app", "maxlog"]
 _EXTRINSIC: dict[Method, Output] = {"app": "extrinsic app", "maxlog": "extrinsic maxlog"}
+
+
+class _Shapes(NamedTuple):
+    """What follows from the shapes of a call."""
+
+    num_anchors: int  # of each antenna
+    num_bits: int  # of a block
+    batch: tuple[int, ...]
+    uses: tuple[int, ...]  # of y without R, broadcast to the batch
+    blocks: tuple[int, ...]  # of the output without its last axis
+    flat: tuple[int, ...]  # [K, S], and D and F for blocks
+    is_shared: bool  # whether one channel serves all uses
+    num_terms: float = math.inf  # for ``few_uses``, if that can serve the call
+
+
+# Checking shapes takes longer than detecting a few uses, so the last calls' results are kept.
+_CHECKED: dict[tuple[Any, ...], _Shapes] = {}
+_MAX_CHECKED = 256
 
 
 class Detector(SymbolModule, ABC):
@@ -90,11 +110,10 @@ class Detector(SymbolModule, ABC):
             The LLRs ``[..., S, B]``, transmitter by transmitter, each with its anchor's bits before
             its symbols'.
         """
-        num_bits = self.signal.num_bits(self._check(y, channels))
         if not isinstance(extrinsic, bool | np.bool_):
             raise ValueError(f"extrinsic must be True or False, got {describe(extrinsic)}")
         output = _EXTRINSIC[self.method] if extrinsic and prior is not None else self.method
-        return self._run(output, num_bits, y, channels, no, prior, err_var)
+        return self._run(output, y, channels, no, prior, err_var)
 
     def log_posterior(
         self, y: Tensor, channels: Tensor, no: float | Tensor, err_var: float | Tensor | None = None
@@ -113,10 +132,7 @@ class Detector(SymbolModule, ABC):
         :math:`P(c \mid y) \prod_u P(c, m_u \mid y) / P(c \mid y)`, where :math:`P(c \mid y)` is
         any one use's posterior summed over its symbols.
         """
-        num_labels = 2 ** self.signal.single_use().num_bits(self._check(y, channels))
-        width = self.signal.block_size * num_labels
-        output = self._run("log_posterior", width, y, channels, no, None, err_var)
-        return self._by_use(output, num_labels)
+        return self._by_use(self._run("log_posterior", y, channels, no, None, err_var))
 
     def decide(self, y: Tensor, channels: Tensor) -> Tensor:
         r"""Find the joint labels ``[..., S]`` of the nearest points, as the paper's detectors do.
@@ -130,27 +146,38 @@ class Detector(SymbolModule, ABC):
         For a signal with blocks it finds the nearest whole block. The result has the shape of ``y``
         without R, and holds that block's anchors with each use's own symbols.
         """
-        self._check(y, channels)
-        labels = self._run("decide", self.signal.block_size, y.detach(), channels.detach(), 1.0)
-        return self._by_use(labels, 1).squeeze(-1)
+        return self._by_use(self._run("decide", y, channels, 1.0)).squeeze(-1)
 
     def decide_bits(self, y: Tensor, channels: Tensor) -> Tensor:
         """Give the decisions of :meth:`decide` as bits ``[..., S, B]``, ordered as the LLRs are."""
-        signal = self.signal
-        num_index_bits = self._check(y, channels).bit_length() - 1
-        count, each = signal.num_transmitters, num_index_bits + self.symbol_bits
-        labels = self._run("decide", signal.block_size, y.detach(), channels.detach(), 1.0)
+        num_index_bits = self._shapes(y, channels).num_anchors.bit_length() - 1
+        count, each = self.num_transmitters, num_index_bits + self.symbol_bits
+        labels = self._run("decide", y, channels, 1.0)
         bits = labels_to_bits(labels, count * each).unflatten(-1, (count, each)).transpose(-2, -3)
         index_bits, symbol_bits = bits[..., 0, :num_index_bits], bits[..., num_index_bits:]
         return torch.cat([index_bits, symbol_bits.flatten(-2)], -1).flatten(-2)
 
-    def _by_use(self, output: Tensor, width: int) -> Tensor:
+    def _by_use(self, output: Tensor) -> Tensor:
         """``[..., S, D·F·width]`` with the axes of ``y``, and ``width`` in place of R."""
-        uses = output.unflatten(-1, (self.dwell, (self.num_subcarriers or 1) * width))
+        uses = output.unflatten(-1, (self.dwell, output.shape[-1] // self.dwell))
         return self.signal.unflatten(uses.flatten(-3, -2))
 
-    def _check(self, y: Tensor, channels: Tensor) -> int:
-        """Check the shapes, and give the number N of each antenna's anchors."""
+    def _shapes(self, y: Tensor, channels: Tensor) -> _Shapes:
+        if not (isinstance(y, Tensor) and isinstance(channels, Tensor) and is_plain_eager()):
+            return self._check(y, channels)
+        signal = self.symbol_bits, self.num_transmitters, self.dwell, self.num_subcarriers
+        key = y.shape, y.dtype, channels.shape, channels.dtype, signal, tuple(self.cell_sizes)
+        if (shapes := _CHECKED.get(key)) is None:
+            if len(_CHECKED) >= _MAX_CHECKED:
+                _CHECKED.clear()
+            shapes = self._check(y, channels)
+            if self.signal.is_plain and not self.cell_sizes and 0 not in shapes.flat:
+                num_terms = shapes.flat[0] * shapes.flat[1] * shapes.num_bits << shapes.num_bits
+                shapes = shapes._replace(num_terms=num_terms)
+            _CHECKED[key] = shapes
+        return shapes
+
+    def _check(self, y: Tensor, channels: Tensor) -> _Shapes:
         signal = self.signal
         num_uses = signal.by_subcarrier(y, "y", "S").shape[-3]
         num_rows = signal.by_subcarrier(channels).shape[-3]
@@ -174,12 +201,21 @@ class Detector(SymbolModule, ABC):
             signal.check_size(num_anchors)
         if signal.num_bits(num_anchors) == 0:
             raise ValueError("channels and symbols must carry at least one bit, got 1 and 1")
-        return num_anchors
+        rank = 2 if signal.num_subcarriers is None else 3  # of y and channels, without the batch
+        batch = batch_shape(y=y.shape[:-rank], channels=channels.shape[:-rank])
+        uses, blocks = (*batch, *y.shape[-rank:-1]), (*batch, num_uses // signal.dwell)
+        is_shared = math.prod(channels.shape[:-rank]) == 1
+        flat: tuple[int, ...] = (
+            (1, math.prod(blocks)) if is_shared else (math.prod(batch), blocks[-1])
+        )
+        if signal.block_size > 1:
+            flat += signal.dwell, signal.num_subcarriers or 1
+        num_bits = signal.num_bits(num_anchors)
+        return _Shapes(num_anchors, num_bits, (*batch,), uses, blocks, flat, is_shared)
 
     def _run(
         self,
         output: Output,
-        width: int,
         y: Tensor,
         channels: Tensor,
         no: float | Tensor,
@@ -187,48 +223,79 @@ class Detector(SymbolModule, ABC):
         err_var: float | Tensor | None = None,
     ) -> Tensor:
         """Flatten the batch into one axis, detect, and give the output as ``[..., S, width]``."""
-        signal = self.signal
-        rank = 2 if signal.num_subcarriers is None else 3  # of y and channels, without the batch
-        batch = batch_shape(y=y.shape[:-rank], channels=channels.shape[:-rank])
-        uses, shape = (*batch, *y.shape[-rank:-1]), (*batch, y.shape[-rank] // signal.dwell)
-        precision = score_dtype(y, channels)
-        noise = align_noise(no, uses, y.new_empty(0, dtype=precision))
-        if not _expands(noise, uses):
-            raise ValueError(f"no must align from the left with {list(uses)}, got {describe(no)}")
-        is_real = isinstance(prior, Tensor) and prior.is_floating_point()
-        if prior is not None and not (is_real and _expands(prior, (*shape, width))):
-            raise ValueError(
-                f"prior must be real and broadcast to {[*shape, width]}, got {describe(prior)}"
+        shapes, symbols = self._shapes(y, channels), self.symbols
+        width, flat = shapes.num_bits, shapes.flat
+        if output == "decide":
+            width, y, channels, symbols = (
+                math.prod(flat[2:]),
+                *(x.detach() for x in (y, channels, symbols)),
             )
-        variance = _error_variance(err_var, channels, noise)
-        is_shared = math.prod(channels.shape[:-rank]) == 1  # one channel serves all uses
-        flat = (1, math.prod(shape)) if is_shared else (math.prod(batch), shape[-1])
-        block_axes = (signal.dwell, signal.num_subcarriers or 1) if signal.block_size > 1 else ()
+        elif output == "log_posterior":
+            width = (
+                math.prod(flat[2:])
+                * (shapes.num_anchors << self.symbol_bits) ** self.num_transmitters
+            )
+        if prior is not None:
+            shape = *shapes.blocks, width
+            if not (
+                isinstance(prior, Tensor) and prior.is_floating_point() and _expands(prior, shape)
+            ):
+                raise ValueError(
+                    f"prior must be real and broadcast to {[*shape]}, got {describe(prior)}"
+                )
+            prior = prior.expand(shape).reshape(*flat[:2], width)
+        if y.shape[:-1] != shapes.uses:
+            y = y.expand(*shapes.uses, -1)
+        real_y = torch.view_as_real(y.resolve_conj()).reshape(*flat, 2 * y.shape[-1])
+        is_llr, channels = output not in ("decide", "log_posterior"), channels.resolve_conj()
+        if is_llr and err_var is None and are_few(shapes.num_terms, y, channels):
+            if (
+                isinstance(no, Tensor)
+                and no.ndim == 0
+                and no.is_floating_point()
+                and not no.requires_grad
+            ):
+                no = float(no) if 0 < float(no) < math.inf else no
+            if not _is_number(no):
+                no = _noise(no, shapes, torch.float64, y.device)
+            inputs = real_y, _by_frame(channels, shapes, 1), symbols.cpu(), no, prior
+            llrs = few_llrs(output, (*shapes.blocks, width), *inputs)
+            return llrs.to(dtype=input_dtype(y, channels))
+        precision = score_dtype(y, channels)
+        noise = _noise(no, shapes, precision, y.device)
+        if err_var is not None:
+            err_var = _by_frame(_error_variance(err_var, channels, noise), shapes)
+        symbols = symbols.to(y.device, torch.promote_types(precision, torch.complex64))
+        frames = Frames(_by_frame(channels, shapes), symbols, err_var, real_y, noise, prior)
+        return detect(self._search(y.device), output, frames, width).reshape(*shapes.blocks, width)
 
-        def per_channel(values: Tensor) -> Tensor:
-            own = values.shape[-rank:]
-            values = values if is_shared else values.expand(*batch, *own)
-            return values.reshape(flat[0], own[0], *block_axes[1:], own[-1])
 
-        def per_use(values: Tensor, size: int) -> Tensor:
-            return values.expand(*uses, size).reshape(*flat, *block_axes, size)
-
-        symbols = self.symbols.detach() if output == "decide" else self.symbols
-        frames = Frames(
-            per_channel(channels).resolve_conj(),
-            symbols.to(y.device, torch.promote_types(precision, torch.complex64)),
-            None if variance is None else per_channel(variance),
-            per_use(torch.view_as_real(y.resolve_conj()).flatten(-2), 2 * y.shape[-1]),
-            per_use(noise.unsqueeze(-1), 1),
-            None if prior is None else prior.expand(*shape, width).reshape(*flat, width),
-        )
-        return detect(self._search(y.device), output, frames, width).reshape(*shape, width)
+def _by_frame(values: Tensor, shapes: _Shapes, *more: int) -> Tensor:
+    """``channels`` or ``err_var``, with one batch axis K, and any ``more`` axes before the last."""
+    own = values.shape[len(shapes.batch) - len(shapes.uses) - 1 :]
+    values = values if shapes.is_shared else values.expand(*shapes.batch, *own)
+    return values.reshape(shapes.flat[0], own[0], *shapes.flat[3:], *more, own[-1])
 
 
-def _error_variance(err_var: float | Tensor | None, channels: Tensor, no: Tensor) -> Tensor | None:
+def _is_number(no: object) -> TypeGuard[float]:
+    """Whether ``no`` is a valid plain number, which a compiled graph would take as a constant."""
+    return isinstance(no, float) and not torch.compiler.is_compiling() and 0 < no < math.inf
+
+
+def _noise(no: float | Tensor, shapes: _Shapes, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``no`` for each use, ``[K, S, 1]``. One value for all needs fewer operations."""
+    if _is_number(no):
+        return torch.scalar_tensor(no, dtype=dtype, device=device).expand(*shapes.flat, 1)
+    if isinstance(no, Tensor) and no.ndim == 0 and no.is_floating_point():
+        return no.to(device, dtype).expand(*shapes.flat, 1)
+    noise = align_noise(no, shapes.uses, torch.empty(0, dtype=dtype, device=device))
+    if not _expands(noise, shapes.uses):
+        raise ValueError(f"no must align from the left with {[*shapes.uses]}, got {describe(no)}")
+    return noise.expand(shapes.uses).reshape(*shapes.flat, 1)
+
+
+def _error_variance(err_var: float | Tensor, channels: Tensor, no: Tensor) -> Tensor:
     """``err_var`` in the shape of ``channels``, but with one column if all antennas share it."""
-    if err_var is None:
-        return None
     if torch.compiler.is_compiling() and isinstance(err_var, np.ndarray):
         err_var = torch.as_tensor(err_var)  # the compiler presents a NumPy number as an array
     if isinstance(err_var, Real):

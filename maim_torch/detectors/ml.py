@@ -81,7 +81,7 @@ class MLDetector(Detector):
     """
 
     def _search(self, device: torch.device) -> Search:
-        cells = None if self.cells is None else self.cells.to(device)
+        cells = self.cells.to(device) if self.cell_sizes and self.cells is not None else None
         return FullSearch(cells, self.cell_sizes, num_transmitters=self.num_transmitters)
 
 

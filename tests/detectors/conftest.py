@@ -5,6 +5,13 @@ import pytest
 from maim_torch.detectors._engine.dispatch import override
 
 
+@pytest.fixture(autouse=True, params=["fused", "unfused"])
+def _with_and_without_numba(request):
+    """Every test of the detectors holds with the extra ``fast``, and without it."""
+    with override(fused=request.param == "fused"):
+        yield
+
+
 @pytest.fixture(params=["cpu", "other devices"])
 def each_kernel(request):
     """Runs a test with the CPU's kernel, and with the kernel and precision of other devices."""

@@ -97,14 +97,6 @@ def test_float32_llrs_are_accurate_and_never_capped(snr_db, order):
         assert ((llr - expected).abs() <= 1e-4 * expected.abs().clamp(min=1)).all()
 
 
-@pytest.mark.parametrize(("no", "takes_maxima"), [(1.0, False), (1e-3, True)])
-def test_long_blocks_at_a_low_snr_skip_the_log_domain(no, takes_maxima):
-    symbols, channels, _, y = noisy_link(16, 4, 5000, no)
-    with Operations() as operations:
-        mt.MLDetector(symbols)(y.requires_grad_(), channels, no).sum().backward()
-    assert ("amax" in operations.names) == takes_maxima
-
-
 def test_equal_points_are_equally_likely_where_rounding_overflows_a_likelihood(use_chunks_of):
     use_chunks_of(2)
     for h in torch.randn(20, 1, 1, dtype=C128):
@@ -114,9 +106,7 @@ def test_equal_points_are_equally_likely_where_rounding_overflows_a_likelihood(u
 
 @pytest.mark.parametrize("with_prior", [False, True])
 @pytest.mark.parametrize("last_snr_db", [15, 50])
-def test_long_blocks_are_exact_within_and_beyond_the_linear_domain(
-    with_prior, last_snr_db, use_chunks_of
-):
+def test_long_blocks_are_exact_at_any_snr(with_prior, last_snr_db, use_chunks_of):
     symbols, channels, bits, y = noisy_link(4, 2, 60, 0.1, C128)
     no = torch.logspace(1, -last_snr_db / 10, 60, dtype=torch.float64)
     prior = 30 * torch.randn(60, 3, dtype=torch.float64) if with_prior else None
@@ -135,7 +125,7 @@ def test_long_blocks_are_exact_within_and_beyond_the_linear_domain(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("no", [1.0, 1e-3])  # within and beyond the linear domain
+@pytest.mark.parametrize("no", [1.0, 1e-3])
 def test_a_block_of_several_full_chunks_has_the_plain_formulas_derivatives(no):
     symbols, channels, bits, y = noisy_link(16, 32, 1700, no, C128)
     prior = torch.randn(1700, 9, dtype=torch.float64)

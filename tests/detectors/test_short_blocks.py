@@ -151,7 +151,7 @@ def test_all_derivatives_match_finite_differences(
 
 
 @pytest.mark.parametrize("uses", [1, 5])
-@pytest.mark.parametrize("scale", [1, 1e-4], ids=["linear domain", "log domain"])
+@pytest.mark.parametrize("scale", [1, 1e-4], ids=["low SNR", "high SNR"])
 def test_each_input_may_be_the_only_one_with_a_gradient(uses, scale, use_chunks_of):
     llrs, inputs = as_function("ml", 4, uses)
     inputs[0], inputs[3], inputs[5] = mt.qam(4, dtype=C128), scale * inputs[3], scale * inputs[5]

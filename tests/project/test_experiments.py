@@ -413,46 +413,35 @@ def test_sionna_rt_agrees_with_its_own_array(run):
     assert numbers(out, "refine: required Es/N0 #") < numbers(out, "scheme6: required Es/N0 #")
 
 
-def test_detector_speed_compares_calls_that_compute_the_same(monkeypatch, capsys):
+@pytest.mark.usefixtures("blank_figures")
+def test_detector_speed_compares_calls_that_compute_the_same(monkeypatch, capsys, tmp_path):
     script = importlib.import_module("experiments.detector_speed")
-    link, scheme1_link, results = script.link, script.scheme1_link, []
-    monkeypatch.setattr(script, "SHORT_USES", 256)
-    monkeypatch.setattr(script, "BLOCKS", [(1, 10), (1, 30), (4, 10), (64, 10)])
+    scheme1_link, compared = script.scheme1_link, []
 
-    def call_once(*calls):
-        results.append([call() for call in calls])
-        return [1.0] * len(calls)
+    def numbers_in(result):
+        parts = [result] if torch.is_tensor(result) else result
+        return torch.cat([torch.view_as_real(each + 0j).flatten() for each in parts])
 
-    def short_link(order, uses, no):
-        is_reshaped = (order, uses, no) == (4, 65536, 0.01)  # into 256 × 256 uses
-        return link(order, uses if is_reshaped else 4, no)
+    def call_once(ours, *others):
+        own, theirs = ours(), others[0]()
+        if isinstance(theirs, list):  # Sionna's, in one batch
+            expected = numbers_in(*theirs)
+            compared.append((numbers_in(own) - expected).norm() / expected.norm())
+        elif isinstance(theirs, np.ndarray):
+            compared.append(np.mean(own.numpy() != theirs))
+        return [1.0] * (1 + len(others))
 
+    monkeypatch.setattr(script, "LONG", 256)
+    monkeypatch.setattr(script, "LENGTHS", [1, 64])
     monkeypatch.setattr(script, "fastest", call_once)
-    monkeypatch.setattr(script, "link", short_link)
     monkeypatch.setattr(script, "scheme1_link", lambda _, no: scheme1_link(100, no))
     monkeypatch.setattr(script, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
-    monkeypatch.setattr(sys, "argv", ["detector_speed.py", "--skip-compiled"])
+    monkeypatch.setattr(sys, "argv", ["detector_speed.py", "--figures", str(tmp_path)])
     script.main()
     out = capsys.readouterr().out
-    names = [line[:70].strip() for line in out.splitlines() if line.endswith("×")]
-    results = dict(zip(names, results, strict=True))
-    for name in "64 points, 1000 uses, 10 dB: app", "512 points, 1000 uses, 30 dB: maxlog":
-        ours, sionna = results[name]
-        torch.testing.assert_close(ours.flatten(), sionna.flatten(), rtol=1e-3, atol=1e-2)
-    for name in (
-        "4-QAM, blocks of 1, 30 dB: plain",
-        "16-QAM, blocks of 4, 10 dB: plain, with backward",
-        "2 × 4 × 4-QAM, blocks of 1, 10 dB: plain, with backward",
-        "2 × 1 × 16-QAM, blocks of 1, 10 dB: Sionna's ML in one call, backward",
-    ):
-        torch.testing.assert_close(*results[name], rtol=1e-3, atol=1e-2)
-    for case in "16-QAM, blocks of 1", "64-QAM, blocks of 64":
-        ours, batches = results[f"2 × 1 × {case}, 10 dB: Sionna's ML"]
-        sionna = torch.cat([each.flatten() for each in batches])
-        torch.testing.assert_close(ours.flatten(), sionna, rtol=1e-3, atol=1e-2)
-    assert numbers(out, "16-QAM, K = 64: LLRs off by #")[0] < 0.5
-    ours, komm = results["64 points, 65536 uses: decide, komm"]
-    assert ours.tolist() == komm.tolist()
+    assert len(compared) == 4 * (4 + 12 + 2) + 1
+    assert max(compared) < 1e-3
+    assert (tmp_path / "detector_speed.png").exists()
     assert numbers(out, "cluster: #% of decisions")[0] > 90
     assert numbers(out, "error at 10 dB: # received")[0] < 1e-4
 

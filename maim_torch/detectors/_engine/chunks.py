@@ -31,10 +31,7 @@ def run_chunks(kernel: Kernel, frames: Frames) -> Tensor:
     for batch in batches:
         points, layout = kernel.prepare(_link(frames, batch))
         for uses in use_spans:
-            chunk = _chunk(frames, batch, uses)
-            part = kernel.linear_domain_llrs(points, chunk)
-            if part is None:
-                part = kernel.evaluate(points, layout, chunk)
+            part = kernel.evaluate(points, layout, _chunk(frames, batch, uses))
             if output is None:  # made from a part, so that under vmap it is batched as they are
                 shape = *frames.y.shape[:2], part.shape[1]
                 output = part.new_empty(shape, dtype=kernel.output_dtype)
@@ -103,13 +100,8 @@ def chunk_gradients(kernel: Kernel, frames: Frames, d_output: Tensor) -> Sequenc
             for uses in use_spans:
                 chunk = _chunk(frames, batch, uses)
                 d_part = _narrow(d_output, batch, uses).transpose(1, 2).contiguous()
-                # The linear domain has first derivatives only.
-                roots = (
-                    None if create_graph else kernel.linear_domain_backward(points, chunk, d_part)
-                )
-                if roots is None:
-                    part = kernel.evaluate(points, layout, chunk)
-                    roots = [(part, d_part.to(part.dtype))]
+                part = kernel.evaluate(points, layout, chunk)
+                roots = [(part, d_part.to(part.dtype))]
                 backpropagate(roots, [*stops, *chunk], [*totals, *_chunk(d_frames, batch, uses)])
             if is_shared and any(total is not None for total in totals):
                 pairs = zip(points, totals, strict=True)

@@ -5,14 +5,16 @@ time, memory and rounding only. A compiled graph cannot hold the loop over chunk
 half of this module wraps that loop in operators.
 """
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from maim_torch._utils.transforms import is_transformed
+from maim_torch._utils.transforms import is_plain_eager, is_transformed
 from maim_torch.detectors._engine.blocks import BlockKernel, Choice
 from maim_torch.detectors._engine.chunks import (
     chunk_gradients,
@@ -39,13 +41,24 @@ from maim_torch.detectors._engine.matched_filter import (
     energy_levels,
 )
 
+if TYPE_CHECKING:
+    from maim_torch.detectors._engine.fused import FusedKernel
+
 _LONG_FRAME = 64  # from this many uses on, it pays to build a channel's joint points
+_FEW_TERMS, _FEWER_THAN_FUSED = 2**16, 2**11  # up to these, ``few_uses`` beats the other kernels
+_MAX_FUSED_BITS = 16  # that kernel's working memory is some 300 bytes for each point
+_PLAIN_TYPES = {Tensor, torch.nn.Parameter, type(None)}  # a subclass may hold no values
 _MAX_LEVELS = 48  # with err_var and more energy levels than this, the direct kernel is faster
 
 
 def detect(search: Search, output: Output, frames: Frames, width: int) -> Tensor:
     """A detector's output ``[K, S, width]``."""
     num_uses = frames.y.shape[0] * frames.y.shape[1]
+    if fused := _fused_kernel(search, output, frames, width):
+        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in frames):
+            llrs: Tensor = _Fused.apply(fused, search, output, *frames)  # type: ignore[no-untyped-call]
+            return llrs
+        return fused.llrs()
     if torch.compiler.is_compiling():
         kernel = _kernel(DirectKernel, search, output, frames)
         # An exported program has to stand alone, and to serve every length. Otherwise a single
@@ -64,6 +77,75 @@ def detect(search: Search, output: Output, frames: Frames, width: int) -> Tensor
         is_small &= frames.no.numel() * search.num_points(frames) <= CACHE_SCORES
     # Storing so few scores for the backward pass costs less than computing them again.
     return (run_whole if is_small else run_checkpointed)(kernel, frames)
+
+
+def are_few(num_terms: float, y: Tensor, channels: Tensor) -> bool:
+    """Whether ``few_uses`` is fastest for so many uses × bits × points, and may serve."""
+    if num_terms > _FEW_TERMS or _overrides.uses_per_chunk or not takes_cpu_path(y):
+        return False
+    if num_terms > _FEWER_THAN_FUSED and _overrides.fused and _load_fused(input_dtype(y, channels)):
+        return False
+    return channels.is_cpu
+
+
+def _fused_kernel(
+    search: Search, output: Output, frames: Frames, width: int
+) -> "FusedKernel | None":
+    """The fused kernel, if Numba is there and the call is for LLRs of single uses on anchors."""
+    y, count = frames.y, search.num_transmitters
+    if not (is_plain_eager() and _overrides.fused and output in ("app", "maxlog")):
+        return None
+    if search.cells is not None or y.ndim > 3 or (count > 1 and frames.err_var is not None):
+        return None
+    if not (y.numel() and width <= _MAX_FUSED_BITS and _PLAIN_TYPES.issuperset(map(type, frames))):
+        return None
+    on_cpu = takes_cpu_path(y) and frames.channels.is_cpu
+    make = _load_fused(input_dtype(y, frames.channels)) if on_cpu else None
+    return make and make(frames, count, output == "app")
+
+
+@cache
+def _load_fused(dtype: torch.dtype) -> "Callable[..., FusedKernel] | None":
+    """Import Numba and compile, but only once a call needs it. Any failure costs only speed."""
+    if dtype == torch.float16:
+        return None
+    try:
+        from maim_torch.detectors._engine import fused
+
+        return partial(fused.FusedKernel, fused.compiled(dtype))
+    except Exception as error:
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+            logging.getLogger("maim_torch").warning(
+                "Warning: the detectors run slower, since Numba fails: %s: %s",
+                type(error).__name__,
+                str(error).partition("\n")[0],
+            )
+        return None
+
+
+class _Fused(torch.autograd.Function):
+    # With a setup_context of its own, each call would take twice as long on a short frame.
+    @staticmethod
+    def forward(ctx: Any, fused: Any, search: Search, output: Output, *frames: Any) -> Any:
+        ctx.search, ctx.output = search, output
+        ctx.save_for_backward(*frames)
+        return fused.llrs()
+
+    @staticmethod
+    def backward(ctx: Any, d_llrs: Tensor) -> tuple[Tensor | None, ...]:
+        frames = Frames(*ctx.saved_tensors)
+        return None, None, None, *_eager_gradients(ctx.search, ctx.output, frames, d_llrs)
+
+
+def _eager_gradients(
+    search: Search, output: Output, frames: Frames, d_output: Tensor
+) -> Sequence[Tensor | None]:
+    """The gradient of each input that requires one. The fused kernel has only plain first ones."""
+    is_batched = torch._C._functorch.is_legacy_batchedtensor(d_output)  # by is_grads_batched=True
+    is_plain = type(d_output) is Tensor and not (is_batched or torch.is_grad_enabled())
+    if is_plain and (fused := _fused_kernel(search, output, frames, d_output.shape[2])):
+        return fused.gradients(d_output)
+    return chunk_gradients(_kernel(_eager_kernel, search, output, frames), frames, d_output)
 
 
 def _kernel(choose: Choice, search: Search, output: Output, frames: Frames) -> Kernel:
@@ -130,6 +212,7 @@ def _is_transformed(frames: Frames) -> bool:
 class _Overrides(NamedTuple):
     off_cpu: bool = False
     uses_per_chunk: int | None = None
+    fused: bool = True
 
 
 _overrides = _Overrides()
@@ -142,7 +225,8 @@ def override(**settings: Any) -> Iterator[None]:
     Args:
         settings: ``off_cpu=True`` gives CPU tensors the kernel, the precision and the clustering
             of other devices. ``uses_per_chunk=n`` makes short frames run in chunks, as long ones
-            do. A setting that is left out stays as it is.
+            do, except in the fused kernel. ``fused=False`` does without that. A setting that is
+            left out stays as it is.
     """
     global _overrides
     before, _overrides = _overrides, _overrides._replace(**settings)
@@ -202,6 +286,8 @@ torch.library.impl("maim_torch::detect", "FuncTorchBatchedDecomposition", _lower
 @torch.library.custom_op("maim_torch::chunks", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def _chunks(*arguments: Any) -> Tensor:
     search, output, frames = _unpack(arguments)
+    if fused := _fused_kernel(search, output, frames, arguments[_NUM_INPUTS + 1]):
+        return fused.llrs()
     return run_chunks(_kernel(_eager_kernel, search, output, frames), frames)
 
 
@@ -225,9 +311,7 @@ def _gradients(grad: Tensor, needed: list[bool], *arguments: Any) -> list[Tensor
             None if value is None else value.detach().requires_grad_(is_needed)
             for value, is_needed in zip(frames, needed, strict=True)
         ]
-        found = chunk_gradients(
-            _kernel(_eager_kernel, search, output, frames), Frames(*leaves), grad
-        )
+        found = _eager_gradients(search, output, Frames(*leaves), grad)
     return [each for each in found if each is not None]
 
 

@@ -20,8 +20,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import real_coordinates, squared_norm
-from maim_torch.detectors._engine import llrs
-from maim_torch.detectors._engine.llrs import LN2, Marginalizer, Output, log_zero
+from maim_torch.detectors._engine.llrs import LN2, Marginalizer, Output, demap, log_zero
 from maim_torch.signal import Signal, all_sums, joint_constellation
 
 # The product's terms cancel: in float32 an LLR would be off by 1e-3 at 30 dB. So it is taken in
@@ -31,8 +30,9 @@ CACHE_SCORES = 2**18  # this many scores stay in a CPU's cache
 _DIRECT_SCORES_ON_CPU = 2**20
 _DIRECT_SCORES_OFF_CPU = 2**24  # large, so that a GPU gets few launches
 _FEW_ANTENNAS = 8
-_SAMPLE_STRIDE = 61  # a prime, so that it does not fall in step with a frame's pattern
 _EMPTY_LABEL_GAP = 60.0
+# The compiler cannot trace dtype.to_real().
+_REAL = {each: each.to_real() for each in (torch.complex32, torch.complex64, torch.complex128)}
 
 
 class Frames(NamedTuple):
@@ -160,28 +160,14 @@ class Kernel(ABC):
 
     def evaluate(self, points: list[Tensor], layout: Any, chunk: Chunk) -> Tensor:
         """The output ``[K, width, U]``, differentiable to any order."""
-        output = llrs.demap(
-            self.scores(points, layout, chunk), self._prior(chunk), self.marginalize
-        )
+        prior = None if chunk.prior is None else self.like_scores(chunk.prior).mT
+        output = demap(self.scores(points, layout, chunk), prior, self.marginalize)
         return self.by_channel(output, chunk)
-
-    def _prior(self, chunk: Chunk) -> Tensor | None:
-        return None if chunk.prior is None else self.like_scores(chunk.prior).mT
-
-    def linear_domain_llrs(self, points: list[Tensor], chunk: Chunk) -> Tensor | None:
-        """A faster :meth:`evaluate` outside autograd, or None where there is none."""
-        return None
-
-    def linear_domain_backward(
-        self, points: list[Tensor], chunk: Chunk, d_llrs: Tensor
-    ) -> list[tuple[Tensor, Tensor]] | None:
-        """Its backward pass, or None: tensors computed from the inputs, each with its gradient."""
-        return None
 
 
 def input_dtype(y: Tensor, channels: Tensor) -> torch.dtype:
     """The real precision of a detector's inputs, which its soft outputs have too."""
-    return torch.promote_types(y.real.dtype, channels.real.dtype)
+    return _REAL[torch.promote_types(y.dtype, channels.dtype)]
 
 
 def output_dtype(output: Output, frames: Frames) -> torch.dtype:
@@ -239,8 +225,6 @@ class ProductKernel(Kernel):
         order = len(frames.symbols)
         self.uses_per_chunk = search.uses_per_chunk(search.num_points(frames) // order, order)
         self.batches_channels = search.batches_channels
-        # Trying costs time, so one failure ends it for this call and its backward pass.
-        self._tries_linear_domain = output == "app" and search.cells is None
 
     def prepare(self, link: Link) -> tuple[list[Tensor], Any]:
         factors, layout = self.search.prepare(link.channels, link.symbols)
@@ -248,67 +232,6 @@ class ProductKernel(Kernel):
 
     def scores(self, points: list[Tensor], layout: Any, chunk: Chunk) -> Tensor:
         return self.search.scores(points[0], layout, use_factors(chunk), self.marginalize)
-
-    def linear_domain_llrs(self, points: list[Tensor], chunk: Chunk) -> Tensor | None:
-        with torch.no_grad():
-            if (factors := self._linear_domain_factors(points, chunk)) is None:
-                return None
-            left, right = factors
-            parts = []
-            for tile in right.split(_uses_per_tile(left), 2):
-                if (part := llrs.linear_domain_llrs(left @ tile)) is None:
-                    self._tries_linear_domain = False
-                    return None
-                parts.append(part)
-            return torch.cat(parts, 2)
-
-    def linear_domain_backward(
-        self, points: list[Tensor], chunk: Chunk, d_llrs: Tensor
-    ) -> list[tuple[Tensor, Tensor]] | None:
-        # Autograd takes over at the factors. On the scores it would overflow the cache.
-        if (factors := self._linear_domain_factors(points, chunk)) is None:
-            return None
-        left, right = factors
-        d_left, d_right, step = [], [], _uses_per_tile(left)
-        with torch.no_grad():
-            for tile, d_tile in zip(right.split(step, 2), d_llrs.split(step, 2), strict=True):
-                if (d_scores := llrs.linear_domain_backward(left @ tile, d_tile)) is None:
-                    self._tries_linear_domain = False
-                    return None
-                if left.requires_grad:
-                    d_left.append(d_scores @ tile.mT)
-                if right.requires_grad:
-                    d_right.append(left.mT @ d_scores)
-                del d_scores  # so that the next tile takes the same memory, which is in the cache
-        found = [(left, torch.stack(d_left).sum(0))] if d_left else []
-        return [*found, (right, torch.cat(d_right, 2))] if d_right else found
-
-    def _linear_domain_factors(
-        self, points: list[Tensor], chunk: Chunk
-    ) -> tuple[Tensor, Tensor] | None:
-        """Factors whose product also holds ``−‖y‖²`` and the prior, so that no score exceeds zero.
-
-        It gives None if a sample of the uses shows that the SNR is too high for the linear domain.
-        """
-        if not self._tries_linear_domain:
-            return None
-        factors, uses = points[0].flatten(1, 2), use_factors(chunk)
-        scaled_y, scale = uses.detach()[:, :-1], uses.detach()[:, -1:]
-        energy = scaled_y.square().sum(1, keepdim=True) / scale
-        pairs = [(factors, uses), (-torch.ones_like(factors[..., :1]), energy)]
-        if chunk.prior is not None:
-            pairs.append(llrs.prior_factors(chunk.prior, factors.shape[1], PRODUCT_DTYPE))
-        columns, rows = zip(*pairs, strict=True)
-        left, right = torch.cat(columns, 2), torch.cat(rows, 1)
-        with torch.no_grad():
-            self._tries_linear_domain = llrs.suits_linear_domain(
-                left @ right[..., ::_SAMPLE_STRIDE]
-            )
-        return (left, right) if self._tries_linear_domain else None
-
-
-def _uses_per_tile(left: Tensor) -> int:
-    return max(1, CACHE_SCORES // left.shape[:2].numel())
 
 
 class _Pruning(NamedTuple):

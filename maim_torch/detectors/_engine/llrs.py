@@ -8,8 +8,7 @@ any kernel can feed :func:`demap`, which computes
     LLR_b = ln Σ_{labels with bit b = 1} 2^score − ln Σ_{labels with bit b = 0} 2^score
 
 after adding each label's log prior to its score. The sums are taken in the log domain (log-MAP),
-or replaced by their largest terms (max-log-MAP). The ``linear_domain`` functions give the same
-exact LLRs faster where the likelihoods fit into float64.
+or replaced by their largest terms (max-log-MAP).
 
 References:
     P. Robertson, E. Villebrun and P. Hoeher, "A comparison of optimal and sub-optimal MAP decoding
@@ -17,7 +16,6 @@ References:
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
@@ -33,11 +31,8 @@ from maim_torch.modulation import labels_to_bits
 Output = Literal["app", "maxlog", "extrinsic app", "extrinsic maxlog", "log_posterior", "decide"]
 
 LN2 = math.log(2)
-_MAX_PRIOR = 1e30  # an infinite prior is clipped to this, since ∞ − ∞ is NaN
+MAX_PRIOR = 1e30  # an infinite prior is clipped to this, since ∞ − ∞ is NaN
 _FEW_SCORES = 2**17  # up to here, a backward pass of our own costs more than it saves
-# The linear domain clips scores from below, which keeps gradients above the denormal numbers.
-_MIN_SCORE = -900
-_MIN_SUM = 2.0 ** (_MIN_SCORE + 80)  # in a sum this large, the clipped terms are negligible
 
 
 def log_zero(dtype: torch.dtype) -> float:
@@ -154,7 +149,7 @@ def _bit_llrs(scores: Tensor, marginalize: Marginalizer) -> Tensor:
     each score twice instead of B times.
     """
     grid = _as_grid(scores)
-    labels_by_bit = _cached_labels_by_bit if marginalize.in_place else _labels_by_bit
+    labels_by_bit = cached_labels_by_bit if marginalize.in_place else _labels_by_bit
     llrs = []
     for marginal in marginalize(grid, 2), marginalize(grid, 1):
         size = int(marginal.shape[1])
@@ -184,23 +179,18 @@ def _extrinsic_llrs(scores: Tensor, bit_priors: Tensor, marginalize: Marginalize
 def add_prior(scores: Tensor, prior: Tensor, in_place: bool) -> Tensor:
     """The ``scores`` plus each label's log prior, for independent bits with the LLRs ``prior``."""
     if in_place:
-        indicators, log_priors = prior_factors(prior, scores.shape[1], scores.dtype)
-        return scores.baddbmm_(indicators, log_priors)
+        bits = _label_bits(scores.shape[1], scores.device).to(scores.dtype)
+        indicators = torch.cat([bits, 1 - bits], -1).expand(len(prior), -1, -1)
+        return scores.baddbmm_(indicators, _bit_log_priors(prior, scores.dtype).flatten(1, 2))
     # The same sum without a matrix product, which autocast or TF32 would round.
     rows, columns = map(_label_log_priors, _halves(_bit_log_priors(prior, scores.dtype)))
     return (_as_grid(scores) + rows.unsqueeze(2) + columns.unsqueeze(1)).flatten(1, 2)
 
 
-def prior_factors(prior: Tensor, num_labels: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """``[K, labels, 2B]`` and ``[K, 2B, U]``, whose product is each label's log prior."""
-    indicators = _bit_indicators(num_labels, prior.device).to(dtype).expand(len(prior), -1, -1)
-    return indicators, _bit_log_priors(prior, dtype).flatten(1, 2)
-
-
 def _bit_log_priors(prior: Tensor, dtype: torch.dtype) -> Tensor:
     """What a 1 and what a 0 add to a score, ``[K, 2, B, U]``, given the LLRs ``[K, U, B]``."""
     # The likelier value adds zero, so that a huge prior costs the other bits no precision.
-    llr = prior.mT.to(dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR) / LN2
+    llr = prior.mT.to(dtype).clamp(-MAX_PRIOR, MAX_PRIOR) / LN2
     if_one = llr.clamp(max=0)
     return torch.stack([if_one, if_one - llr], 1)
 
@@ -215,62 +205,6 @@ def _label_log_priors(bit_priors: Tensor) -> Tensor:
     """The sums ``[K, 2^B, U]`` of :func:`_bit_log_priors` over the bits of each label."""
     is_one = _label_bits(2 ** int(bit_priors.shape[2]), bit_priors.device).bool().unsqueeze(-1)
     return torch.where(is_one, bit_priors[:, :1], bit_priors[:, 1:]).sum(2)
-
-
-def linear_domain_llrs(scores: Tensor) -> Tensor | None:
-    """Exact LLRs ``[K, B, U]`` as log ratios of plain sums, or None if a sum is out of range.
-
-    This takes one exponential for each label and no maxima. Float64 holds the sums up to LLRs of
-    about 500, which covers the SNRs at which receivers are trained.
-
-    Like the next two functions, it works outside autograd and overwrites the ``scores``. They must
-    be float64, include the prior, and be at most zero, as ``−‖y − x‖² / (no ln 2)`` is.
-    """
-    sums = _sums_by_bit(_likelihoods_(scores))
-    return (sums[:, 0] / sums[:, 1]).log_() if _are_in_range(sums, scores.shape[1]) else None
-
-
-def linear_domain_backward(scores: Tensor, d_llrs: Tensor) -> Tensor | None:
-    """The gradient of the ``scores`` given that of the LLRs, or None if a sum is out of range.
-
-    The derivative of ``ln Σ 2^score`` by one score is ln 2 times that label's share of the sum.
-    """
-    likelihoods = _likelihoods_(scores)
-    sums = _sums_by_bit(likelihoods)
-    if not _are_in_range(sums, scores.shape[1]):
-        return None
-    sizes, (batch, _, num_uses) = likelihoods.shape[1:3], scores.shape
-    d_sums = torch.stack([d_llrs, -d_llrs], 1).to(sums.dtype).div_(sums)
-    parts = d_sums.split([size.bit_length() - 1 for size in sizes], 2)
-    d_rows, d_columns = (
-        (LN2 * _bit_indicators(size, scores.device)) @ part.reshape(batch, -1, num_uses)
-        for size, part in zip(sizes, parts, strict=True)
-    )
-    d_grid: Tensor = (d_rows.unsqueeze(2) + d_columns.unsqueeze(1)).mul_(likelihoods)
-    return d_grid.view(batch, -1, num_uses)
-
-
-def suits_linear_domain(scores: Tensor) -> bool:
-    """Whether a sample of uses has its LLRs within half the range, so that the rest may fit."""
-    return bool(_sums_by_bit(_likelihoods_(scores)).amin() > _MIN_SUM**0.5)
-
-
-def _likelihoods_(scores: Tensor) -> Tensor:
-    return _as_grid(scores.clamp_(min=_MIN_SCORE).exp2_())
-
-
-def _sums_by_bit(likelihoods: Tensor) -> Tensor:
-    """The sums ``[K, 2, B, U]`` over the labels where each bit is 1, and where it is 0."""
-    sums = [
-        _bit_indicators(marginal.shape[1], marginal.device).T @ marginal
-        for marginal in (likelihoods.sum(2), likelihoods.sum(1))
-    ]
-    return torch.cat([each.unflatten(1, (2, -1)) for each in sums], 2)
-
-
-def _are_in_range(sums: Tensor, num_labels: int) -> bool:
-    least, most = sums.aminmax()  # at a huge SNR, rounding can also lift a score far above zero
-    return float(least) > _MIN_SUM and float(most) < num_labels
 
 
 def _as_grid(scores: Tensor) -> Tensor:
@@ -290,16 +224,5 @@ def _labels_by_bit(size: int, device: torch.device) -> Tensor:
     return _label_bits(size, device).T.argsort(stable=True).flatten()
 
 
-def _cached(make: Callable[[int, torch.device], Tensor]) -> Callable[[int, torch.device], Tensor]:
-    # A tensor made in inference mode could not serve a later call with gradients.
-    return cache(torch.inference_mode(False)(make))
-
-
-_cached_labels_by_bit = _cached(_labels_by_bit)
-
-
-@_cached
-def _bit_indicators(size: int, device: torch.device) -> Tensor:
-    """Each label's bits and then their complements, ``[size, 2B]`` in float64."""
-    bits = _label_bits(size, device)
-    return torch.cat([bits, 1 - bits], -1).double()
+# A tensor made in inference mode could not serve a later call with gradients.
+cached_labels_by_bit = cache(torch.inference_mode(False)(_labels_by_bit))

@@ -24,7 +24,6 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.geometry import squared_norm
-from maim_torch.detectors._engine import llrs
 from maim_torch.detectors._engine.kernels import (
     PRODUCT_DTYPE,
     Chunk,
@@ -59,7 +58,6 @@ class MatchedFilterKernel(Kernel):
         num_uses = frames.y.shape[1]
         is_short = num_uses <= min(len(frames.y), self.uses_per_chunk // num_uses)
         self._axes = (2, 1, 0) if is_short else (2, 0, 1)
-        self._tries_linear_domain = in_place and output == "app"
 
     def _chunk_limits(self, frames: Frames) -> tuple[int, int]:
         """What one use counts toward ``_CHUNK_VALUES``, and toward ``_MAX_WEIGHTS``."""
@@ -82,7 +80,7 @@ class MatchedFilterKernel(Kernel):
         return [table.flatten(1) / LN2, h, err_var, energies[self._first_of_level]], None
 
     def scores(self, points: list[Tensor], layout: None, chunk: Chunk) -> Tensor:
-        """The scores ``[1, N·M, K·U]``. None of them is above zero, except by rounding."""
+        """The scores ``[1, N·M, K·U]``."""
         table, h, *error = points
         y, scale = self._signals(chunk)
         if error:
@@ -120,30 +118,6 @@ class MatchedFilterKernel(Kernel):
                 logs + noise_ratio.log(),
             )
         return torch.cat([total.flatten(1, 2), size * logs], 1)
-
-    def linear_domain_llrs(self, points: list[Tensor], chunk: Chunk) -> Tensor | None:
-        if not self._tries_linear_domain:
-            return None
-        with torch.no_grad():
-            output = llrs.linear_domain_llrs(self._posterior_scores(points, chunk))
-        self._tries_linear_domain = output is not None
-        return None if output is None else self.by_channel(output, chunk)
-
-    def linear_domain_backward(
-        self, points: list[Tensor], chunk: Chunk, d_llrs: Tensor
-    ) -> list[tuple[Tensor, Tensor]] | None:
-        if not self._tries_linear_domain:
-            return None
-        scores = self._posterior_scores(points, chunk)
-        d_llrs = self.like_scores(d_llrs.transpose(1, 2))
-        with torch.no_grad():
-            d_scores = llrs.linear_domain_backward(scores.detach(), d_llrs)
-        self._tries_linear_domain = d_scores is not None
-        return None if d_scores is None else [(scores, d_scores)]
-
-    def _posterior_scores(self, points: list[Tensor], chunk: Chunk) -> Tensor:
-        scores, prior = self.scores(points, None, chunk), self._prior(chunk)
-        return scores if prior is None else llrs.add_prior(scores, prior, in_place=True)
 
     def like_scores(self, values: Tensor) -> Tensor:
         """``[K, U, width]`` as ``[1, width, K·U]``."""
