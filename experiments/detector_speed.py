@@ -194,7 +194,7 @@ def plot(times: dict[int, list[list[float]]], path: Path) -> None:
             axes.loglog([*times], values, style, color=f"C{column}", label=name + suffix)
     axes.axhline(1, color="gray", linewidth=0.8)
     axes.set(xlabel="Channel uses in a call", ylabel="Sionna's time over ours")
-    axes.yaxis.set_major_formatter("{x:g}×")
+    axes.set_yticks([1, 2, 5, 10, 20, 50], [f"{each}×" for each in (1, 2, 5, 10, 20, 50)])
     axes.grid(linewidth=0.3)
     axes.legend()
     save_figure(figure, path)
@@ -225,8 +225,8 @@ def nanoseconds(receivers: int, frames: int) -> None:
     with thread_count(2):
         two = [1e9 * each / LONG for each in fastest(*calls)]
     print(
-        f"R = {receivers}, {frames} channel(s): {one[0]:.0f} / {one[1]:.0f} ns a use, on two threads "
-        f"{two[0]:.0f} / {two[1]:.0f} ns; reading and writing {one[2]:.1f} ns"
+        f"R = {receivers}, {frames} channel(s): {one[0]:.0f} / {one[1]:.0f} ns a use, on two "
+        f"threads {two[0]:.0f} / {two[1]:.0f} ns; reading and writing {one[2]:.1f} ns"
     )
 
 
@@ -301,6 +301,7 @@ def peak_megabytes(case: str, device: torch.device) -> float:
     """The growth of a fresh process's peak memory over inputs, forward and backward."""
     detector_class, unit = mt.MLDetector, 2**20 if sys.platform == "darwin" else 2**10
     use_device(device)
+    detector_class(mt.qam(4))(*link(mt.Signal(mt.qam(4)), 16, 1, 1, 100, 1.0), 1.0)  # loads Numba
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if case.startswith("Scheme 1"):
         channels, y = scheme1_link(20000, 0.01)

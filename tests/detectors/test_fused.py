@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 
 import numba
 import numpy as np
@@ -16,6 +17,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 import maim_torch as mt
+from maim_torch._utils import threads
 from maim_torch.benchmark import BenchmarkConfig, run_benchmark
 from maim_torch.detectors._engine import dispatch, fused
 from maim_torch.runs.distributed import thread_count
@@ -44,12 +46,12 @@ def fused_calls(monkeypatch):
 @pytest.fixture(params=["fused", "fused on threads", "few uses", "general"])
 def way(request, monkeypatch, fused_calls):
     """Sends calls of any size one way."""
-    is_fused, threads = request.param.startswith("fused"), 3 if "threads" in request.param else 1
+    is_fused, count = request.param.startswith("fused"), 3 if "threads" in request.param else 1
     monkeypatch.setattr(dispatch, "_FEW_TERMS", 2**30 if request.param == "few uses" else 0)
     monkeypatch.setattr(fused, "_SCORES_PER_THREAD", 1)
-    with dispatch.override(fused=is_fused), thread_count(threads):
+    with dispatch.override(fused=is_fused), thread_count(count):
         yield
-    assert {each.num_threads for each in fused_calls} == ({threads} if is_fused else set())
+    assert {each.num_threads for each in fused_calls} == ({count} if is_fused else set())
 
 
 def scattered(*shape, dtype):
@@ -145,6 +147,17 @@ def test_a_known_bit_has_no_gradient_and_a_nan_spoils_its_own_uses(way, method):
     spoiled = torch.zeros(3, 9, dtype=torch.bool)
     spoiled[0, 4] = spoiled[2] = True
     assert detector(y, h, 0.5).isnan().any(-1).equal(spoiled)
+
+
+@pytest.mark.parametrize("has_openmp", [True, False])
+def test_every_part_runs_once_and_an_error_comes_back(monkeypatch, has_openmp):
+    if not has_openmp:
+        monkeypatch.setattr(threads, "_PARALLEL", None)
+    barrier, done = threading.Barrier(3, timeout=60), []  # which only three threads can pass
+    threads.in_parallel(lambda n: (barrier.wait(), done.append(n)), 3)
+    assert sorted(done) == [0, 1, 2]
+    with pytest.raises(ZeroDivisionError):
+        threads.in_parallel(lambda n: 1 / (n - 1), 3)
 
 
 def test_the_kernel_is_chosen_by_the_call(fused_calls):

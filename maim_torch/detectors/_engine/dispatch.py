@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 _LONG_FRAME = 64  # from this many uses on, it pays to build a channel's joint points
 _FEW_TERMS, _FEWER_THAN_FUSED = 2**16, 2**11  # up to these, ``few_uses`` beats the other kernels
 _MAX_FUSED_BITS = 16  # that kernel's working memory is some 300 bytes for each point
+_FEW_INPUTS = 2**14
 _PLAIN_TYPES = {Tensor, torch.nn.Parameter, type(None)}  # a subclass may hold no values
 _MAX_LEVELS = 48  # with err_var and more energy levels than this, the direct kernel is faster
 
@@ -129,21 +130,36 @@ class _Fused(torch.autograd.Function):
     def forward(ctx: Any, fused: Any, search: Search, output: Output, *frames: Any) -> Any:
         ctx.search, ctx.output = search, output
         ctx.save_for_backward(*frames)
+        # Keeping it saves time, but keeps the inputs from any hooks that would set them aside.
+        ctx.fused = fused if fused.given.y.size + fused.given.channels.size <= _FEW_INPUTS else None
         return fused.llrs()
 
     @staticmethod
     def backward(ctx: Any, d_llrs: Tensor) -> tuple[Tensor | None, ...]:
         frames = Frames(*ctx.saved_tensors)
-        return None, None, None, *_eager_gradients(ctx.search, ctx.output, frames, d_llrs)
+        return (
+            None,
+            None,
+            None,
+            *_eager_gradients(ctx.search, ctx.output, frames, d_llrs, ctx.fused),
+        )
 
 
 def _eager_gradients(
-    search: Search, output: Output, frames: Frames, d_output: Tensor
+    search: Search,
+    output: Output,
+    frames: Frames,
+    d_output: Tensor,
+    fused: "FusedKernel | None" = None,
 ) -> Sequence[Tensor | None]:
     """The gradient of each input that requires one. The fused kernel has only plain first ones."""
     is_batched = torch._C._functorch.is_legacy_batchedtensor(d_output)  # by is_grads_batched=True
     is_plain = type(d_output) is Tensor and not (is_batched or torch.is_grad_enabled())
-    if is_plain and (fused := _fused_kernel(search, output, frames, d_output.shape[2])):
+    if (
+        is_plain
+        and is_plain_eager()
+        and (fused := fused or _fused_kernel(search, output, frames, d_output.shape[2]))
+    ):
         return fused.gradients(d_output)
     return chunk_gradients(_kernel(_eager_kernel, search, output, frames), frames, d_output)
 

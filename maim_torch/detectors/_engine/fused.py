@@ -18,7 +18,6 @@ import logging
 import math
 import operator
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -31,11 +30,12 @@ from numba import extending, types
 from numba.core import cgutils, event
 from torch import Tensor
 
+from maim_torch._utils.threads import in_parallel
 from maim_torch.detectors._engine.kernels import Frames
 from maim_torch.detectors._engine.llrs import LN2, MAX_PRIOR
 
 LANES = 16
-_SCORES_PER_THREAD = 2**20  # fewer are not worth starting one
+_SCORES_PER_THREAD = 2**18  # fewer are not worth waking one
 _NUM_TABLES = 20
 _EXP2_SERIES = np.array([LN2**n / math.factorial(n) for n in range(13)])
 _LOG2_SERIES = np.array([2 / LN2 / (2 * n + 1) for n in range(13)])
@@ -142,12 +142,7 @@ class FusedKernel:
             start, stop = n * len(llrs) // count, (n + 1) * len(llrs) // count
             self.code(given, d_given[n], plan, llrs, is_backward, start, stop, memory)
 
-        if count == 1:
-            return run_part(0)
-        with ThreadPoolExecutor(count - 1) as pool:  # a lasting one would not survive a fork
-            others = pool.map(run_part, range(1, count))
-            run_part(0)
-            list(others)
+        in_parallel(run_part, count)
 
 
 def _complex(real: np.dtype[Any]) -> np.dtype[Any]:
