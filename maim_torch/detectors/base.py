@@ -172,7 +172,8 @@ class Detector(SymbolModule, ABC):
                 _CHECKED.clear()
             shapes = self._check(y, channels)
             if self.signal.is_plain and not self.cell_sizes and 0 not in shapes.flat:
-                num_terms = shapes.flat[0] * shapes.flat[1] * shapes.num_bits << shapes.num_bits
+                count, length = shapes.flat  # an antenna's points cost as much as three uses
+                num_terms = count * (length + 3 * y.shape[-1]) * shapes.num_bits << shapes.num_bits
                 shapes = shapes._replace(num_terms=num_terms)
             _CHECKED[key] = shapes
         return shapes
@@ -283,11 +284,18 @@ def _is_number(no: object) -> TypeGuard[float]:
 
 
 def _noise(no: float | Tensor, shapes: _Shapes, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """``no`` for each use, ``[K, S, 1]``. One value for all needs fewer operations."""
+    """``no`` for each use, ``[K, S, 1]``. The usual forms need fewer operations."""
     if _is_number(no):
         return torch.scalar_tensor(no, dtype=dtype, device=device).expand(*shapes.flat, 1)
     if isinstance(no, Tensor) and no.ndim == 0 and no.is_floating_point():
         return no.to(device, dtype).expand(*shapes.flat, 1)
+    if (
+        isinstance(no, Tensor)
+        and no.is_floating_point()
+        and is_plain_eager()
+        and no.shape == shapes.uses
+    ):
+        return no.to(device, dtype).reshape(*shapes.flat, 1)
     noise = align_noise(no, shapes.uses, torch.empty(0, dtype=dtype, device=device))
     if not _expands(noise, shapes.uses):
         raise ValueError(f"no must align from the left with {[*shapes.uses]}, got {describe(no)}")

@@ -149,6 +149,41 @@ def test_a_known_bit_has_no_gradient_and_a_nan_spoils_its_own_uses(way, method):
     assert detector(y, h, 0.5).isnan().any(-1).equal(spoiled)
 
 
+def test_a_known_bits_own_llr_has_the_gradient_of_a_log_sum(way):
+    """Where the prior swamps all scores of a side, each of them has an equal share."""
+    symbols, y = mt.qam(4, dtype=C128), torch.randn(3, 1, dtype=C128)
+    h = torch.randn(2, 1, dtype=C128, requires_grad=True)
+    llr = mt.MLDetector(symbols)(y, h, 0.5, torch.tensor([torch.inf, 0, 0]))[:, 0]
+    scores = (y[:, None] - h * symbols).abs().square() / -0.5
+    expected = scores[:, 1].logsumexp(1) - scores[:, 0].mean(1)
+    assert_close(*(torch.autograd.grad(each.sum(), h) for each in (llr, expected)))
+
+
+def test_half_precision_erasures_and_negative_variances(way):
+    detector, y, h = mt.MLDetector(mt.qam(4)), torch.randn(9, 2) + 0j, torch.randn(2, 2) + 0j
+    prior, err_var = (torch.rand(shape).bfloat16().requires_grad_() for shape in [(9, 3), (2, 1)])
+    llr = detector(y, h, 0.5, prior, err_var)
+    assert_close(llr, detector(y, h, 0.5, prior.float(), err_var.float()))
+    assert all(each.any() for each in torch.autograd.grad(llr.sum(), [prior, err_var]))
+    assert_close(detector(y, h, torch.tensor(torch.inf), prior, err_var), prior.float())
+    assert detector(y, h, 0.1, err_var=torch.tensor(-5.0)).isnan().all()
+
+
+def test_backward_takes_what_the_hooks_have_saved(way):
+    y, h = torch.randn(9, 1, dtype=C128, requires_grad=True), torch.randn(4, 1, dtype=C128)
+    detector, changed = mt.MLDetector(mt.qam(4)), y * 1
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        llr = detector(changed, h, 0.5)
+    changed.detach().mul_(2)
+    assert_close(*(torch.autograd.grad(each.sum(), y) for each in (llr, detector(y, h, 0.5))))
+
+
+def test_many_antennas_are_not_few_uses(monkeypatch):
+    monkeypatch.setattr("maim_torch.detectors.base.few_llrs", lambda *_: pytest.fail("too large"))
+    with dispatch.override(fused=False):
+        mt.MLDetector(mt.qam(4))(torch.ones(50, 1, 16) + 0j, torch.ones(50, 16, 16) + 0j, 0.5)
+
+
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_every_part_runs_once_and_an_error_comes_back(monkeypatch, has_openmp):
     if not has_openmp:
@@ -177,7 +212,8 @@ def test_a_tracer_records_what_another_input_needs():
     y, h = torch.randn(2, 100, 1, dtype=C128), torch.randn(16, 1, dtype=C128)
     detector = mt.MLDetector(mt.qam(4))
     traced = torch.fx.experimental.proxy_tensor.make_fx(lambda y: detector(y, h, 0.1))(y[0])
-    assert_close(traced(y[1]), detector(y[1], h, 0.1))
+    for each in traced, torch.jit.trace(lambda y: detector(y, h, 0.1), y[0]):
+        assert_close(each(y[1]), detector(y[1], h, 0.1))
 
 
 @pytest.mark.usefixtures("blank_figures")

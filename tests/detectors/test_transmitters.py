@@ -191,7 +191,7 @@ def test_each_input_may_be_the_only_one_with_a_gradient(
     method, scale, size, channels, uses, use_chunks_of
 ):
     llrs, inputs = as_function(2, channels, uses, method)
-    inputs[3], inputs[5] = scale * inputs[3], scale * inputs[5]  # out of the linear domain
+    inputs[3], inputs[5] = scale * inputs[3], scale * inputs[5]  # a high SNR too
     expected = grad(lambda *each: llrs(*each).sum(), tuple(range(size)))(*inputs[:size])
     use_chunks_of(3)
     for place, slope in enumerate(expected):

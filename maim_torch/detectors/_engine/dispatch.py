@@ -6,6 +6,7 @@ half of this module wraps that loop in operators.
 """
 
 import logging
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from maim_torch.detectors._engine.fused import FusedKernel
 
 _LONG_FRAME = 64  # from this many uses on, it pays to build a channel's joint points
-_FEW_TERMS, _FEWER_THAN_FUSED = 2**16, 2**11  # up to these, ``few_uses`` beats the other kernels
+_FEW_TERMS, _FEWER_THAN_FUSED = 2**16, 3000  # up to these, ``few_uses`` beats the other kernels
 _MAX_FUSED_BITS = 16  # that kernel's working memory is some 300 bytes for each point
 _FEW_INPUTS = 2**14
 _PLAIN_TYPES = {Tensor, torch.nn.Parameter, type(None)}  # a subclass may hold no values
@@ -81,7 +82,7 @@ def detect(search: Search, output: Output, frames: Frames, width: int) -> Tensor
 
 
 def are_few(num_terms: float, y: Tensor, channels: Tensor) -> bool:
-    """Whether ``few_uses`` is fastest for so many uses × bits × points, and may serve."""
+    """Whether ``few_uses`` is fastest for so many terms, and may serve."""
     if num_terms > _FEW_TERMS or _overrides.uses_per_chunk or not takes_cpu_path(y):
         return False
     if num_terms > _FEWER_THAN_FUSED and _overrides.fused and _load_fused(input_dtype(y, channels)):
@@ -136,12 +137,14 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, d_llrs: Tensor) -> tuple[Tensor | None, ...]:
-        frames = Frames(*ctx.saved_tensors)
+        frames, fused = Frames(*ctx.saved_tensors), ctx.fused
+        if fused and not all(map(operator.is_, frames, fused.frames)):  # hooks have replaced them
+            fused = None
         return (
             None,
             None,
             None,
-            *_eager_gradients(ctx.search, ctx.output, frames, d_llrs, ctx.fused),
+            *_eager_gradients(ctx.search, ctx.output, frames, d_llrs, fused),
         )
 
 

@@ -42,7 +42,14 @@ def few_llrs(
         log_priors = torch.nn.functional.logsigmoid(torch.cat([prior, -prior], 2))
         scores = scores + log_priors @ _indicators(num_bits, output.startswith("extrinsic"))
     scores = scores.view(*shape, 2, -1)
-    zero, one = (scores.amax(-1) if output.endswith("maxlog") else scores.logsumexp(-1)).unbind(-1)
+    if output.endswith("maxlog"):
+        sums = scores.amax(-1)
+    elif prior is None:
+        sums = scores.logsumexp(-1)
+    else:  # whose gradient would be wrong where a huge prior swamps the logarithm of the sum
+        peaks = scores.detach().amax(-1, True)
+        sums = (scores - peaks).exp().sum(-1).log() + peaks.squeeze(-1)
+    zero, one = sums.unbind(-1)
     return one - zero
 
 

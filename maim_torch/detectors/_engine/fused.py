@@ -77,7 +77,7 @@ class FusedKernel:
     """The kernel for one call with ``count`` transmitters. ``code`` is from :func:`compiled`."""
 
     def __init__(self, code: Callable[..., None], frames: Frames, count: int, exact: bool) -> None:
-        arrays: list[Array] = [None if each is None else each.numpy(force=True) for each in frames]
+        arrays: list[Array] = [None if each is None else _as_array(each) for each in frames]
         channels, symbols, err_var, y, no, prior = arrays
         (num_frames, length, width), num_anchors = y.shape, channels.shape[1] // count
         num_uses, num_points = num_frames * length, (num_anchors * len(symbols)) ** count
@@ -143,6 +143,12 @@ class FusedKernel:
             self.code(given, d_given[n], plan, llrs, is_backward, start, stop, memory)
 
         in_parallel(run_part, count)
+
+
+def _as_array(values: Tensor) -> Array:
+    if values.dtype in (torch.bfloat16, torch.complex32):  # as under autocast; NumPy has neither
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
+    return values.numpy(force=True)
 
 
 def _complex(real: np.dtype[Any]) -> np.dtype[Any]:
@@ -315,8 +321,9 @@ def _score(given: Inputs, now: Inputs, plan: Plan, rest: Table, scores: Table) -
                     y_re, y_im = rest[2 * r], rest[2 * r + 1]
                     if r < num_errors:  # or else the antennas share the first one's variance
                         energy = _symbol(given, plan.by_energy[first])[2]
-                        variance = no + now.err_var[anchor * num_errors + r] * energy
-                        weight, log_variance = 1 / LN2 / variance, _log2(variance * scale)
+                        error = now.err_var[anchor * num_errors + r] * energy
+                        weight = 1 / LN2 / _larger(0, no + error)  # a negative one leads to NaN
+                        log_variance = _log2(error * scale + 1 / LN2)  # up to a constant
                     if num_errors:
                         offset = offset + (y_re * y_re + y_im * y_im) * weight + log_variance
                     w_re, w_im = h_re * weight, h_im * weight

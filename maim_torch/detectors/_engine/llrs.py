@@ -149,7 +149,8 @@ def _bit_llrs(scores: Tensor, marginalize: Marginalizer) -> Tensor:
     each score twice instead of B times.
     """
     grid = _as_grid(scores)
-    labels_by_bit = cached_labels_by_bit if marginalize.in_place else _labels_by_bit
+    may_cache = marginalize.in_place and not torch.jit.is_tracing()
+    labels_by_bit = cached_labels_by_bit if may_cache else _labels_by_bit
     llrs = []
     for marginal in marginalize(grid, 2), marginalize(grid, 1):
         size = int(marginal.shape[1])
