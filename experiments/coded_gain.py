@@ -4,7 +4,7 @@ python experiments/coded_gain.py   # needs the peers extra
 
 Every link sends 6 coded bits per use. The bitwise rate gives the Es/N0 that an ideal binary code
 needs. Sionna's 5G LDPC code gives that of a codeword error rate of 0.1, on the same channels. The
-result is in docs/results/coding.md#do-the-gains-survive-coding.
+result is in docs/results/coding.md#does-moving-survive-coding.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 python experiments/compare_selectors.py --out runs/selectors
 
-The setting is the headline one: the paper's grid, 12 paths, 16 anchors, QPSK and one receive
+The setting is the default one: the paper's grid, 12 paths, 16 anchors, QPSK and one receive
 antenna. The result is in docs/results/selectors.md#gain-against-time.
 """
 

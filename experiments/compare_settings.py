@@ -3,7 +3,7 @@
 python experiments/compare_settings.py --out runs/settings
 
 It measures the gain over Scheme 6 and the time of each, with the greedy both untrained and
-trained. The result is in docs/results/selectors.md#the-greedy-against-plain-search.
+trained. The result is in docs/results/selectors.md#the-greedy-network-against-plain-search.
 """
 
 import argparse
@@ -46,12 +46,12 @@ SETTINGS = {
 BATCH = 16
 
 
-def one_sweep(num_anchors: int, symbols: Tensor, h: Tensor) -> mt.Selection:
+def one_pass(num_anchors: int, symbols: Tensor, h: Tensor) -> mt.Selection:
     """Run ``scheme6+refine``, but stop once it has swapped labels and tried each anchor once."""
     ports = scheme6_ports(h, symbols, num_anchors)
     noise = BOUND.noise(at_ports(h, ports), mt.Signal(symbols), None, EXPECTED_GAIN_DB["uses"])
     costs = BoundCosts.build(symbols, num_anchors, noise)
-    ports = local_search(costs, Candidates.all_ports(h), ports, max_sweeps=1)
+    ports = local_search(costs, Candidates.all_ports(h), ports, max_passes=1)
     return mt.Selection(ports, at_ports(h, ports))
 
 
@@ -64,7 +64,7 @@ def compare(setting: str, max_channels: int) -> list[dict]:
         "scheme6": make("scheme6"),
         "untrained": GreedySelector(num_anchors, symbols).eval(),
         "greedy": make("learned", checkpoint="greedy"),
-        "one sweep": partial(one_sweep, num_anchors, symbols),
+        "one pass": partial(one_pass, num_anchors, symbols),
         "scheme6+refine": make("scheme6+refine"),
         "greedy+refine": make("learned+refine", checkpoint="greedy"),
     }

@@ -99,7 +99,7 @@ def draw(rows: list[dict]) -> Figure:
     for key, axes in panels.items():
         for receivers, color in COLORS.items():
             for anchors, line in LINES.items():
-                wanted = {"sweep": key, "R": receivers, "N": anchors}
+                wanted = {"series": key, "R": receivers, "N": anchors}
                 curve = [row for row in rows if wanted.items() <= row.items()]
                 x = [NO_LIMIT_AT if row[key] == math.inf else row[key] for row in curve]
                 learned, searched, low, high = (
@@ -110,7 +110,7 @@ def draw(rows: list[dict]) -> Figure:
                 axes.plot(x, learned, line, color=color, linewidth=1, label=label)
                 axes.plot(x, searched, "o", color=color, markersize=3, markerfacecolor="none")
                 axes.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
-        ticks = sorted({row[key] for row in rows if row["sweep"] == key})
+        ticks = sorted({row[key] for row in rows if row["series"] == key})
         axes.set_xscale("log")
         axes.set_xticks(
             [NO_LIMIT_AT if each == math.inf else each for each in ticks],
@@ -120,7 +120,7 @@ def draw(rows: list[dict]) -> Figure:
         axes.axhline(0, color="black", linewidth=0.7)
         axes.grid(linewidth=0.3, alpha=0.6)
     panels["dwell"].set(xlabel="Dwell (symbols)", title="Any travel")
-    panels["dwell"].set_ylabel("Gain over a standing antenna (dB)")
+    panels["dwell"].set_ylabel("Saved over a standing antenna (dB)")
     panels["travel"].set(xlabel="Travel (wavelengths)", title="A new anchor for every symbol")
     key = "Lines: learned+refine, with 95% intervals. Circles: scheme6+refine."
     figure.legend(
@@ -150,12 +150,12 @@ def main(
         h, pixel_h = (mt.MAChannel(region)(paths) for region in (grid, PIXEL_PORTS))
         for anchors in LINES:
             for dwell in dwells:
-                rows.append({"sweep": "dwell"} | gain(grid, h, anchors, dwell, math.inf))
+                rows.append({"series": "dwell"} | gain(grid, h, anchors, dwell, math.inf))
             for travel in *travels, math.inf:
-                rows.append({"sweep": "travel"} | gain(grid, h, anchors, 1, travel))
+                rows.append({"series": "travel"} | gain(grid, h, anchors, 1, travel))
         counted += [counted_gain(grid, h, each, uses) for each in COUNTED_DWELLS]
         for anchors, dwell in product((2, 4), PIXEL_DWELLS):
-            rows.append({"sweep": "pixel"} | gain(PIXEL_PORTS, pixel_h, anchors, dwell, math.inf))
+            rows.append({"series": "pixel"} | gain(PIXEL_PORTS, pixel_h, anchors, dwell, math.inf))
     print(aligned_text(rows, {key: key for key in rows[0]}))
     print(f"\nFrom counted errors:\n{aligned_text(counted, {key: key for key in counted[0]})}")
     out.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 python experiments/fixed_anchors.py --out runs/fixed
 
 The gain is in the Es/N0 at which the union bound, averaged over unseen channels, is 1e-3. Local
-search on that average is the baseline. The result is in docs/results/fixed.md#what-training-gains.
+search on that average is the baseline. The result is in docs/results/fixed.md#what-training-saves.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 python experiments/importance_speed.py
 
-Both estimate Scheme 6's BER in the headline setting. The accuracy is the relative standard
+Both estimate Scheme 6's BER in the default setting. The accuracy is the relative standard
 deviation of repeated estimates on the same channels. Counting is timed for --max-bits bits, and
 scaled to the bits that it needs for that accuracy. The result is in
 docs/results/checks.md#importance-sampling.

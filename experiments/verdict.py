@@ -147,7 +147,7 @@ def draw(rows: list[Settings]) -> Figure:
         axes.set_xticks(range(len(names)), [ideal, *map(str, values)])
         axes.set_xlabel(label)
         axes.grid(linewidth=0.3, alpha=0.6)
-    figure.supylabel("Gain of one moving antenna (dB)", fontsize="medium")
+    figure.supylabel("Saved by one moving antenna (dB)", fontsize="medium")
     key_panel.axis("off")
     key_panel.legend(
         *panels[0].get_legend_handles_labels(),

@@ -87,7 +87,7 @@ COMMANDS = {
             "plot",
             PlotConfig,
             "maim_torch.commands.benchmark:plot",
-            "Redraw a benchmark's figures, lay several over each other, or draw a sweep.",
+            "Redraw a benchmark's figures, lay several over each other, or draw a series.",
             "maim plot runs/small runs/large --against half_width --out size.pdf",
             ("DIR", "The folders of finished benchmarks."),
             takes_several=True,

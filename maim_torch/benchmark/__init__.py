@@ -3,7 +3,7 @@
 All schemes get the same channels and seeds. To read the code, start at ``run``. Then ``schemes``
 builds each scheme from stages, ``design`` selects the anchors, ``simulate`` and ``rates`` estimate
 the curves, and ``tables`` and ``results`` report them. ``growth`` lets a run grow in its folder.
-``figures``, ``captions`` and ``sweep`` decide what a figure shows of one run or of several.
+``figures``, ``captions`` and ``series`` decide what a figure shows of one run or of several.
 """
 
 import lazy_loader

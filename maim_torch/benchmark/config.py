@@ -221,7 +221,7 @@ class PlotConfig(Options):
 
     against: str | None = option(
         None,
-        "Draw a sweep against this setting, in which the runs differ. Settings that change along "
+        "Draw a series against this setting, in which the runs differ. Settings that change along "
         "with it follow after commas, as in anchors,order.",
         "KEY",
         group="view",
@@ -229,7 +229,7 @@ class PlotConfig(Options):
     metric: Literal["gain_db", "required_snr_db", "averaged_snr_db", "simulated_snr_db"] | None = (
         option(
             None,
-            "What a sweep shows: gain_db, required_snr_db, averaged_snr_db or simulated_snr_db. By "
+            "A series shows gain_db, required_snr_db, averaged_snr_db or simulated_snr_db. By "
             "default the first two, or the last for runs with pilots, position error or your own "
             "detector.",
             "COLUMN",
@@ -243,7 +243,7 @@ class PlotConfig(Options):
     schemes: list[str] | None = option(None, "The schemes to show; by default all.", "NAME")
     xlim: list[float] | None = option(None, "The two ends of the horizontal axis.", "LIMIT")
     ylim: list[float] | None = option(
-        None, "The two ends of the BER axis, or of a sweep's single panel.", "LIMIT"
+        None, "The two ends of the BER axis, or of a series' single panel.", "LIMIT"
     )
     title: str | None = option(
         None, "The title; by default the settings that all curves share. It may be empty.", "TEXT"
@@ -269,11 +269,11 @@ class PlotConfig(Options):
             ):
                 raise ValueError(f"{name} must be a lower and a higher number, got {ends}")
         if self.metric and not self.against:
-            raise ValueError("metric chooses what a sweep shows; pass --against too")
+            raise ValueError("metric chooses what a series shows; pass --against too")
         if self.against is not None and not (isinstance(self.against, str) and self.against):
             raise ValueError(f"against must name a setting, got {self.against!r}")
         if self.against and self.axis != "esn0":
-            raise ValueError("a sweep shows Es/N0, so it takes no other axis")
+            raise ValueError("a series shows Es/N0, so it takes no other axis")
         if not isinstance(self.title, str | None):
             raise ValueError(f"title must be text, got {self.title!r}")
         if isinstance(self.labels, list):

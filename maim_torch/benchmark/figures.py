@@ -1,6 +1,6 @@
 """Decides which curves a benchmark's figure shows, against what, and under which words.
 
-A figure shows one run, several runs laid over each other, or a sweep. The drawing itself is in
+A figure shows one run, several runs laid over each other, or a series. The drawing itself is in
 ``plots``.
 """
 
@@ -18,15 +18,15 @@ from maim_torch.benchmark.bounds import needs_more_points
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.benchmark.crossings import Row, ber_or_limit, is_rough
 from maim_torch.benchmark.run_tables import RunTables
-from maim_torch.benchmark.summary import describe_impairments
-from maim_torch.benchmark.sweep import (
+from maim_torch.benchmark.series import (
     METRICS,
     Runs,
     differences,
+    series_rows,
     setting_of,
-    sweep_rows,
-    swept_key,
+    varied_key,
 )
+from maim_torch.benchmark.summary import describe_impairments
 from maim_torch.plots.curves import Panel, XAxis, plot_ber, plot_means
 from maim_torch.plots.figures import literal
 from maim_torch.runs.options import ebn0_db
@@ -46,7 +46,7 @@ _SNR_LABELS = {
 def figures_of(runs: Runs, view: PlotConfig) -> dict[str, Callable[[], Figure]]:
     """Return a function that draws each figure of the ``runs``, by its name; the main one first."""
     if view.against:
-        return {"sweep": partial(_sweep_figure, runs, view)}
+        return {"series": partial(_series_figure, runs, view)}
     configs = [run.config for run in runs.values()]
     figures: dict[str, Callable[[], Figure]] = {"ber": partial(_ber_figure, runs, view)}
     rated = {
@@ -154,17 +154,17 @@ def _gain_figure(runs: Runs, view: PlotConfig) -> Figure:
     return plot_means([panel], _title(runs, view), x_axis, xlim, _summary_note(runs, ["gain_db"]))
 
 
-def sweep_table(runs: Runs, view: PlotConfig) -> list[Row]:
-    """Return the rows behind a sweep's figure."""
+def series_table(runs: Runs, view: PlotConfig) -> list[Row]:
+    """Return the rows behind a series' figure."""
     assert view.against
-    return _chosen(sweep_rows(runs, swept_key(runs, view.against)), view)
+    return _chosen(series_rows(runs, varied_key(runs, view.against)), view)
 
 
-def _sweep_figure(runs: Runs, view: PlotConfig) -> Figure:
+def _series_figure(runs: Runs, view: PlotConfig) -> Figure:
     assert view.against
-    key, rows = swept_key(runs, view.against), sweep_table(runs, view)
+    key, rows = varied_key(runs, view.against), series_table(runs, view)
     given = captions.given_labels(view.labels or (), _scheme_names(rows), [*runs])
-    places, x_axis = _sweep_axis(key, {row["run"]: row[key] for row in rows}, given)
+    places, x_axis = _series_axis(key, {row["run"]: row[key] for row in rows}, given)
     rows = [row | {"x": places[row["run"]]} for row in rows]
     rows = _labelled(rows, runs, given, key)
     metrics: list[str] = [view.metric] if view.metric else _default_metrics(runs, rows)
@@ -178,7 +178,7 @@ def _sweep_figure(runs: Runs, view: PlotConfig) -> Figure:
     return plot_means(panels, _title(runs, view), x_axis, view.xlim, note)
 
 
-def _sweep_axis(
+def _series_axis(
     key: str, values: dict[str, Any], given: dict[str, str]
 ) -> tuple[dict[str, float], XAxis]:
     """Return each run's place, and the axis. Anything but bare numbers gets one tick each."""
@@ -204,7 +204,7 @@ def _default_metrics(runs: Runs, rows: list[Row]) -> list[str]:
 
 
 def _warn_of_weak_points(runs: Runs, rows: list[Row], metric: str) -> None:
-    """Name the points of a sweep that are missing, and those that rest on too little."""
+    """Name the points of a series that are missing, and those that rest on too little."""
     drawn = {(row["scheme"], row["run"]) for row in rows if _is_finite(row[metric])}
     wanted = [(scheme, name) for scheme in _scheme_names(rows) for name in runs]
     if missing := [f"{scheme} in {name}" for scheme, name in wanted if (scheme, name) not in drawn]:

@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 from maim_torch._utils.files import CONFIG_FILE, finish_replacing, is_whole, write_atomically
 from maim_torch.benchmark.config import BenchmarkConfig, PlotConfig
 from maim_torch.benchmark.crossings import simulated_interval
-from maim_torch.benchmark.figures import figures_of, sweep_table
+from maim_torch.benchmark.figures import figures_of, series_table
 from maim_torch.benchmark.run_tables import RunTables
+from maim_torch.benchmark.series import varied_key
 from maim_torch.benchmark.summary import summary_text
-from maim_torch.benchmark.sweep import swept_key
 from maim_torch.benchmark.table_files import FILES, is_cut, read_tables
 from maim_torch.plots.figures import figure_format, save_figure
 from maim_torch.runs import upgrade
@@ -43,7 +43,7 @@ class Results(RunTables):
         points: For each scheme and SNR, the uncoded BER with its interval, and the mean bound.
         counts: The errors and the bound for each scheme, SNR and channel.
         rates: The information rates for each scheme and SNR, if ``config.rates`` is set.
-        inputs: Fingerprints, by which a sweep tells whether its runs read the same file.
+        inputs: Fingerprints, by which a series tells whether its runs read the same file.
         bounds: The mean bound also between the SNR points, if a figure needs it there.
         from_file: The values that a file of channels put in the place of settings.
     """
@@ -126,14 +126,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 
 
 def plot_runs(runs: Sequence[Run], **view: Any) -> Figure:
-    """Lay the BER curves of several runs over each other, or draw a sweep over one setting.
+    """Lay the BER curves of several runs over each other, or draw a series over one setting.
 
     Args:
         runs: Finished benchmarks, as their ``Results`` or their folders.
-        **view: The flags of ``maim plot``. ``against`` names the setting of a sweep, and ``metric``
+        **view: The flags of ``maim plot``. ``against`` names a series' setting, and ``metric``
             what it shows. The others are ``axis``, ``schemes``, ``xlim``, ``ylim``, ``title`` and
             ``labels``, which may also be a dict. With ``out``, the figure is saved in that file,
-            and a sweep's table beside it.
+            and a series' table beside it.
 
     Example:
         >>> from maim_torch.benchmark import run_benchmark
@@ -165,7 +165,7 @@ def redraw(folder: Run | Sequence[Run], **view: Any) -> list[Path]:
     if settings.out:
         return _write(figures, [Path(settings.out)], runs, settings)
     if len(runs) > 1:
-        stem = f"against_{swept_key(runs, settings.against)}" if settings.against else "overlay"
+        stem = f"against_{varied_key(runs, settings.against)}" if settings.against else "overlay"
         return _write(figures, [Path(f"{stem}.png"), Path(f"{stem}.pdf")], runs, settings)
     if not (own := Path(next(iter(runs)))).is_dir():
         raise ValueError("results without a folder need a file for their figure; pass out=")
@@ -194,12 +194,12 @@ def _named(given: Run | Sequence[Run]) -> dict[str, Results]:
 def _write(
     figures: dict[str, Figure], paths: list[Path], runs: dict[str, Results], view: PlotConfig
 ) -> list[Path]:
-    """Write the first figure to ``paths``, the others beside it, and a sweep's table."""
+    """Write the first figure to ``paths``, the others beside it, and a series' table."""
     figure_format(first := paths[0])
     written, table = [], first.with_suffix(".csv")
-    text = csv_text(sweep_table(runs, view)) if view.against else None
-    if text and table.exists() and not _is_sweep_table(table):
-        raise ValueError(f"the sweep's table would replace {table}; choose another --out")
+    text = csv_text(series_table(runs, view)) if view.against else None
+    if text and table.exists() and not _is_series_table(table):
+        raise ValueError(f"the series' table would replace {table}; choose another --out")
     first.parent.mkdir(parents=True, exist_ok=True)
     for number, (name, figure) in enumerate(figures.items()):
         own = [path.with_stem(f"{path.stem}_{name}") if number else path for path in paths]
@@ -211,7 +211,7 @@ def _write(
     return written
 
 
-def _is_sweep_table(path: Path) -> bool:
+def _is_series_table(path: Path) -> bool:
     with path.open("rb") as file:
         header = file.readline()
     return header.startswith(b"run,") and header.endswith(b",simulated_low,simulated_high\n")

@@ -1,4 +1,4 @@
-"""A finished benchmark as plain data, from which its figures and sweeps are made."""
+"""A finished benchmark as plain data, from which its figures and series are made."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -36,7 +36,7 @@ from maim_torch.selectors.base import Selector
 from maim_torch.signal import Signal
 
 _CHUNK_DISTANCES = 2**18
-_SCHEME4_SWEEPS = 20
+_SCHEME4_PASSES = 20
 
 MAX_SUBSETS = 4_000_000
 
@@ -115,14 +115,14 @@ class Scheme4(CellSelector):
     """The paper's Scheme 4 (Algorithm 2): max-min distance with one anchor in each cell.
 
     From Scheme 2, each cell in turn takes its port q with the largest ``min_a ‖h_q − h_a‖`` over
-    the other anchors a, until a sweep changes nothing.
+    the other anchors a, until a pass changes nothing.
     """
 
     def choose(self, h: Tensor, symbols: Tensor, no: Tensor | None) -> Tensor:
         ports = self.center_ports(h)
         if self.num_anchors == 1:
             return ports
-        for _ in range(_SCHEME4_SWEEPS):
+        for _ in range(_SCHEME4_PASSES):
             before = ports.clone()
             for index, cell in enumerate(self.ports_by_cell(h.device)):
                 distances = squared_distances(at_ports(h, ports), h[:, cell])

@@ -235,8 +235,8 @@ def _train_on_loss(
     Each anchor in turn rates the ports with its largest noisy logits, and takes the best of these
     if that beats its own. The gradient takes the losses' ranks, since they may have any scale.
     """
-    design, noise, (size, num_sweeps) = start, problem.noise(start), affordable(problem)
-    steps = min(steps, size * num_sweeps // RATED_PORTS)
+    design, noise, (size, num_passes) = start, problem.noise(start), affordable(problem)
+    steps = min(steps, size * num_passes // RATED_PORTS)
     lists = [shortlist(problem, start, n, 2 * size, generator) for n in range(start.shape[1])]
     logits = [torch.zeros_like(each, dtype=problem.h.real.dtype) for each in lists]
     optimizer = torch.optim.Adam(logits, lr=1.0, betas=ADAM_BETAS)

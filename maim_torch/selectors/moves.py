@@ -11,19 +11,19 @@ from maim_torch._utils.geometry import at_ports, port_powers, squared_norm
 from maim_torch.selectors.problem import Problem
 from maim_torch.selectors.search import distinct_draws
 
-_SHORTLIST, _LEAST_SHORTLIST, _MAX_SWEEPS = 64, 8, 8
-# The pairs of joint anchors that the bound may sum, over all moves of one sweep and of a search.
-_TERMS_PER_SWEEP, _TERMS_PER_SEARCH = 2**15, 2**20
+_SHORTLIST, _LEAST_SHORTLIST, _MAX_PASSES = 64, 8, 8
+# The pairs of joint anchors that the bound may sum, over all moves of one pass and of a search.
+_TERMS_PER_PASS, _TERMS_PER_SEARCH = 2**15, 2**20
 
 
 def affordable(problem: Problem) -> tuple[int, int]:
-    """How many ports an anchor tries, and in how many sweeps. The bound's work grows as N^(2T)."""
+    """How many ports an anchor tries, and in how many passes. The bound's work grows as N^(2T)."""
     if problem.objective.is_users:
-        return _SHORTLIST, _MAX_SWEEPS
+        return _SHORTLIST, _MAX_PASSES
     count, size = problem.signal.num_transmitters, problem.num_anchors
     terms = count * size * size ** (2 * count)
-    ports = max(_LEAST_SHORTLIST, min(_SHORTLIST, _TERMS_PER_SWEEP // terms))
-    return ports, max(1, min(_MAX_SWEEPS, _TERMS_PER_SEARCH // (ports * terms)))
+    ports = max(_LEAST_SHORTLIST, min(_SHORTLIST, _TERMS_PER_PASS // terms))
+    return ports, max(1, min(_MAX_PASSES, _TERMS_PER_SEARCH // (ports * terms)))
 
 
 def shortlist(
@@ -64,14 +64,14 @@ def search_on_loss(
     effort: int = 1,
     is_brief: bool = False,
 ) -> Tensor:
-    """Move each anchor in turn to the best port of its shortlist, until a sweep changes nothing."""
-    design, (size, num_sweeps) = start.clone(), affordable(problem)
+    """Move each anchor in turn to the best port of its shortlist, until a pass changes nothing."""
+    design, (size, num_passes) = start.clone(), affordable(problem)
     active = torch.arange(len(design), device=design.device)
     noise = problem.noise(start)
     keeps_rows = problem.draws_at_random(start, noise)
-    for sweep in range(1 if is_brief else num_sweeps):
+    for number in range(1 if is_brief else num_passes):
         part, ports = (problem, design) if keeps_rows else (problem[active], design[active])
-        if sweep:
+        if number:
             noise = part.noise(ports)
         for anchor in range(ports.shape[1]):
             designs = moved(ports, anchor, shortlist(part, ports, anchor, effort * size, generator))

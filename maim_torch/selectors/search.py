@@ -23,7 +23,7 @@ __getattr__ = moved_names(__name__)  # older pickles look for Refine in this mod
 
 # A step must gain this share of the cost, so that rounding cannot make the search cycle.
 _MIN_GAIN = 1e-4
-_MAX_SWEEPS = 300  # where points all but coincide, rounding exceeds that share
+_MAX_PASSES = 300  # where points all but coincide, rounding exceeds that share
 _ANCHORS_PER_SWAP = 16
 _BLOCK_ANCHORS = 16
 
@@ -82,7 +82,7 @@ class SearchState:
 
 
 def local_search(
-    costs: PairCosts, candidates: Candidates, ports: Tensor, max_sweeps: int = _MAX_SWEEPS
+    costs: PairCosts, candidates: Candidates, ports: Tensor, max_passes: int = _MAX_PASSES
 ) -> Tensor:
     """Alternate label swaps and moves until neither helps; ``ports`` ``[K, N]`` in and out."""
     # A port that costs more on its own than the whole design does can never help.
@@ -94,9 +94,9 @@ def local_search(
 
     state = SearchState.start(costs, candidates, candidates.indices_of(ports), own_costs=own_costs)
     result, active = ports.clone(), torch.arange(len(ports), device=ports.device)
-    for _ in range(max_sweeps):
+    for _ in range(max_passes):
         (relabel if costs.breaks_ties else swap_labels)(state)
-        moved = sweep(state)
+        moved = one_pass(state)
         result[active] = state.ports()
         if not moved.any():
             break
@@ -105,7 +105,7 @@ def local_search(
     return result
 
 
-def sweep(state: SearchState) -> Tensor:
+def one_pass(state: SearchState) -> Tensor:
     """Move each anchor in turn to the free port where it costs least; tell which channels moved.
 
     An anchor with the index -1 stands on no candidate yet, and always moves.
@@ -160,7 +160,7 @@ def _split_at_block(
 def move_each_once(state: SearchState) -> None:
     """Move each anchor at most once, always the one that gains most, to its cheapest free port.
 
-    That gains more than a :func:`sweep`. But it updates the costs by differences, so they must not
+    That beats :func:`one_pass`. But it updates the costs by differences, so they must not
     lie many decades under the largest.
     """
     indices, pair_table, pair_weights = state.indices, state.pair_table, state.pair_weights()
@@ -263,7 +263,7 @@ def search_in_turns(
             indices = candidates.indices_of(ports[:, antenna])
             state = SearchState.start(costs.of_antenna(antenna, anchors), candidates, indices)
             relabel(state)
-            sweep(state)
+            one_pass(state)
             ports[:, antenna], anchors[:, antenna] = state.ports(), state.features()
         changed = (ports != result[active]).flatten(1).any(-1)
         result[active] = ports

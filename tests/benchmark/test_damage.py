@@ -147,7 +147,7 @@ def test_a_sweep_places_each_run_by_what_it_used(tmp_path, caplog):
     runs = [tmp_path / "file", run_benchmark(replace(SMALL, num_receivers=2))]
     assert places(runs, f"num_receivers,channels,normalize,wavelength,{','.join(TINY)}") == [2, 4]
     for key in "num_paths", "correlation":
-        with pytest.raises(ValueError, match=f"file has no place in a sweep against {key}"):
+        with pytest.raises(ValueError, match=f"file has no place in a series against {key}"):
             plot_runs(runs, against=f"{key},channels")
 
 

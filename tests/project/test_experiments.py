@@ -164,7 +164,9 @@ def test_dwell_and_travel_takes_its_gains_over_qam_at_the_strongest_port(run):
         "--dwells 4 --travels 0.5 --uses 65536"
     )
     counted = table(out.partition("counted errors:\n")[2], "R ")[0]
-    rows = {(row["sweep"], row["R"], row["N"], row["travel"]): row for row in read_csv("gains.csv")}
+    rows = {
+        (row["series"], row["R"], row["N"], row["travel"]): row for row in read_csv("gains.csv")
+    }
     assert Path("dwell_and_travel.png").exists()
     by_bound = float(rows["dwell", "2", "16", "inf"]["scheme6+refine"])
     assert counted["scheme6+refine"] == pytest.approx(by_bound, abs=0.6)
@@ -221,11 +223,11 @@ def test_compare_selectors_gives_the_library_s_gains_at_each_effort(run):
     assert Path("selectors.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_compare_settings_puts_one_sweep_between_no_search_and_the_whole_search(run):
+def test_compare_settings_puts_one_pass_between_no_search_and_the_whole_search(run):
     setting = "R=3, 8 × 16-QAM"
     out = run(f"compare_settings.py --out . --max-channels 2 --settings '{setting}'")
     gains = {row["selector"]: float(row["gain_db"]) for row in read_csv("settings.csv")}
-    assert 0 < gains["one sweep"] < gains["scheme6+refine"]
+    assert 0 < gains["one pass"] < gains["scheme6+refine"]
     paths = mt.sample_paths(2, 12, 3, generator=stream("compare", setting))
     h = mt.MAChannel(mt.Region.grid())(paths)
     expected = gains_db("learned", h, 8, mt.qam(16), checkpoint="greedy")

@@ -36,7 +36,7 @@ _POINT_COST, _POINT_GAIN = 1e-4, 5.0
 _MAX_EXPONENT = 20.0
 _SHARPNESS = 40.0  # of the logits: a move that costs 2.5% more is e times less likely
 _TEMPERATURE = 3.0
-_TRAINING_SWEEPS = 2
+_TRAINING_PASSES = 2
 _CHUNK_PAIRS = 2**14  # so that the layers' values stay in the cache
 # The pairs of points in one pair table, beyond which a search takes a sample of the ports.
 _PAIRS_IN_TRAINING, _PAIRS_IN_SEARCH = 2**14, 2**17
@@ -332,7 +332,7 @@ class LearnedCostSelector(TrainableSelector):
                 )
                 order = is_kept.argsort(descending=True, stable=True)
                 ports = ports.subset(order[:, : sample.shape[1] + self.num_anchors])
-            design = local_search(costs, ports, design, _TRAINING_SWEEPS)
+            design = local_search(costs, ports, design, _TRAINING_PASSES)
             own = ports.indices_of(design)
             logits = _logits(costs, ports, own)
             noise = relaxation.gumbel_noise(logits, self.generator)

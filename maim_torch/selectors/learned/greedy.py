@@ -46,9 +46,9 @@ from maim_torch.selectors.search import (
     generator_or_fixed,
     in_copies,
     move_each_once,
+    one_pass,
     relabel,
     search_in_turns,
-    sweep,
 )
 from maim_torch.selectors.starts import SetUp, rough_design, set_up
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector
@@ -265,7 +265,7 @@ def greedy(problem: Problem, pick: Callable[[Step], Tensor]) -> list[Tensor]:
         exact_costs = bound_costs(problem.signal, problem.num_anchors, noise)
         relabel(state := SearchState.start(exact_costs, antennas[0], state.indices))
     # The costs of blocks span too many decades to be updated by differences.
-    (move_each_once if problem.form == "uses" else sweep)(state)
+    (move_each_once if problem.form == "uses" else one_pass)(state)
     relabel(state)
     return [state.ports(), reference]
 

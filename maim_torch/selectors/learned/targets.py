@@ -40,11 +40,11 @@ from maim_torch.selectors.costs import BoundCosts, PairCosts
 from maim_torch.selectors.objectives import BOUND
 from maim_torch.selectors.refine import Refine
 from maim_torch.selectors.relaxation import annealed, gumbel_noise
-from maim_torch.selectors.search import SearchState, sweep
+from maim_torch.selectors.search import SearchState, one_pass
 from maim_torch.selectors.trainable import Examples, Recipe, TrainableSelector, check_same_signal
 from maim_torch.signal import Signal, as_signal, check_plain
 
-_NAME = "the target network, unlike the greedy,"
+_NAME = "the target network, unlike the greedy one,"
 _PLACED_HEADS_DENSE = 3
 _PLACED_HEADS_SPARSE = 8
 _TRAINED_HEADS = 3
@@ -288,7 +288,7 @@ def _check_one_receiver(h: Tensor) -> None:
     check_complex("h", h, "Q, R")
     if h.shape[-1] != 1:
         raise ValueError(
-            f"a target network serves one receive antenna, but h has {h.shape[-1]}; the greedy "
+            f"a target network serves one receive antenna, but h has {h.shape[-1]}; a greedy one "
             "serves any number: use learned without a checkpoint, or train with --network greedy"
         )
 
@@ -411,7 +411,7 @@ def place_among_all(costs: PairCosts, candidates: Candidates, targets: Tensor) -
         table = costs.between(head.gather(1, labels).unsqueeze(-1), candidates.features)
         unplaced = torch.full_like(labels, -1)
         state = SearchState(costs, candidates, own_costs, table, unplaced, labels)
-        sweep(state)
+        one_pass(state)
         placed.append(state.ports())
     return torch.stack(placed, 1)
 

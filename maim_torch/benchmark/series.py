@@ -1,4 +1,4 @@
-"""Compares the settings of several benchmarks, and tabulates a sweep over one of them.
+"""Compares the settings of several benchmarks, and tabulates a series over one of them.
 
 A figure against one setting is true only if nothing else changed. So the runs must agree in all
 that decides a result, and may differ only in how much they measured.
@@ -22,7 +22,7 @@ from maim_torch.runs.config import stored_values, without_files
 
 Runs = Mapping[str, RunTables]  # by their names, which are their folders if they have any
 
-# Each figure of the summary that a sweep shows, with the columns of its interval.
+# Each figure of the summary that a series shows, with the columns of its interval.
 METRICS = {
     "gain_db": ("gain_low", "gain_high"),
     "required_snr_db": ("required_low", "required_high"),
@@ -103,7 +103,7 @@ def _redefines_a_scheme(configs: list[BenchmarkConfig]) -> bool:
     return False
 
 
-def swept_key(runs: Runs, against: str) -> str:
+def varied_key(runs: Runs, against: str) -> str:
     """Return the setting that ``against`` names, after checking that the runs differ only in it.
 
     Further names, after commas, are settings that may change along with that one.
@@ -115,11 +115,11 @@ def swept_key(runs: Runs, against: str) -> str:
             near = "".join(f"; did you mean {each}?" for each in get_close_matches(key, known, 1))
             raise ValueError(f"against must name a setting of a benchmark, got {key!r}{near}")
     if len(runs) < 2:
-        raise ValueError(f"a sweep against {keys[0]} needs at least two runs, got one")
+        raise ValueError(f"a series against {keys[0]} needs at least two runs, got one")
     differing = differences(runs)
     if idle := [name for name, run in runs.items() if not _has_used(run, keys[0])]:
         raise ValueError(
-            f"{idle[0]} has no place in a sweep against {keys[0]}, since that setting did not "
+            f"{idle[0]} has no place in a series against {keys[0]}, since that setting did not "
             "decide its link, or an earlier version did not record the value that its file gave"
         )
     values = [setting_of(run, keys[0]) for run in runs.values()]
@@ -136,8 +136,8 @@ def swept_key(runs: Runs, against: str) -> str:
     return keys[0]
 
 
-def _swept_value(name: str, run: RunTables, key: str) -> float | str | None:
-    """Return the run's place in a sweep: a number, a word, or for anything longer its ``name``."""
+def _varied_value(name: str, run: RunTables, key: str) -> float | str | None:
+    """Return the run's place in a series: a number, a word, or for anything longer its ``name``."""
     value = setting_of(run, key)
     if key in ("position_error", "probes") and isinstance(value, list):
         raise ValueError(f"{name} has several values of {key}, which its own figures show")
@@ -146,11 +146,11 @@ def _swept_value(name: str, run: RunTables, key: str) -> float | str | None:
     return name if isinstance(value, list | dict | tuple) else value
 
 
-def sweep_rows(runs: Runs, key: str) -> list[Row]:
+def series_rows(runs: Runs, key: str) -> list[Row]:
     """Return each scheme's means and their intervals in each run, by rising value of ``key``."""
 
     def order(item: tuple[str, RunTables]) -> float:
-        value = _swept_value(*item, key)
+        value = _varied_value(*item, key)
         return value if isinstance(value, int | float) else np.inf
 
     if not _differ([(run.channels, run.counts) for run in runs.values()]):
@@ -163,7 +163,7 @@ def sweep_rows(runs: Runs, key: str) -> list[Row]:
             figures = row | _required_interval(run, row) | simulated
             columns = [each for metric, limits in METRICS.items() for each in (metric, *limits)]
             rows.append(
-                {"run": name, key: _swept_value(name, run, key), "scheme": row["scheme"]}
+                {"run": name, key: _varied_value(name, run, key), "scheme": row["scheme"]}
                 | {each: row.get(each) for each in ("probes", "position_error") if each != key}
                 | {"bits_per_use": run.config.bits_per_use()}
                 | {each: getattr(run.config, each) for each in goal}
