@@ -42,10 +42,10 @@ python_use_unqualified_type_names = True
 
 
 def add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
-    """Make the sidebar from the front page, whose tables list each page under its heading."""
+    """Make the sidebar from the front page, which lists each page under its heading."""
     if page == "index":
         for section in source[0].split("\n## ")[1:]:
-            pages = re.findall(r"^\| \[.*?\]\(([\w/]+)\.(?:md|rst)\)", section, re.MULTILINE)
+            pages = re.findall(r"^- \[.*?\]\(([\w/]+)\.(?:md|rst)\)", section, re.MULTILINE)
             options = [":hidden:", f":caption: {section.splitlines()[0]}"]
             source[0] += "\n".join(["", "```{toctree}", *options, *pages, "```", ""])
 

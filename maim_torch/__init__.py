@@ -4,7 +4,7 @@ import lazy_loader
 
 from maim_torch._utils.moved import register_old_modules as _register_old_modules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_old_modules()
 

@@ -126,7 +126,7 @@ def _refuse_other_run(
         raise other_run_error(
             run.path.parent,
             f"its inputs differ in the contents, code, weights or results of the {changed[0]}",
-            "choose another --out. If you changed nothing, see docs/reference/corrections.md",
+            "choose another --out. If you changed nothing, see docs/upgrading.md",
         )
     refuse_if_other("inputs", fingerprints, dict(inputs))
     return unverifiable

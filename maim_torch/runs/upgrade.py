@@ -271,7 +271,7 @@ def warn_of_corrections(folder: Path, results: Any, crosses: Callable[[Any], boo
         _log.warning(
             "Warning: an earlier version wrote %s, and these of its results may be wrong: %s. "
             "To compute them again, repeat its command with another --out; see "
-            "docs/reference/corrections.md.",
+            "docs/upgrading.md.",
             folder,
             "; ".join(suspects),
         )

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -198,3 +199,29 @@ def test_each_kind_of_broken_link_is_caught(page_with, form, good, bad):
 def test_brackets_in_code_are_no_links(page_with):
     text = "`table[name](h)`\n\n```python\ntable[name](y)\n```\n\n[text](gone.md)"
     assert broken_links(page_with(text)) == ["gone.md"]
+
+
+@cache
+def words_of_the_source():
+    patterns = "maim_torch/**/*.py", "experiments/**/*.*", "tests/**/*.py", "docs/*.py", "*.toml"
+    files = [file for each in patterns for file in ROOT.glob(each) if file.suffix != ".pyc"]
+    sources = [file.read_text("utf-8") + str(file) for file in files if file != Path(__file__)]
+    return set(re.findall(r"\w+", " ".join(sources)))
+
+
+def names_that_exist_nowhere(page):
+    """The words in a page's inline code that look like names, but are in no source or example."""
+    examples = " ".join(each[0] for each in FENCED_CODE.finditer(page.read_text("utf-8")))
+    known = words_of_the_source() | set(re.findall(r"\w+", examples))
+    code = " ".join(each[0] for each in INLINE_CODE.finditer(prose(page)))
+    # Plain words may be placeholders, and single letters with an index are mathematics.
+    names = re.findall(r"\b(?:[a-z]{2,}_\w+|_[a-zA-Z]\w+|[A-Z][a-z]+[A-Z]\w+)", code)
+    return sorted(set(names) - known)
+
+
+def test_the_names_in_the_prose_exist(tmp_path):
+    # The page on files also spells out titles that the reader builds from words and units.
+    pages = [page for page in markdown_pages(ROOT) if page.name != "files.md"]
+    assert [name for page in pages for name in names_that_exist_nowhere(page)] == []
+    (page := tmp_path / "page.md").write_text("`_traceable_kernel`, `NoDetector` and `union_bound`")
+    assert names_that_exist_nowhere(page) == ["NoDetector", "_traceable_kernel"]
