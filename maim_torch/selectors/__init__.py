@@ -165,7 +165,8 @@ def aimed(
     goal = objective_for(
         selector.signal, code_rate=code_rate, position_error=error, function=function, target=target
     )
-    selector.objective = UnionBound(target=target) if function is None else goal
+    # ForCode and Refine reach a code and a position error by way of the plain bound.
+    selector.objective = UnionBound(target=target) if code_rate is not None or error else goal
     return selector if code_rate is None else ForCode(selector, code_rate)
 
 

@@ -89,7 +89,7 @@ class Problem:
 
     def simplified(self) -> Self:
         """A like problem whose designs are good starts: the bound's, or that of single uses."""
-        if self.features is not None:  # the objective is not the plain bound
+        if self.features is not None or not self.objective.has_pair_costs(self.signal.single_use()):
             return replace(self, objective=self.bound, features=None, true_no=None)
         return replace(self, signal=self.signal.single_use(), no=None)
 

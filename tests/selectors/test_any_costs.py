@@ -11,6 +11,7 @@ from maim_torch.selectors.candidates import Candidates
 from maim_torch.selectors.costs import PairCosts
 from maim_torch.selectors.gumbel import gumbel_search
 from maim_torch.selectors.learned.greedy import LinkFeatures, construct
+from maim_torch.selectors.objectives import Objective
 from maim_torch.selectors.search import local_search
 
 REGION = mt.Region.line(1.0, 21)
@@ -92,3 +93,19 @@ def test_the_greedy_adds_the_cheapest_port():
         assert ports == expected
     totals = [energy(*each) for each in enumerate(state.ports().tolist())]
     assert COSTS.total(CANDIDATES.features_at(state.indices)).tolist() == pytest.approx(totals)
+
+
+@pytest.mark.parametrize("name", ["scheme6+refine", "gumbel"])
+def test_a_new_objective_needs_only_a_loss(monkeypatch, name):
+    """The recipe of docs/contributing.md."""
+
+    class Power(Objective):
+        follows_snr = False
+
+        def loss(self, channels, signal, no):
+            return -channels.abs().square().sum((1, 2))
+
+    monkeypatch.setattr("maim_torch.selectors.objective_for", lambda *_, **__: Power())
+    h = torch.randn(3, 12, 1, dtype=torch.complex128)
+    ports = mt.make_selector(name, None, 4, mt.qam(4))(h, 0.1).ports
+    assert ports.sort().values.equal(h[..., 0].abs().topk(4).indices.sort().values)
