@@ -1,8 +1,9 @@
 """Chooses the kernel of a call, and whether it runs whole, in chunks or as a custom operator.
 
 The choice follows from the device, the shapes, and what PyTorch is doing with the call. It changes
-time, memory and rounding only. A compiled graph cannot hold the loop over chunks, so the second
-half of this module wraps that loop in operators.
+time, memory and rounding only. On a CPU, ``few_uses`` serves the smallest calls for LLRs, and
+``fused`` the others if Numba is installed. A compiled graph cannot hold the loop over chunks, so
+the second half of this module wraps that loop in operators.
 """
 
 import logging

@@ -149,7 +149,7 @@ def _bit_llrs(scores: Tensor, marginalize: Marginalizer) -> Tensor:
     each score twice instead of B times.
     """
     grid = _as_grid(scores)
-    may_cache = marginalize.in_place and not torch.jit.is_tracing()
+    may_cache = marginalize.in_place and not torch._C._is_tracing()
     labels_by_bit = cached_labels_by_bit if may_cache else _labels_by_bit
     llrs = []
     for marginal in marginalize(grid, 2), marginalize(grid, 1):
