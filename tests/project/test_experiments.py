@@ -428,6 +428,9 @@ def test_detector_speed_compares_calls_that_compute_the_same(monkeypatch, capsys
         own, theirs = ours(), others[0]()
         if isinstance(theirs, list):  # Sionna's, in one batch
             expected = numbers_in(*theirs)
+            # At 30 dB, single precision leaves a small gradient between large terms too few digits.
+            if torch.is_tensor(own) or ours.args[0].keywords["no"] == 0.1:
+                torch.testing.assert_close(numbers_in(own), expected, rtol=1e-3, atol=1e-2)
             compared.append((numbers_in(own) - expected).norm() / expected.norm())
         elif isinstance(theirs, np.ndarray):
             compared.append(np.mean(own.numpy() != theirs))
