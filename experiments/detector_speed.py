@@ -32,9 +32,8 @@ REGION = mt.Region.grid()  # in float64, so it stays on the CPU
 CELLS, ANCHORS = REGION.cells(16), REGION.center_ports(16)
 LONG = 65536
 LENGTHS = [2**n for n in range(17)]
-SIONNA_SCORES = (
-    2**17
-)  # in batches of so many, which stay in the cache, its MIMO detector is fastest
+# Its MIMO detector is fastest in batches of so many scores, which stay in the cache.
+SIONNA_SCORES = 2**17
 
 
 def use_device(device: torch.device) -> None:

@@ -25,6 +25,7 @@ from maim_torch._utils.checks import (
     check_positive,
     describe,
     draws_from,
+    is_real_tensor,
 )
 from maim_torch._utils.transforms import is_readable
 from maim_torch.region import Region
@@ -76,7 +77,7 @@ class Paths:
                 f"and {describe(self.directions)}"
             )
         if (delays := self.delays) is not None:
-            is_real = isinstance(delays, Tensor) and delays.is_floating_point()
+            is_real = is_real_tensor(delays)
             if not (is_real and delays.ndim and delays.shape[-1] == self.gains.shape[-2]):
                 raise ValueError(
                     f"delays must be a real tensor [..., L] of the {self.gains.shape[-2]} paths, "

@@ -6,7 +6,7 @@ A failed check raises a ``ValueError`` that names the argument, the rule and the
 import math
 import os
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -22,6 +22,11 @@ def describe(value: object) -> str:
     if isinstance(value, Tensor):
         return f"a {value.dtype} tensor of shape {list(value.shape)}"
     return repr(value) if isinstance(value, Real | str | None) else type(value).__name__
+
+
+def is_real_tensor(value: object) -> TypeGuard[Tensor]:
+    """Whether ``value`` is a tensor of floating-point numbers, and not of complex ones."""
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
 def check_count(name: str, value: int, minimum: int = 1) -> None:
@@ -120,8 +125,7 @@ def check_complex(name: str, value: Tensor, axes: str) -> None:
 
 def check_planar(name: str, value: Tensor, axis: str) -> None:
     """Require real vectors in the plane, ``[..., axis, 2]``."""
-    is_real = isinstance(value, Tensor) and value.is_floating_point()
-    if not (is_real and value.ndim >= 2 and value.shape[-1] == 2):
+    if not (is_real_tensor(value) and value.ndim >= 2 and value.shape[-1] == 2):
         raise ValueError(f"{name} must be a real tensor [..., {axis}, 2], got {describe(value)}")
 
 

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from maim_torch._utils.checks import draws_from
+
 
 def _accelerators(device: torch.device) -> list[torch.device]:
     return [] if device.type in ("cpu", "meta") else [device]
@@ -31,5 +33,4 @@ def global_state(device: torch.device) -> Tensor:
 
 def draw_seed(generator: torch.Generator | None) -> int:
     """A seed from ``generator``, or else from the global stream."""
-    device = generator.device if generator else "cpu"
-    return int(torch.randint(2**62, (), generator=generator, device=device))
+    return int(torch.randint(2**62, (), **draws_from(generator, "cpu")))

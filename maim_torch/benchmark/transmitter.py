@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import check_code_rate, describe
+from maim_torch._utils.checks import check_code_rate, describe, is_real_tensor
 from maim_torch._utils.geometry import channels_at, squared_norm
 from maim_torch.baselines import Baseline, BitLoading
 from maim_torch.benchmark.stages import Anchors, ChannelBatch, Stage, StageContext
@@ -176,7 +176,7 @@ class CustomSelector(PortSelection):
         if isinstance(ports, np.ndarray) and ports.dtype.kind in "iuf":  # floats are named below
             ports = torch.from_numpy(ports.astype(float if ports.dtype.kind == "f" else np.int64))
         shape = [len(h), config.num_transmitters * config.anchors]
-        if isinstance(ports, Tensor) and ports.is_floating_point() and ports.ndim == 3:
+        if is_real_tensor(ports) and ports.ndim == 3:
             ports = ports_from_logits(in_strips(ports, h, self.space, config.anchors, self.name))
         is_index = isinstance(ports, Tensor) and ports.dtype in (torch.int32, torch.int64)
         if not is_index or list(ports.shape) != shape:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from maim_torch._utils.batches import align_noise, batch_shape
-from maim_torch._utils.checks import check_cells, check_positive, describe
+from maim_torch._utils.checks import check_cells, check_positive, describe, is_real_tensor
 from maim_torch._utils.transforms import is_plain_eager
 from maim_torch.detectors._engine.dispatch import are_few, detect, score_dtype
 from maim_torch.detectors._engine.few_uses import few_llrs
@@ -235,7 +235,7 @@ class Detector(SymbolModule, ABC):
             width = math.prod(flat[2:]) * num_labels
         if prior is not None:
             shape = *shapes.blocks, width
-            if not (_is_real(prior) and _expands(prior, shape)):
+            if not (is_real_tensor(prior) and _expands(prior, shape)):
                 raise ValueError(
                     f"prior must be real and broadcast to {[*shape]}, got {describe(prior)}"
                 )
@@ -245,7 +245,7 @@ class Detector(SymbolModule, ABC):
         real_y = torch.view_as_real(y.resolve_conj()).reshape(*flat, 2 * y.shape[-1])
         is_llr, channels = output not in ("decide", "log_posterior"), channels.resolve_conj()
         if is_llr and err_var is None and are_few(shapes.num_terms, y, channels):
-            if _is_real(no) and no.ndim == 0 and not no.requires_grad:
+            if is_real_tensor(no) and no.ndim == 0 and not no.requires_grad:
                 no = float(no) if 0 < float(no) < math.inf else no
             if not _is_number(no):
                 no = _noise(no, shapes, torch.float64, y.device)
@@ -268,10 +268,6 @@ def _by_frame(values: Tensor, shapes: _Shapes, *more: int) -> Tensor:
     return values.reshape(shapes.flat[0], own[0], *shapes.flat[3:], *more, own[-1])
 
 
-def _is_real(values: object) -> TypeGuard[Tensor]:
-    return isinstance(values, Tensor) and values.is_floating_point()
-
-
 def _is_number(no: object) -> TypeGuard[float]:
     """Whether ``no`` is a valid plain number, which a compiled graph would take as a constant."""
     return isinstance(no, float) and not torch.compiler.is_compiling() and 0 < no < math.inf
@@ -281,9 +277,9 @@ def _noise(no: float | Tensor, shapes: _Shapes, dtype: torch.dtype, device: torc
     """``no`` for each use, ``[K, S, 1]``. The usual forms need fewer operations."""
     if _is_number(no):
         return torch.scalar_tensor(no, dtype=dtype, device=device).expand(*shapes.flat, 1)
-    if _is_real(no) and no.ndim == 0:
+    if is_real_tensor(no) and no.ndim == 0:
         return no.to(device, dtype).expand(*shapes.flat, 1)
-    if _is_real(no) and is_plain_eager() and no.shape == shapes.uses:
+    if is_real_tensor(no) and is_plain_eager() and no.shape == shapes.uses:
         return no.to(device, dtype).reshape(*shapes.flat, 1)
     noise = align_noise(no, shapes.uses, torch.empty(0, dtype=dtype, device=device))
     if not _expands(noise, shapes.uses):
@@ -298,7 +294,7 @@ def _error_variance(err_var: float | Tensor, channels: Tensor, no: Tensor) -> Te
     if isinstance(err_var, Real):
         check_positive("err_var", err_var, allow_zero=True)
         err_var = no.new_ones(()) * float(err_var)
-    if not (_is_real(err_var) and _expands(err_var, channels.shape)):
+    if not (is_real_tensor(err_var) and _expands(err_var, channels.shape)):
         raise ValueError(
             f"err_var must be a number, or a real tensor that broadcasts to channels "
             f"{list(channels.shape)}, got {describe(err_var)}"

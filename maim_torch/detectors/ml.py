@@ -81,6 +81,7 @@ class MLDetector(Detector):
     """
 
     def _search(self, device: torch.device) -> Search:
+        # Reading a buffer is slow beside a short call, so the plain list is asked first.
         cells = self.cells.to(device) if self.cell_sizes and self.cells is not None else None
         return FullSearch(cells, self.cell_sizes, num_transmitters=self.num_transmitters)
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from maim_torch._utils.checks import describe
+from maim_torch._utils.checks import describe, is_real_tensor
 from maim_torch.fitting.posterior import ChannelPosterior
 from maim_torch.runs.source import DTYPE, as_global_stream
 from maim_torch.runs.stored import BUILT_IN, CUSTOM, WITH_WEIGHTS, fingerprint, weights_fingerprint
@@ -236,7 +236,7 @@ class Receiver(Inference):
             real = self.precision.to_real()
             keywords["err_var"] = torch.tensor(err_var or 0.0, dtype=real)
         llrs = self(key, [y, channels], no, **keywords)
-        if not (isinstance(llrs, Tensor) and llrs.is_floating_point() and llrs.shape == (*shape,)):
+        if not (is_real_tensor(llrs) and llrs.shape == (*shape,)):
             raise ValueError(f"{self.name} must give real LLRs {[*shape]}, got {describe(llrs)}")
         if llrs.isnan().any():
             raise ValueError(f"{self.name} gave NaN at no = {no:.3g}")

@@ -18,7 +18,7 @@ References:
 import torch
 from torch import Tensor
 
-from maim_torch._utils.checks import check_positive, describe, draws_from
+from maim_torch._utils.checks import check_positive, describe, draws_from, is_real_tensor
 from maim_torch._utils.seeds import draw_seed
 from maim_torch.selectors.base import Selector
 from maim_torch.selectors.candidates import Candidates
@@ -162,7 +162,7 @@ def standardized(losses: Tensor) -> Tensor:
 
 
 def _check_logits(logits: Tensor) -> None:
-    is_real = isinstance(logits, Tensor) and logits.is_floating_point() and logits.ndim > 1
+    is_real = is_real_tensor(logits) and logits.ndim > 1
     if not (is_real and 0 < logits.shape[-2] <= logits.shape[-1]):
         raise ValueError(
             "logits must be a real tensor [..., T·N, Q] with at least as many ports as anchors, "
@@ -175,7 +175,7 @@ def _check_logits(logits: Tensor) -> None:
 def in_strips(logits: object, h: Tensor, space: Space, num_anchors: int, name: str) -> Tensor:
     """The ``logits`` that the network ``name`` gave for ``h``, with −∞ outside each one's strip."""
     shape = [len(h), space.num_transmitters * num_anchors, h.shape[1]]
-    if not (isinstance(logits, Tensor) and logits.is_floating_point() and [*logits.shape] == shape):
+    if not (is_real_tensor(logits) and [*logits.shape] == shape):
         raise ValueError(
             f"{name} must give real logits {shape}, one row for each anchor, for h "
             f"{list(h.shape)}; got {describe(logits)}"

@@ -141,12 +141,7 @@ class _Fused(torch.autograd.Function):
         frames, fused = Frames(*ctx.saved_tensors), ctx.fused
         if fused and not all(map(operator.is_, frames, fused.frames)):  # hooks have replaced them
             fused = None
-        return (
-            None,
-            None,
-            None,
-            *_eager_gradients(ctx.search, ctx.output, frames, d_llrs, fused),
-        )
+        return None, None, None, *_eager_gradients(ctx.search, ctx.output, frames, d_llrs, fused)
 
 
 def _eager_gradients(

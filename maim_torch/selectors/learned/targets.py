@@ -21,7 +21,13 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import pad, smooth_l1_loss
 
-from maim_torch._utils.checks import check_complex, check_count, check_positive, describe
+from maim_torch._utils.checks import (
+    check_complex,
+    check_count,
+    check_positive,
+    describe,
+    draws_from,
+)
 from maim_torch._utils.geometry import (
     at_ports,
     first_argmax_,
@@ -324,8 +330,7 @@ def seeded_linear(
     """A layer with zero biases and normal weights of variance ``scale² / inputs``."""
     # Built without weights, so that only the caller's generator is drawn from.
     linear = nn.Linear(inputs, outputs, device="meta")
-    device = generator.device if generator else None
-    weight = torch.randn(outputs, inputs, generator=generator, device=device)
+    weight = torch.randn(outputs, inputs, **draws_from(generator, None))
     linear.weight = nn.Parameter(weight.to(like) * scale / math.sqrt(inputs))
     linear.bias = nn.Parameter(like.new_zeros(outputs))
     return linear
